@@ -1,0 +1,1 @@
+"""Numerical kernels: arrays and a Generator in, arrays out. NumPy, SciPy and Numba only."""
