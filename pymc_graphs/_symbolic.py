@@ -1,0 +1,82 @@
+"""Questions about PyTensor graphs: what they depend on, and what they evaluate to."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors, walk
+from pytensor.scalar import Second
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
+
+Tensor = Any
+
+# For graphs that run once, where compiling would take longer than running.
+INTERPRETED = Mode(linker="py", optimizer=None)
+
+
+def scalar_op(tensor: Tensor) -> Any:
+    """Return the scalar op of an elementwise result, or None."""
+    return getattr(getattr(tensor.owner, "op", None), "scalar_op", None)
+
+
+def value_ancestors(tensors: Iterable[Tensor], stop: Iterable[Tensor] = ()) -> set[Tensor]:
+    """Return the variables whose values, and not only shapes, reach ``tensors``.
+
+    The search includes ``tensors`` themselves and does not look behind ``stop``.
+    """
+    blockers = set(stop)
+
+    def parents(tensor: Tensor) -> list[Tensor]:
+        if tensor in blockers or not tensor.owner or isinstance(tensor.owner.op, Shape | Shape_i):
+            return []
+        # Broadcasting is written second(shape_donor, value).
+        return tensor.owner.inputs[1 if isinstance(scalar_op(tensor), Second) else 0 :]
+
+    return set(walk(list(tensors), parents))
+
+
+def is_random(tensor: Tensor) -> bool:
+    """Tell whether a random variable's value reaches ``tensor``."""
+    return any(isinstance(v.type, RandomType) for v in value_ancestors([tensor]))
+
+
+def is_constant(tensor: Tensor) -> bool:
+    """Tell whether ``tensor`` can never change: it holds nothing random and no ``pm.Data``."""
+    return all(v.owner or isinstance(v, Constant) for v in ancestors([tensor]))
+
+
+def evaluate(tensor: Tensor) -> np.ndarray:
+    """Return the current value of a graph without inputs. Random variables are drawn."""
+    if isinstance(tensor, Constant):
+        return np.asarray(tensor.data)
+    if isinstance(tensor, SharedVariable):
+        return np.asarray(tensor.get_value())
+    return np.asarray(pytensor.function([], tensor, mode=INTERPRETED)())
+
+
+def example_value(tensor: Tensor) -> np.ndarray | None:
+    """Return the value of ``tensor``, one draw if it is random, or None if there is neither."""
+    if not all(v.owner or isinstance(v, Constant | SharedVariable) for v in ancestors([tensor])):
+        return None
+    try:
+        return evaluate(tensor)
+    except NotImplementedError:  # improper priors cannot be drawn from
+        return None
+
+
+def as_float_tensor(name: str, value: Any) -> Tensor:
+    """Convert a user's argument, copying arrays so that later edits cannot reach the model."""
+    if isinstance(value, pt.TensorVariable):
+        return value.astype("float64")
+    try:
+        return pt.as_tensor_variable(np.array(value, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must be a number, an array or a PyMC variable; got {type(value).__name__}."
+        ) from None

@@ -1,0 +1,1 @@
+"""PyMC distributions, one family a file."""

@@ -1,0 +1,110 @@
+"""The normal likelihood for a user who holds only the scatter matrix."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Distribution
+
+from pymc_graphs._checks import check_finite, check_scatter
+from pymc_graphs._symbolic import Tensor, as_float_tensor, example_value, is_random
+from pymc_graphs.distributions.matrix import (
+    MatrixRV,
+    align,
+    checked_cholesky,
+    fixed_values,
+    labels_behind,
+    log_determinant,
+    scalar_parameter,
+)
+from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.linalg import cholesky, inverse
+from pymc_graphs.kernels.variates import wishart_root
+
+
+class ScatterMatrixRV(MatrixRV):
+    name = "graphs_scatter_matrix"
+    signature = "(),(p,p)->(p,p)"
+    parameters = ("n", "tau")
+    _print_name = ("ScatterMatrix", "\\operatorname{ScatterMatrix}")
+
+    def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], Array]:
+        n, factor = float(parameters["n"]), cholesky(inverse(parameters["tau"]))
+        if n <= len(factor) - 1 and not n.is_integer():
+            raise ValueError(f"ScatterMatrix can be drawn for a whole n or n > p - 1; got {n}.")
+
+        def draw(rng: np.random.Generator) -> Array:
+            root = factor @ wishart_root(rng, n, len(factor))
+            return root @ root.T
+
+        return draw
+
+
+class ScatterMatrix(Distribution):
+    r"""Likelihood of ``n`` centred normal rows ``Y``, given only ``S = Y'Y``.
+
+    .. math::
+
+        \log f(S) = \frac{n}{2} \log|\Omega| - \frac{1}{2} \text{tr}(S \Omega)
+        - \frac{n p}{2} \log 2\pi
+
+    This is the density of the rows, so it equals the summed ``logp`` of ``pm.MvNormal``, and ``S``
+    may be singular. It is no density for ``S`` itself, which must therefore be observed.
+
+    Parameters
+    ----------
+    n : scalar
+        Number of rows; one fewer if they were centred on their own mean.
+    tau, cov : matrix
+        The precision or the covariance matrix. Give exactly one.
+    observed : matrix
+        ``Y.T @ Y``. For a sample covariance or correlation matrix, multiply it by ``n``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     omega = pg.SpikeSlabPrecision("omega", p=2)
+    ...     S = pg.ScatterMatrix("S", n=50, tau=omega, observed=[[50, 20], [20, 50]])
+    """
+
+    rv_op = ScatterMatrixRV()
+
+    def __new__(
+        cls, name: str, n: Any, tau: Any = None, cov: Any = None, *, observed: Any, **kwargs: Any
+    ) -> Tensor:
+        label = f"The observed value of ScatterMatrix {name!r}"
+        if observed is None:
+            raise ValueError(f"{label} is missing. Pass observed=Y.T @ Y.")
+        labels = labels_behind(cov if tau is None else tau, pm.modelcontext(None))
+        observed = as_float_tensor("observed", align("observed", observed, labels))
+        rows, matrix = cls.dist(n, tau, cov).owner.inputs[2:]
+        value, count = example_value(observed), example_value(rows)
+        if value is not None and count is not None:
+            check_scatter(label, value, float(count), matrix.type.shape[-1])
+        return super().__new__(cls, name, n, tau, cov, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(cls, n: Any, tau: Any = None, cov: Any = None, **kwargs: Any) -> Tensor:
+        """Create the distribution outside a model."""
+        if (tau is None) == (cov is None):
+            raise ValueError("ScatterMatrix takes exactly one of tau and cov.")
+        matrix = as_float_tensor("tau or cov", cov if tau is None else tau)
+        if matrix.ndim != 2:
+            raise ValueError(f"tau or cov must be one matrix; it has {matrix.ndim} dimensions.")
+        n = scalar_parameter("n", n)
+        if is_random(n):
+            raise ValueError("n must not be random: it is the number of rows.")
+        for value in fixed_values({"n": n}).values():
+            check_finite("n", value)
+            if value < 0:
+                raise ValueError(f"n is the number of rows and cannot be negative; got {value}.")
+        return super().dist([n, pt.linalg.inv(matrix) if tau is None else matrix], **kwargs)
+
+    def logp(value: Tensor, n: Tensor, tau: Tensor) -> Tensor:
+        factor, valid = checked_cholesky(tau)
+        constant = value.shape[-1] * np.log(2.0 * np.pi)
+        logp = 0.5 * (n * (log_determinant(factor) - constant) - (value * tau).sum(axis=(-2, -1)))
+        return check_parameters(logp, valid, msg="tau is positive definite")

@@ -1,0 +1,151 @@
+"""The common part of the continuous priors: independent entries, restricted to the cone."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.abstract import _logprob
+
+from pymc_graphs import _record
+from pymc_graphs._checks import check_positive, check_positive_definite
+from pymc_graphs._symbolic import Tensor, is_random
+from pymc_graphs.distributions.matrix import (
+    MatrixPrior,
+    MatrixRV,
+    below_diagonal,
+    checked_cholesky,
+    edge_parameter,
+    fixed_values,
+    node_parameter,
+    off_diagonal,
+    scalar_parameter,
+)
+from pymc_graphs.distributions.transforms import PositiveDefinite
+from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.shrinkage import Shrinkage
+
+
+class ShrinkageRV(MatrixRV):
+    """A family's parameters are its edge parameters, then ``lam`` and ``scale``."""
+
+    __props__ = (*MatrixRV.__props__, "tilted")
+
+    kernel: ClassVar[type[Shrinkage]]
+    # The parameters that the normalising constant does not depend on.
+    untilted: ClassVar[tuple[str, ...]] = ("scale",)
+
+    def __init__(self, *args: Any, tilted: tuple[str, ...] = (), **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.tilted = tilted
+
+    @property
+    def kind(self) -> str:
+        return _record.KINDS[self.family]
+
+    def entry_logp(self, entries: Tensor, lam: Tensor, **edge: Tensor) -> Tensor:
+        """Return the log density of off-diagonal entries, without the restriction."""
+        raise NotImplementedError
+
+    def conditions(self, **edge: Tensor) -> list[Tensor]:
+        """Return what must hold for the edge parameters to be valid."""
+        return [value > 0 for value in edge.values()]
+
+    def check(self, values: dict[str, Array]) -> None:
+        """Raise if any of these parameter values is invalid."""
+        for name, value in values.items():
+            check_positive(name, off_diagonal(value))
+
+    def units(self, scale: Any) -> Any:
+        """Return ``d`` such that the prior applies to ``diag(d) @ matrix @ diag(d)``."""
+        return scale if self.kind == "precision" else 1.0 / scale
+
+    def numeric(self, lam: Array, scale: Array, **edge: Array) -> tuple[Shrinkage, Array]:
+        """Return the kernels' view of the prior, and its `units`."""
+        return self.kernel(len(scale), float(lam), **edge), self.units(scale)
+
+    def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], Array]:
+        self.check(parameters)
+        if self.tilted:
+            warnings.warn(
+                f"Forward draws do not follow this model's joint prior: {' and '.join(self.tilted)}"
+                " would be drawn from the hyperprior alone, while the model tilts it by the "
+                "probability that the matrix is positive definite. For the joint prior, run "
+                "pm.sample on the model without its likelihood.",
+                stacklevel=1,
+            )
+        prior, units = self.numeric(**parameters)
+        return lambda rng: prior.draw(rng) / np.outer(units, units)
+
+
+class ShrinkagePrior(MatrixPrior):
+    """Base class of the continuous priors."""
+
+    @classmethod
+    def _build(
+        cls, p: int, edge: dict[str, Any], lam: Any, scale: Any, kwargs: dict[str, Any]
+    ) -> Tensor:
+        parameters = {name: edge_parameter(name, value, p) for name, value in edge.items()}
+        parameters["lam"] = scalar_parameter("lam", lam)
+        parameters["scale"] = node_parameter("scale", 1.0 if scale is None else scale, p)
+        cls.rv_op.check(fixed_values(parameters))
+        rv = super().dist(list(parameters.values()), **kwargs)
+        random = (name for name, value in parameters.items() if is_random(value))
+        tilted = tuple(name for name in random if name not in cls.rv_op.untilted)
+        if tilted and isinstance(rv, pt.TensorVariable):
+            return type(cls.rv_op)(tilted=tilted).make_node(*rv.owner.inputs).outputs[1]
+        return rv
+
+    @classmethod
+    def _check_value(cls, name: str, value: Array, rv: Tensor) -> None:
+        check_positive_definite(name, value)
+
+
+def support_correlation(p: int) -> Array:
+    """Return the support point at unit diagonal.
+
+    It is slightly off the identity, where some densities have a pole or a kink. This also lets
+    the step tell the default start from one that the user chose.
+    """
+    return np.where(np.eye(p, dtype=bool), 1.0, 1e-3 / p)
+
+
+@_support_point.register(ShrinkageRV)
+def _shrinkage_support_point(op: ShrinkageRV, rv: Tensor, *inputs: Tensor) -> Tensor:
+    lam, scale = inputs[-2:]
+    root = pt.sqrt(2.0 / lam)[..., None] / op.units(scale)
+    matrix = root[..., :, None] * root[..., None, :] * support_correlation(scale.type.shape[-1])
+    return matrix if rv.ndim == 2 else pt.broadcast_to(matrix, rv.shape)
+
+
+@_logprob.register(ShrinkageRV)
+def _shrinkage_logp(op: ShrinkageRV, values: Any, *inputs: Tensor, **kwargs: Any) -> Tensor:
+    (value,) = values
+    *matrices, lam, scale = inputs[2:]
+    p, units = scale.type.shape[-1], op.units(scale)
+    edge = {name: below_diagonal(m, p) for name, m in zip(op.parameters, matrices, strict=False)}
+    scaled = value * units[..., :, None] * units[..., None, :]
+    diagonal = pt.diagonal(scaled, axis1=-2, axis2=-1)
+    logp = (
+        op.entry_logp(below_diagonal(scaled, p), lam[..., None], **edge).sum(axis=-1)
+        + p * pt.log(lam / 2.0)
+        - lam / 2.0 * diagonal.sum(axis=-1)
+        # The Jacobian of the rescaling, which keeps the constant free of a random scale.
+        + (p + 1) * pt.log(units).sum(axis=-1)
+    )
+    return check_parameters(
+        pt.switch(checked_cholesky(value)[1], logp, -np.inf),
+        lam > 0,
+        scale > 0,
+        *op.conditions(**edge),
+        msg=f"valid {', '.join(op.parameters)}",
+    )
+
+
+@_default_transform.register(ShrinkageRV)
+def _shrinkage_transform(op: ShrinkageRV, rv: Tensor) -> PositiveDefinite:
+    return PositiveDefinite(rv.owner.inputs[-1].type.shape[-1])

@@ -1,0 +1,102 @@
+"""The continuous spike-and-slab prior of Wang (2015)."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_graphs._checks import check_probability
+from pymc_graphs._symbolic import Tensor
+from pymc_graphs.distributions.matrix import default_pi, off_diagonal, resolve_size, safe_log
+from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
+from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.shrinkage import SpikeSlab
+
+
+class SpikeSlabRV(ShrinkageRV):
+    signature = "(a,a),(b,b),(c,c),(),(p)->(p,p)"
+    parameters = ("v0", "v1", "pi", "lam", "scale")
+    kernel = SpikeSlab
+
+    def entry_logp(self, entries: Tensor, lam: Tensor, **edge: Tensor) -> Tensor:
+        v0, v1, pi = edge["v0"], edge["v1"], edge["pi"]
+        spike = safe_log(1.0 - pi) - pt.log(v0) - 0.5 * (entries / v0) ** 2
+        slab = safe_log(pi) - pt.log(v1) - 0.5 * (entries / v1) ** 2
+        # Written out because the gradient of logaddexp overflows when one term dominates.
+        larger, smaller = pt.switch(slab > spike, slab, spike), pt.switch(slab > spike, spike, slab)
+        return larger + pt.softplus(smaller - larger) - 0.5 * np.log(2.0 * np.pi)
+
+    def conditions(self, **edge: Tensor) -> list[Tensor]:
+        return [edge["v0"] > 0, edge["v0"] < edge["v1"], edge["pi"] >= 0, edge["pi"] <= 1]
+
+    def check(self, values: dict[str, Array]) -> None:
+        super().check({name: value for name, value in values.items() if name != "pi"})
+        if "pi" in values:
+            check_probability("pi", off_diagonal(values["pi"]))
+        if {"v0", "v1"} <= set(values) and np.any(off_diagonal(values["v0"] - values["v1"]) >= 0):
+            raise ValueError(
+                "v0 must be smaller than v1: they are the standard deviations of the spike and "
+                "of the slab."
+            )
+
+
+class SpikeSlabPrecisionRV(SpikeSlabRV):
+    name = "graphs_spike_slab_precision"
+    family = "spike_slab_precision"
+    _print_name = ("SpikeSlabPrecision", "\\operatorname{SpikeSlabPrecision}")
+
+
+class _SpikeSlabPrior(ShrinkagePrior):
+    @classmethod
+    def dist(
+        cls,
+        p: int | None = None,
+        v0: Any = 0.02,
+        v1: Any = 1.0,
+        pi: Any = None,
+        lam: Any = 1.0,
+        scale: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        """Create the distribution outside a model."""
+        p = resolve_size(p, kwargs)
+        edge = {"v0": v0, "v1": v1, "pi": default_pi(p) if pi is None else pi}
+        return cls._build(p, edge, lam, scale, kwargs)
+
+
+class SpikeSlabPrecision(_SpikeSlabPrior):
+    r"""Spike-and-slab prior on a precision matrix: equation (7) of Wang (2015).
+
+    .. math::
+
+        f(\Omega) \propto \prod_{i<j} \left[(1 - \pi) N(\omega_{ij} \mid 0, v_0^2)
+        + \pi N(\omega_{ij} \mid 0, v_1^2)\right] \prod_i \text{Exp}(\omega_{ii} \mid \lambda/2)
+
+    on symmetric positive definite matrices. An edge is an entry that came from the slab.
+
+    The normalising constant is intractable and ``logp`` omits it. A hyperprior on anything but
+    ``scale`` is therefore tilted by that constant, as in the paper.
+
+    Parameters
+    ----------
+    p : int, optional
+        Number of nodes. May be left out where ``dims`` or ``shape`` gives it.
+    v0, v1 : scalar or symmetric matrix, default 0.02 and 1
+        Standard deviations of the spike and of the slab, with ``0 < v0 < v1``.
+    pi : scalar or symmetric matrix, default ``min(2 / (p - 1), 1 / 2)``
+        Weight of the slab. 0 forbids an edge and 1 forces it.
+    lam : scalar, default 1
+        Twice the rate of the diagonal's exponential prior.
+    scale : vector, optional
+        The size of each variable in the data's units, such as its standard deviation. The prior
+        applies to ``diag(scale) @ omega @ diag(scale)``; ``omega`` stays in the data's units.
+
+    Examples
+    --------
+    >>> data = np.random.default_rng(0).normal(size=(50, 4))
+    >>> with pm.Model():
+    ...     omega = pg.SpikeSlabPrecision("omega", p=4, scale=data.std(axis=0))
+    ...     y = pm.MvNormal("y", tau=omega, observed=data)
+    """
+
+    rv_op = SpikeSlabPrecisionRV()

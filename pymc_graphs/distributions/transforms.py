@@ -1,0 +1,43 @@
+"""Maps from constrained matrices to vectors, for NUTS, ADVI and ``find_MAP``."""
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_graphs._symbolic import Tensor
+from pymc_graphs.distributions.matrix import checked_cholesky
+
+
+class PositiveDefinite(Transform):
+    """The symbolic twin of `pymc_graphs.kernels.packing`."""
+
+    name = "cholesky"
+    ndim_supp = 2
+
+    def __init__(self, p: int) -> None:
+        self.p = p
+        self._diagonal = np.cumsum(np.arange(1, p + 1)) - 1
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        factor, valid = checked_cholesky(value)
+        message = "initval must be a symmetric positive definite matrix. Mend it or leave it out."
+        factor = CheckAndRaise(ValueError, message)(factor, pt.all(valid))
+        sizes = pt.diagonal(factor, axis1=-2, axis2=-1)
+        rows, columns = np.tril_indices(self.p)
+        packed = (factor / sizes[..., None])[..., rows, columns]
+        return pt.set_subtensor(packed[..., self._diagonal], pt.log(sizes))
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        rows, columns = np.tril_indices(self.p)
+        unit = pt.zeros((*value.shape[:-1], self.p, self.p))
+        unit = pt.set_subtensor(unit[..., rows, columns], value)
+        nodes = np.arange(self.p)
+        unit = pt.set_subtensor(unit[..., nodes, nodes], 1.0)
+        factor = unit * pt.exp(value[..., self._diagonal, None])
+        matrix = factor @ factor.mT
+        # A general matrix product is symmetric only up to rounding.
+        return 0.5 * (matrix + matrix.mT)
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self.p * np.log(2.0) + (self.p + 1) * value[..., self._diagonal].sum(axis=-1)

@@ -1,0 +1,117 @@
+"""Reading one graph's draws out of a trace."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import expit, logit
+
+from pymc_graphs import _record
+from pymc_graphs._compat import get_group
+from pymc_graphs.kernels.jit import Array, Indices
+
+# Numbers in one block of draws, which bounds the memory that a summary needs.
+_BLOCK = 2**22
+
+
+def _families(idata: Any) -> dict[str, str]:
+    """Return the family of each graph variable that has posterior draws."""
+    constants, found = get_group(idata, "constant_data"), {}
+    for name in map(str, get_group(idata, "posterior").data_vars):
+        for family in _record.KINDS:
+            marker = constants.get(_record.entry(name, family))
+            if marker is None:
+                continue
+            if marker.item() > _record.FORMAT_VERSION:
+                raise ValueError("This trace was saved by a newer pymc_graphs. Upgrade to read it.")
+            found[name] = family
+    return found
+
+
+def _choose(families: dict[str, str], var_name: str | None) -> str:
+    if not families:
+        raise ValueError(
+            "The trace holds no draws of a pymc_graphs prior. Pass the whole result of pm.sample, "
+            "with its posterior and constant_data groups."
+        )
+    if var_name is None and len(families) == 1:
+        return next(iter(families))
+    if var_name not in families:
+        raise ValueError(f"var_name must be one of {list(families)}; got {var_name!r}.")
+    return var_name
+
+
+class GraphTrace:
+    """The draws of one graph variable. Pairs of nodes are counted along the upper triangle."""
+
+    def __init__(self, idata: Any, var_name: str | None) -> None:
+        families = _families(idata)
+        self.idata, self.name = idata, _choose(families, var_name)
+        self.family = families[self.name]
+        self.kind = _record.KINDS[self.family]
+        draws = self._with_sample_dims(get_group(idata, "posterior")[self.name])
+        self.dims, self.draws = draws.dims[2:], draws.to_numpy()
+        self.labels = pd.Index(draws[self.dims[0]].to_numpy())
+        if not self.labels.equals(pd.Index(draws[self.dims[1]].to_numpy())):
+            raise ValueError(f"The rows and columns of {self.name!r} must hold the same nodes.")
+        self.p = len(self.labels)
+        self.rows, self.columns = np.triu_indices(self.p, 1)
+
+    @staticmethod
+    def _with_sample_dims(values: xr.DataArray) -> xr.DataArray:
+        missing = [dim for dim in ("chain", "draw") if dim not in values.dims]
+        return values.expand_dims(missing).transpose("chain", "draw", ...)
+
+    @property
+    def strength_name(self) -> str:
+        return "correlation" if self.kind == "covariance" else "partial_correlation"
+
+    def parameter(self, item: str) -> Array:
+        """Return a hyperparameter, with leading axes that broadcast against chain and draw."""
+        key = _record.entry(self.name, item)
+        if key in (constants := get_group(self.idata, "constant_data")):
+            return constants[key].to_numpy()[None, None]
+        if key in (posterior := get_group(self.idata, "posterior")):
+            return self._with_sample_dims(posterior[key]).to_numpy()
+        raise ValueError(f"The trace lacks {key!r}. Add it to var_names when you sample.")
+
+    def pair_parameter(self, item: str, pairs: Indices) -> Array:
+        """Return an edge parameter that broadcasts against (chain, draw, pair)."""
+        values = self.parameter(item)
+        if values.ndim < 4:
+            return values.reshape(*values.shape[:2], 1)
+        return values[..., self.rows[pairs], self.columns[pairs]]
+
+    def blocks(self) -> Iterator[Indices]:
+        """Split the pairs into blocks whose draws fit in memory."""
+        size = max(1, _BLOCK // self.draws[..., 0, 0].size)
+        for start in range(0, len(self.rows), size):
+            yield np.arange(start, min(start + size, len(self.rows)))
+
+    def strength(self, pairs: Indices) -> Array:
+        """Return draws of the partial correlation, or of the correlation for a covariance."""
+        i, j = self.rows[pairs], self.columns[pairs]
+        root = np.sqrt(self.draws.diagonal(axis1=2, axis2=3))
+        scaled = self.draws[..., i, j] / root[..., i] / root[..., j]
+        return scaled if self.kind == "covariance" else 0.0 - scaled
+
+    def inclusion(self, pairs: Indices) -> Array:
+        """Return, for each draw, the probability of each edge given that draw."""
+        i, j = self.rows[pairs], self.columns[pairs]
+        units = self.parameter("scale") ** (1 if self.kind == "precision" else -1)
+        entries = self.draws[..., i, j] * units[..., i] * units[..., j]
+        v0, v1, pi = (self.pair_parameter(item, pairs) for item in ("v0", "v1", "pi"))
+        # Equation (12) of Wang (2015).
+        return expit(logit(pi) + np.log(v0 / v1) + 0.5 * entries**2 * (v0**-2.0 - v1**-2.0))
+
+    def square(self, values: Array, name: str) -> xr.DataArray:
+        """Return a value for each pair as a labelled symmetric matrix with a zero diagonal."""
+        matrix = np.zeros((self.p, self.p))
+        matrix[self.rows, self.columns] = matrix[self.columns, self.rows] = values
+        return self.labelled(matrix, name)
+
+    def labelled(self, matrix: Array, name: str) -> xr.DataArray:
+        coords = dict.fromkeys(self.dims, self.labels.to_numpy())
+        return xr.DataArray(matrix, coords=coords, dims=self.dims, name=name)

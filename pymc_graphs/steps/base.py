@@ -1,0 +1,134 @@
+"""The PyMC side of every step method: variables, statistics, chains and threads."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import StepMethodState
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from threadpoolctl import ThreadpoolController
+
+from pymc_graphs._checks import check_count
+from pymc_graphs._compat import ChainStep
+from pymc_graphs._symbolic import Tensor
+from pymc_graphs.kernels.jit import Mask
+from pymc_graphs.steps.inputs import Point
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep chains from competing for cores, and draws from depending on the thread count.
+
+    PyMC's own ``blas_cores`` has no effect under fork.
+    """
+    counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
+    threaded = [(library, count) for library, count in counts if count != 1]
+    for library, _ in threaded:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, count in threaded:
+            library.set_num_threads(count)
+
+
+class Updater(ABC):
+    """Updates the variables that belong to one graph."""
+
+    name: str
+    # The random variables that it moves.
+    variables: list[Tensor]
+    stats: tuple[str, ...] = ()
+    _edges: Mask | None = None
+
+    def start_chain(self) -> None:
+        self._edges = None
+
+    @abstractmethod
+    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
+        """Replace entries of ``point``, never writing into its arrays, and return the stats."""
+
+    def _edge_stats(self, edges: Mask) -> dict[str, int]:
+        flips = 0 if self._edges is None else np.count_nonzero(edges != self._edges)
+        self._edges = edges.copy()
+        return {"n_edges": int(np.count_nonzero(edges)) // 2, "n_flips": int(flips) // 2}
+
+
+class GraphStep(ChainStep):
+    """Runs one `Updater` for each graph among its variables."""
+
+    _state_class = StepMethodState
+
+    def __init__(
+        self,
+        vars: Sequence[Tensor] | None,
+        sweeps: int,
+        *,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        model = pm.modelcontext(model)
+        if vars is None:
+            rvs = [rv for rv in model.free_RVs if self.competence(rv, True)]
+        else:
+            rvs = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(vars, model)]
+        strangers = [rv.name for rv in rvs if not self.competence(rv, True)]
+        if strangers or not rvs:
+            raise ValueError(
+                f"{type(self).__name__} cannot sample {strangers or 'any variable of this model'}. "
+                "Leave out the step argument, and pm.sample picks a method for each variable."
+            )
+        self.sweeps = check_count("sweeps", sweeps)
+        self.rng = get_random_generator(rng)
+        point = model.initial_point() if initial_point is None else initial_point
+        with one_blas_thread():
+            self._updaters = self._make_updaters(model, rvs, point, compile_kwargs)
+        moved = [rv for updater in self._updaters for rv in updater.variables]
+        # PyMC passes the initial point only to steps that it chose, after the user's own.
+        taken = [rv.name for rv in moved if rv not in rvs]
+        if taken and initial_point is not None:
+            raise ValueError(
+                f"{taken} must be sampled by {type(self).__name__}, together with "
+                f"{[rv.name for rv in rvs]}. Remove them from the other step method."
+            )
+        self.vars = [model.rvs_to_values[rv] for rv in moved]
+        names = [f"{u.name}_{stat}" for u in self._updaters for stat in u.stats]
+        self.stats_dtypes_shapes: dict[str, Any] = {name: (np.int64, []) for name in names}
+        self.stats_dtypes = [dict.fromkeys(names, np.int64)]
+
+    @abstractmethod
+    def _make_updaters(
+        self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
+    ) -> Sequence[Updater]: ...
+
+    def _start_chain(self) -> None:
+        with one_blas_thread():
+            for updater in self._updaters:
+                updater.start_chain()
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Return the next point and its sampler statistics."""
+        point, stats = dict(point), {}
+        with one_blas_thread():
+            for updater in self._updaters:
+                try:
+                    found = updater.update(self.rng, point, self.sweeps)
+                except np.linalg.LinAlgError as error:
+                    raise FloatingPointError(
+                        f"{updater.name!r} became singular to machine precision. Standardise the "
+                        "data or give the prior its scale, and drop columns that others determine."
+                    ) from error
+                stats.update({f"{updater.name}_{key}": found[key] for key in updater.stats})
+        return point, [stats]

@@ -1,0 +1,77 @@
+"""Evaluating parts of a model at a point."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pymc.pytensorf import compile as compile_function
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import SpecifyShape
+
+from pymc_graphs._symbolic import Tensor, evaluate
+
+Point = dict[str, np.ndarray]
+
+
+class Inputs:
+    """The values of named tensors. Those that depend on no free variable are computed once."""
+
+    def __init__(
+        self, model: Any, tensors: Mapping[str, Tensor], compile_kwargs: dict[str, Any] | None
+    ) -> None:
+        graphs = dict(
+            zip(tensors, model.replace_rvs_by_values(list(tensors.values())), strict=True)
+        )
+        free = set(model.value_vars)
+        self._fixed: dict[str, Tensor] = {}
+        self._copied: dict[str, str] = {}
+        computed: dict[str, Tensor] = {}
+        for name, graph in graphs.items():
+            if graph.owner and isinstance(graph.owner.op, SpecifyShape):
+                # The caller's own check of the shape can name the variable.
+                graph = graph.owner.inputs[0]
+            used = set(ancestors([graph]))
+            if any(isinstance(variable.type, RandomType) for variable in used):
+                raise ValueError(
+                    f"The {name} of a variable that uses a graph prior is redrawn at every "
+                    "evaluation. Use the whole data, not pm.Minibatch, and name every distribution."
+                )
+            if graph in free:
+                self._copied[name] = graph.name
+            elif used & free:
+                computed[name] = graph
+            else:
+                self._fixed[name] = graph
+        self.random = {*self._copied, *computed}
+        self._computed = list(computed)
+        if computed:
+            used = set(ancestors(list(computed.values())))
+            arguments = [value for value in model.value_vars if value in used]
+            self._arguments = [value.name for value in arguments]
+            self._function = compile_function(
+                arguments, list(computed.values()), **(compile_kwargs or {})
+            )
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Read ``pm.Data`` again."""
+        self.fixed = {name: evaluate(graph) for name, graph in self._fixed.items()}
+
+    def __call__(self, point: Point) -> Point:
+        values = self.fixed | {name: point[key] for name, key in self._copied.items()}
+        if self._computed:
+            results = self._function(*(point[name] for name in self._arguments))
+            values.update(zip(self._computed, map(np.asarray, results), strict=True))
+        return values
+
+
+def perturbed(point: Point) -> Point:
+    """Return a point near ``point``, to expose what a symmetric start hides."""
+    rng = np.random.default_rng(0)
+    return {
+        name: value + rng.uniform(0.05, 0.2, value.shape).astype(value.dtype)
+        if value.dtype.kind == "f"
+        else value
+        for name, value in point.items()
+    }

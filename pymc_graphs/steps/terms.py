@@ -1,0 +1,118 @@
+"""The conjugate likelihood terms, each reduced to a count ``n`` and a scatter matrix ``S``.
+
+A term contributes ``n/2 log|K| - tr(S K)/2`` to the log density, where ``K`` is the graph prior's
+matrix if that is a precision, and its inverse if it is a covariance.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_graphs._checks import check_finite, check_scatter
+from pymc_graphs._symbolic import Tensor
+from pymc_graphs.kernels.jit import Array
+from pymc_graphs.steps.forms import Form, node_scales
+from pymc_graphs.steps.inputs import Inputs, Point
+
+Statistics = tuple[float, Array]
+
+
+class Term:
+    """One variable, whose precision is ``form`` applied to the graph prior's matrix."""
+
+    def __init__(
+        self,
+        name: str,
+        p: int,
+        form: Form,
+        tensors: dict[str, Tensor],
+        model: Any,
+        compile_kwargs: dict[str, Any] | None,
+    ) -> None:
+        self.name, self.p = name, p
+        self._powers = {f"factor {i}": power for i, (_, power) in enumerate(form.factors)}
+        tensors = tensors | dict(zip(self._powers, (f for f, _ in form.factors), strict=True))
+        self._choice = None
+        if form.choice is not None:
+            tensors["index"], *self._choice = form.choice
+        self.inputs = Inputs(model, tensors, compile_kwargs)
+        self._cached: Any = None
+
+    def refresh(self) -> None:
+        """Read the data again, and check it."""
+        self.inputs.refresh()
+        self._cached = None
+        for key, value in self.inputs.fixed.items():
+            check_finite(f"The {key} of {self.name!r}", value)
+
+    def statistics(self, values: Point) -> Statistics:
+        """Return ``(n, S)`` for these values of the inputs."""
+        raise NotImplementedError
+
+    def data_statistics(self, values: Point) -> Statistics | None:
+        """Return ``(n, S)`` as far as the data alone fix it, for checks before sampling."""
+        return None if self.inputs.random else self.statistics(values)
+
+    def _scales(self, values: Point) -> Array:
+        return node_scales([(values[key], power) for key, power in self._powers.items()])
+
+    def _chosen(self, values: Point) -> Any:
+        if self._choice is None:
+            return True
+        position, count = self._choice
+        return values["index"] % count == position
+
+
+class ScatterTerm(Term):
+    """A `ScatterMatrix`."""
+
+    def refresh(self) -> None:
+        super().refresh()
+        fixed = self.inputs.fixed
+        check_scatter(f"The data of {self.name!r}", fixed["data"], float(fixed["n"]), self.p)
+
+    def statistics(self, values: Point) -> Statistics:
+        scales, chosen = self._scales(values), float(self._chosen(values))
+        scatter = 0.5 * (values["data"] + values["data"].T) * np.outer(scales, scales)
+        return chosen * float(values["n"]), chosen * scatter
+
+
+class NormalTerm(Term):
+    """The rows of a ``pm.MvNormal``, observed or latent."""
+
+    def statistics(self, values: Point) -> Statistics:
+        data, mean, scales = values["data"], values["mean"], self._scales(values)
+        if data.shape[-1] != self.p:
+            raise ValueError(
+                f"{self.name!r} has {data.shape[-1]} columns, but its graph prior has {self.p} "
+                "nodes. Put the variables in columns and the observations in rows."
+            )
+        rows_alike = self._choice is None and mean.ndim <= 1 and scales.ndim <= 1
+        if rows_alike and "data" not in self.inputs.random and data.size:
+            # Moments of the data spare a pass over the rows in every draw.
+            if self._cached is None:
+                rows = data.reshape(-1, self.p)
+                centred = rows - rows.mean(axis=0)
+                self._cached = len(rows), rows.mean(axis=0), centred.T @ centred
+            n, centre, scatter = self._cached
+            scatter = scatter + n * np.outer(centre - mean, centre - mean)
+            return float(n), scatter * np.outer(scales, scales)
+        rows = self._residuals(values)
+        return float(len(rows)), rows.T @ rows
+
+    def data_statistics(self, values: Point) -> Statistics | None:
+        if self.inputs.random != {"mean"}:
+            return super().data_statistics(values)
+        rows = self._residuals(values)
+        if len(rows) < 2:
+            return None
+        rows = rows - rows.mean(axis=0)
+        return len(rows) - 1.0, rows.T @ rows
+
+    def _residuals(self, values: Point) -> Array:
+        """Return the rows that use this matrix, centred and rescaled to have it as precision."""
+        rows = (values["data"] - values["mean"]) * self._scales(values)
+        if self._choice is not None:
+            rows, chosen = np.broadcast_arrays(rows, np.expand_dims(self._chosen(values), -1))
+            rows = rows[chosen[..., 0]]
+        return rows.reshape(-1, self.p)
