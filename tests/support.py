@@ -1,0 +1,34 @@
+"""Shortcuts that many tests share."""
+
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+import pytest
+
+ROOT = Path(__file__).parents[1]
+COVARIANCE = np.array([[1.0, 0.6, 0.1], [0.6, 1.2, -0.3], [0.1, -0.3, 0.8]])
+ROWS = np.random.default_rng(1).multivariate_normal(np.zeros(3), COVARIANCE, 8)
+
+
+def sample(draws=100, **kwargs):
+    defaults = {"tune": 100, "chains": 2, "cores": 1, "random_seed": 1}
+    return pm.sample(
+        draws, progressbar=False, compute_convergence_checks=False, **(defaults | kwargs)
+    )
+
+
+def values(idata, name, group="posterior"):
+    return idata[group][name].to_numpy()
+
+
+def labelled_model(names):
+    return pm.Model(coords={"node": list(names), "node_": list(names)})
+
+
+def reference_data(name):
+    """Return the path of a public data set that the project may not redistribute."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is not in ../shared/data")
+    return path
