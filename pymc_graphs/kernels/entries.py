@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.jit import Array, Indices, Mask, kernel
+from pymc_graphs.kernels.jit import Array, Indices, Mask, inner, kernel
+from pymc_graphs.kernels.linalg import dot, draw_gaussian
+from pymc_graphs.kernels.triangle import BAND
 
 
 class EntryPrior(NamedTuple):
@@ -18,14 +20,14 @@ class EntryPrior(NamedTuple):
     odds: Array
 
 
-@kernel
+@inner
 def slab_probability(value: float, spike: float, slab: float, odds: float) -> float:
     """Return P(slab | entry), equation (12) of Wang (2015)."""
     log_odds = np.log(odds * np.sqrt(slab / spike)) + 0.5 * value * value * (spike - slab)
     return 1.0 / (1.0 + np.exp(-log_odds))
 
 
-@kernel
+@inner
 def draw_indicators(rng: np.random.Generator, matrix: Array, prior: EntryPrior, z: Mask) -> None:
     """Draw every indicator given its own entry."""
     spike, slab, odds = prior
@@ -36,11 +38,11 @@ def draw_indicators(rng: np.random.Generator, matrix: Array, prior: EntryPrior, 
             )
 
 
-@kernel
+@inner
 def prepare_column(
     rng: np.random.Generator, prior: EntryPrior, j: int, curvature: Array, table: Array
 ) -> None:
-    """Tabulate all that `draw_entry` needs and that does not depend on the other entries.
+    """Tabulate all that `draw_band` needs and that does not depend on the other entries.
 
     ``curvature[k]`` is the likelihood's precision for entry ``k``. The table's rows are the
     entry's variance under the spike and under the slab, a hurdle for the slab, and normal noise.
@@ -59,8 +61,8 @@ def prepare_column(
         hurdle[k] /= (1.0 - hurdle[k]) * odds[k] * occam
 
 
-@kernel
-def draw_entry(
+@inner
+def _draw_entry(
     shift: float, narrow: float, wide: float, hurdle: float, noise: float
 ) -> tuple[float, bool]:
     """Draw an indicator with its entry integrated out, then the entry.
@@ -76,7 +78,37 @@ def draw_entry(
     return shift * wide + noise * np.sqrt(wide), True
 
 
-@kernel
+@inner
+def draw_band(
+    first: Array,
+    a: float,
+    second: Array,
+    b: float,
+    top: int,
+    j: int,
+    curvature: Array,
+    gradient: Array,
+    table: Array,
+    u: Array,
+    change: Array,
+    z: Mask,
+) -> None:
+    """Draw, one by one, the entries of column ``j`` in a band, and record how they ``change``.
+
+    The likelihood's precision matrix is ``a * first + b * second``, and ``gradient`` is its
+    gradient before any entry of this band has changed.
+    """
+    for k in range(top, min(top + BAND, len(z))):
+        if k != j:
+            shift = gradient[k] + curvature[k] * u[k]
+            # Unsigned, to spare each access the test for a negative index.
+            for i in range(np.uint64(top), np.uint64(k)):
+                shift -= (a * first[k, i] + b * second[k, i]) * change[i]
+            value, z[j, k] = _draw_entry(shift, table[0, k], table[1, k], table[2, k], table[3, k])
+            change[k], u[k] = value - u[k], value
+
+
+@inner
 def choose_block(
     rng: np.random.Generator,
     prior: EntryPrior,
@@ -109,3 +141,43 @@ def choose_block(
             members[kept], precisions[kept] = members[i], precisions[i]
             kept += 1
     return kept
+
+
+@kernel
+def draw_block(
+    rng: np.random.Generator,
+    first: Array,
+    a: float,
+    second: Array,
+    b: float,
+    members: Indices,
+    size: int,
+    precisions: Array,
+    u: Array,
+    gradient: Array,
+) -> None:
+    """Redraw ``u[members]`` jointly: equations (11) and (14) of Wang (2015).
+
+    ``gradient[:size]`` holds the likelihood's gradient at the members, and then their change.
+    """
+    joint = np.empty((size, size))
+    for row in range(size):
+        k = members[row]
+        for column in range(row + 1):
+            i = np.uint64(members[column])
+            joint[row, column] = a * first[k, i] + b * second[k, i]
+        joint[row, row] += precisions[row]
+        gradient[row] -= precisions[row] * u[k]
+    draw_gaussian(rng, joint, size, gradient)
+    for row in range(size):
+        u[members[row]] += gradient[row]
+
+
+@inner
+def store_column(matrix: Array, z: Mask, j: int, u: Array, w: Array, gamma: float) -> None:
+    """Write row and column ``j``, with the diagonal ``gamma + u'w``, and set ``w[j] = -1``."""
+    u[j] = 0.0
+    u[j], w[j] = gamma + dot(u, w, len(matrix)), -1.0
+    for k in range(len(matrix)):
+        matrix[j, k] = matrix[k, j] = u[k]
+        z[k, j] = z[j, k]

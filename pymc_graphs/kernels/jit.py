@@ -15,12 +15,28 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # Sums may be reordered so that they vectorise. Infinities and NaN keep their meaning: odds of
 # infinity force an edge, and NaN is how a sweep reports that rounding defeated it.
-_OPTIONS: dict[str, Any] = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
+
+
+def _compile(function: _Function, **options: bool) -> _Function:
+    try:
+        return cast(_Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
+    except RuntimeError:  # Numba found no folder that it may write to
+        return cast(_Function, numba.njit(**_OPTIONS, **options)(function))
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile on first use, and cache on disk wherever Numba finds a writable folder."""
-    try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(_Function, numba.njit(**_OPTIONS)(function))
+    """Compile on first use, and cache on disk."""
+    return _compile(function, _nrt=True)
+
+
+def inner(function: _Function) -> _Function:
+    """Compile a kernel that allocates nothing, and that only other kernels call.
+
+    It then counts no references to its arrays, which would take most of its time.
+    """
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)

@@ -6,7 +6,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 from scipy.linalg import lapack
 
-from pymc_graphs.kernels.jit import Array, kernel
+from pymc_graphs.kernels.jit import Array, inner, kernel
 
 # Up to this order plain loops beat the cost of calling LAPACK.
 _SMALL = 20
@@ -21,7 +21,8 @@ def _bind(library: str, name: str, arguments: int) -> types.ExternalFunction:
 
 
 _dpotrf = _bind("lapack", "dpotrf", 5)
-_UPPER = ord("U")
+_dgemm = _bind("blas", "dgemm", 13)
+_UPPER, _PLAIN, _TRANSPOSED = b"UNT"
 
 
 def cholesky(matrix: Array) -> Array:
@@ -32,15 +33,10 @@ def cholesky(matrix: Array) -> Array:
     return factor
 
 
-def inverse_from_cholesky(factor: Array) -> Array:
-    """Return ``inv(factor @ factor.T)``, exactly symmetric."""
-    root, _ = lapack.dtrtri(factor, lower=True)
-    return root.T @ root
-
-
 def inverse(matrix: Array) -> Array:
-    """Return the inverse of a symmetric positive definite matrix."""
-    return inverse_from_cholesky(cholesky(matrix))
+    """Return the inverse of a symmetric positive definite matrix, exactly symmetric."""
+    root, _ = lapack.dtrtri(cholesky(matrix), lower=True)
+    return root.T @ root
 
 
 @kernel
@@ -66,7 +62,7 @@ def factor_in_place(matrix: Array, size: int) -> None:
             matrix[i, j] = np.sqrt(total) if i == j else total / matrix[j, j]
 
 
-@kernel
+@inner
 def solve_lower(factor: Array, size: int, vector: Array) -> None:
     """Overwrite ``vector`` with ``inv(L) @ vector``, for the leading block ``L`` of ``factor``."""
     for i in range(size):
@@ -76,7 +72,7 @@ def solve_lower(factor: Array, size: int, vector: Array) -> None:
         vector[i] = total / factor[i, i]
 
 
-@kernel
+@inner
 def solve_upper(factor: Array, size: int, vector: Array) -> None:
     """Overwrite ``vector`` with ``inv(L.T) @ vector``."""
     for i in range(size - 1, -1, -1):
@@ -86,7 +82,7 @@ def solve_upper(factor: Array, size: int, vector: Array) -> None:
             vector[k] -= factor[i, k] * value
 
 
-@kernel
+@inner
 def draw_gaussian(rng: np.random.Generator, precision: Array, size: int, shift: Array) -> None:
     """Overwrite ``shift`` with a draw from ``N(inv(precision) @ shift, inv(precision))``.
 
@@ -99,10 +95,38 @@ def draw_gaussian(rng: np.random.Generator, precision: Array, size: int, shift: 
     solve_upper(precision, size, shift)
 
 
-@kernel
+@inner
 def dot(x: Array, y: Array, size: int) -> float:
     """Return the inner product of the first ``size`` entries."""
     total = 0.0
     for i in range(size):
         total += x[i] * y[i]
     return total
+
+
+@kernel
+def add_products(matrix: Array, left: Array, right: Array) -> None:
+    """Add ``left.T @ right`` to a square matrix."""
+    modes, sizes, one = np.empty(2, np.uint8), np.empty(2, np.int32), np.ones(1)
+    modes[0], modes[1], sizes[0], sizes[1] = _PLAIN, _TRANSPOSED, len(matrix), len(left)
+    p, rank = sizes.ctypes, sizes[1:].ctypes
+    # In column-major terms: matrix.T += right.T @ left.
+    _dgemm(
+        modes.ctypes, modes[1:].ctypes, p, p, rank,
+        one.ctypes, right.ctypes, p, left.ctypes, p, one.ctypes, matrix.ctypes, p,
+    )  # fmt: skip
+
+
+@kernel
+def inverse_is_accurate(matrix: Array, inverse: Array) -> bool:
+    """Tell whether ``matrix @ inverse`` keeps a probe vector within 1e-10, at unit diagonal."""
+    p = len(matrix)
+    probe, image = np.empty(p), np.empty(p)
+    for i in range(p):
+        probe[i] = np.sqrt(matrix[i, i]) * np.cos(i)
+    for i in range(p):
+        image[i] = dot(inverse[i], probe, p)
+    total = 0.0
+    for i in range(p):
+        total += (dot(matrix[i], image, p) - probe[i]) ** 2 / matrix[i, i]
+    return np.sqrt(total / p) < 1e-10

@@ -6,10 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_graphs.kernels import precision
+from pymc_graphs.kernels.chain import MatrixChain
 from pymc_graphs.kernels.entries import EntryPrior
 from pymc_graphs.kernels.jit import Array
-from pymc_graphs.kernels.linalg import inverse
 
 _LARGEST_REJECTION = 12
 _PRIOR_SWEEPS = 200
@@ -48,12 +47,11 @@ class Shrinkage(ABC):
 
     def draw_by_chain(self, rng: np.random.Generator, sweeps: int) -> Array:
         """Run the scan without data from a diagonal matrix."""
-        matrix = np.diag(rng.gamma(2.0, 2.0 / self.lam, self.p))
-        nothing, z = np.zeros_like(matrix), np.zeros(matrix.shape, bool)
+        chain = MatrixChain("precision", np.diag(rng.gamma(2.0, 2.0 / self.lam, self.p)))
+        nothing = np.zeros((self.p, self.p))
         for _ in range(sweeps):
-            prior = self.draw_latents(rng, matrix)
-            precision.sweep(rng, matrix, inverse(matrix), 0.0, nothing, self.lam, prior, z, False)
-        return matrix
+            chain.sweep(rng, 0.0, nothing, self.lam, self.draw_latents(rng, chain.matrix))
+        return chain.matrix
 
     def _draw_unrestricted(self, rng: np.random.Generator, count: int) -> Array:
         lower = np.tril(self.draw_entries(rng, (count, self.p, self.p)), -1)

@@ -1,9 +1,9 @@
-"""A symmetric matrix of which only the lower triangle is kept current, a row at a time.
+"""A symmetric matrix of which only the lower triangle is kept current, a band of rows at a time.
 
-The scans spend their time in two loops over a row. Rows are short, so the compiler's scalar
-remainder loops would cost more than the vector work. Both loops are therefore written on whole
-vectors of ``_LANES`` numbers, which LLVM splits to fit the processor. They run to the end of the
-vector that holds the diagonal, so every array that they touch must come from `padded_zeros`.
+A band is ``BAND`` rows, up to and including their whole diagonal block. The scans spend their time
+in two loops over a band. Both are written on vectors of ``BAND`` numbers, which LLVM splits to fit
+the processor: rows are short, and compiled loops would spend longer on remainders than on vectors.
+Every array that they touch must come from `padded_zeros`.
 """
 
 from typing import Any
@@ -14,18 +14,20 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_graphs.kernels.jit import Array, kernel
+from pymc_graphs.kernels.jit import Array, inner, kernel
 
-_LANES = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), _LANES)
+BAND = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), BAND)
+# Rows that share a pass over the vectors. More would not fit in the registers.
+_GROUPS = (range(4), range(4, 8))
 
 
 @kernel
 def padded_zeros(rows: int, columns: int) -> Array:
     """Return zeros whose rows are whole vectors, aligned on cache lines."""
-    width = -(-columns // _LANES) * _LANES
-    memory = np.zeros(rows * width + _LANES)
-    start = -(np.int64(memory.ctypes.data) // 8) % _LANES
+    width = -(-columns // BAND) * BAND
+    memory = np.zeros(rows * width + BAND)
+    start = -(np.int64(memory.ctypes.data) // 8) % BAND
     return memory[start : start + rows * width].reshape(rows, width)
 
 
@@ -33,31 +35,40 @@ def padded_zeros(rows: int, columns: int) -> Array:
 def padded_copy(matrix: Array) -> Array:
     """Return a square matrix in padded storage."""
     p = len(matrix)
-    copy = padded_zeros(p, p)
+    # One spare vector keeps the rows of a band from sharing cache sets when p is a power of two.
+    copy = padded_zeros(-(-p // BAND) * BAND, p + (BAND if p % 64 == 0 else 0))
     for i in range(p):
         for k in range(p):
             copy[i, k] = matrix[i, k]
     return copy
 
 
-class _RowLoop:
-    """Emits vector code over row ``k`` of a triangle: the first two arguments of an intrinsic."""
+class _BandCode:
+    """Emits code for an intrinsic whose first arguments are a matrix and a band's top row."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        self.builder = builder
-        self.values = [
+        self.builder, self.top = builder, arguments[1]
+        matrix, *vectors = (
             context.make_array(kind)(context, builder, value)
-            if isinstance(kind, types.Array)
-            else value
             for kind, value in zip(signature.args, arguments, strict=True)
+            if isinstance(kind, types.Array)
+        )
+        self.vectors = [vector.data for vector in vectors]
+        width = builder.extract_value(matrix.shape, 1)
+        self.rows = [
+            builder.gep(matrix.data, [builder.mul(self._row(r), width)]) for r in range(BAND)
         ]
-        matrix, k = self.values[:2]
-        offset = builder.mul(k, builder.extract_value(matrix.shape, 1))
-        self.row = builder.gep(matrix.data, [offset])
-        self.count = builder.add(builder.udiv(k, k.type(_LANES)), k.type(1))
+        self.count = builder.add(builder.udiv(self.top, self.top.type(BAND)), self.top.type(1))
+
+    def _row(self, r: int) -> Any:
+        return self.builder.add(self.top, self.top.type(r))
+
+    def entry(self, data: Any, r: int) -> Any:
+        """Return the address of the entry that belongs to the band's row ``r``."""
+        return self.builder.gep(data, [self._row(r)])
 
     def _address(self, data: Any, index: Any) -> Any:
-        start = self.builder.gep(data, [self.builder.mul(index, index.type(_LANES))])
+        start = self.builder.gep(data, [self.builder.mul(index, index.type(BAND))])
         return self.builder.bitcast(start, _VECTOR.as_pointer())
 
     def load(self, data: Any, index: Any) -> Any:
@@ -67,12 +78,13 @@ class _RowLoop:
         self.builder.store(value, self._address(data, index), align=8)
 
     def _shuffle(self, vector: Any, lanes: list[int]) -> Any:
-        order = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), lanes)
+        order = ir.Constant(ir.VectorType(ir.IntType(32), BAND), lanes)
         return self.builder.shuffle_vector(vector, vector, order)
 
-    def spread(self, scalar: Any) -> Any:
+    def spread(self, data: Any, r: int) -> Any:
+        scalar = self.builder.load(self.entry(data, r))
         first = self.builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0))
-        return self._shuffle(first, [0] * _LANES)
+        return self._shuffle(first, [0] * BAND)
 
     def add_product(self, total: Any, x: Any, y: Any) -> Any:
         product = self.builder.fmul(x, y, flags=("contract",))
@@ -80,7 +92,7 @@ class _RowLoop:
 
     def sum(self, vector: Any) -> Any:
         for gap in (4, 2, 1):
-            partner = self._shuffle(vector, [lane ^ gap for lane in range(_LANES)])
+            partner = self._shuffle(vector, [lane ^ gap for lane in range(BAND)])
             vector = self.builder.fadd(vector, partner)
         return self.builder.extract_element(vector, ir.IntType(32)(0))
 
@@ -88,51 +100,64 @@ class _RowLoop:
 _MATRIX, _ROW = types.float64[:, ::1], types.float64[::1]
 
 
-def _update_row(typing: Any, matrix: Any, k: Any, a: Any, x: Any, b: Any, y: Any, z: Any) -> Any:
-    """Add ``a * x + b * y`` to row ``k``, and return the new row's inner product with ``z``.
-
-    ``z`` must be zero beyond entry ``k``.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        code = _RowLoop(context, builder, signature, arguments)
-        a, x, b, y, z = code.values[2:]
-        a, b = code.spread(a), code.spread(b)
-        total = cgutils.alloca_once_value(builder, _VECTOR(None))
-        with cgutils.for_range(builder, code.count) as loop:
-            i = loop.index
-            row = code.add_product(code.load(code.row, i), a, code.load(x.data, i))
-            row = code.add_product(row, b, code.load(y.data, i))
-            code.store(row, code.row, i)
-            builder.store(code.add_product(builder.load(total), row, code.load(z.data, i)), total)
-        return code.sum(builder.load(total))
-
-    real = types.float64
-    return real(_MATRIX, types.intp, real, _ROW, real, _ROW, _ROW), emit
-
-
-def _add_row(typing: Any, matrix: Any, k: Any, a: Any, out: Any) -> Any:
-    """Add ``a`` times row ``k`` to ``out``. Entries of ``out`` just beyond ``k`` are spoilt."""
+def _update_band(
+    typing: Any, matrix: Any, top: Any, a: Any, x: Any, b: Any, y: Any, z: Any, out: Any
+) -> Any:
+    """Add ``a[k] * x + b[k] * y`` to each row ``k``; set ``out[k]`` to its product with ``z``."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        code = _RowLoop(context, builder, signature, arguments)
-        a, out = code.spread(code.values[2]), code.values[3].data
-        with cgutils.for_range(builder, code.count) as loop:
-            i = loop.index
-            code.store(code.add_product(code.load(out, i), a, code.load(code.row, i)), out, i)
+        code = _BandCode(context, builder, signature, arguments)
+        a, x, b, y, z, out = code.vectors
+        for group in _GROUPS:
+            weights = {r: (code.spread(a, r), code.spread(b, r)) for r in group}
+            totals = {r: cgutils.alloca_once_value(builder, _VECTOR(None)) for r in group}
+            with cgutils.for_range(builder, code.count) as loop:
+                xs, ys, zs = (code.load(data, loop.index) for data in (x, y, z))
+                for r in group:
+                    row = code.add_product(code.load(code.rows[r], loop.index), weights[r][0], xs)
+                    row = code.add_product(row, weights[r][1], ys)
+                    code.store(row, code.rows[r], loop.index)
+                    builder.store(code.add_product(builder.load(totals[r]), row, zs), totals[r])
+            for r in group:
+                builder.store(code.sum(builder.load(totals[r])), code.entry(out, r))
         return context.get_dummy_value()
 
-    return types.void(_MATRIX, types.intp, types.float64, _ROW), emit
+    return types.void(_MATRIX, types.intp, *[_ROW] * 6), emit
 
 
-update_row: Any = intrinsic(_update_row)
-add_row: Any = intrinsic(_add_row)
+def _add_band(typing: Any, matrix: Any, top: Any, a: Any, out: Any) -> Any:
+    """Add ``a[k]`` times each row ``k`` to ``out``."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        code = _BandCode(context, builder, signature, arguments)
+        a, out = code.vectors
+        weights = [code.spread(a, r) for r in range(BAND)]
+        with cgutils.for_range(builder, code.count) as loop:
+            total = code.load(out, loop.index)
+            for weight, row in zip(weights, code.rows, strict=True):
+                total = code.add_product(total, weight, code.load(row, loop.index))
+            code.store(total, out, loop.index)
+        return context.get_dummy_value()
+
+    return types.void(_MATRIX, types.intp, _ROW, _ROW), emit
 
 
-@kernel
+update_band: Any = intrinsic(_update_band)
+add_band: Any = intrinsic(_add_band)
+
+
+@inner
 def add_column(matrix: Array, k: int, a: float, out: Array) -> None:
     """Add ``a`` times the whole of column ``k`` to ``out``."""
     for i in range(k):
         out[i] += a * matrix[k, i]
     for i in range(k, len(matrix)):
         out[i] += a * matrix[i, k]
+
+
+@inner
+def write_symmetric(matrix: Array, weight: float, x: Array, out: Array) -> None:
+    """Write ``matrix + weight * outer(x, x)`` to both triangles of ``out``."""
+    for i in range(len(out)):
+        for k in range(i + 1):
+            out[i, k] = out[k, i] = matrix[i, k] + weight * x[i] * x[k]

@@ -1,0 +1,102 @@
+"""Markov chains for G-Wishart matrices, on a known graph and on a random one."""
+
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import networkx as nx
+import numpy as np
+from scipy.special import expit
+
+from pymc_graphs.kernels.gwishart import search
+from pymc_graphs.kernels.gwishart.cliques import NodeSets, clique_sweep, edge_sets, node_sets
+from pymc_graphs.kernels.gwishart.column import column_sweep
+from pymc_graphs.kernels.gwishart.law import Structure, settle
+from pymc_graphs.kernels.gwishart.ratio import make_priors
+from pymc_graphs.kernels.gwishart.start import starting_graph
+from pymc_graphs.kernels.gwishart.state import Graph, load, make_graph, make_matrices, refresh
+from pymc_graphs.kernels.jit import Array, Mask
+
+METHODS = ("auto", "column", "edgewise", "clique")
+_WARM_SWEEPS = 20
+_MOST_CLIQUES = 100_000
+
+
+class KnownGraphChain:
+    """Updates one matrix on a fixed graph. The caller fills ``state`` by `load`."""
+
+    def __init__(self, adjacency: np.ndarray, method: str) -> None:
+        self._structure, self._method = Structure(adjacency), method
+        adjacent = self._structure.graph.adjacent
+        self.state = make_matrices(1, len(adjacent))
+        self._sets: NodeSets | None = None
+        if method == "edgewise":
+            self._sets = edge_sets(adjacent)
+        elif method == "clique":
+            self._sets = _cliques(adjacent, _MOST_CLIQUES)
+            if self._sets is None:
+                raise ValueError("The graph has too many maximal cliques. Use method='auto'.")
+        elif method == "auto" and self._structure.incomplete:
+            # Cliques mix best, but their number can grow exponentially.
+            self._sets = _cliques(adjacent, 3 * len(adjacent) // 2)
+
+    def sweep(self, rng: np.random.Generator) -> None:
+        state, graph = self.state, self._structure.graph
+        if self._method == "auto" and not self._structure.incomplete:
+            draw = self._structure.draw_complete(rng, state.df[0], state.rate[0])
+            load(state, 0, state.df[0], state.rate[0], draw)
+        elif self._sets is not None:
+            clique_sweep(rng, state, 0, self._sets)
+            refresh(state, 0)
+        elif self._method == "column":
+            column_sweep(rng, state, 0, graph)
+            refresh(state, 0)
+        else:
+            settle(rng, state, 0, graph, 1)
+
+
+def _cliques(adjacent: Mask, most: int) -> NodeSets | None:
+    found = list(islice(nx.find_cliques(nx.from_numpy_array(adjacent)), most + 1))
+    return node_sets(sorted(map(sorted, found))) if len(found) <= most else None
+
+
+class GraphChain:
+    """Holds the working memory and the auxiliary prior draws. ``aux_sweeps=0`` needs none.
+
+    The caller fills ``state`` by `load` before each call.
+    """
+
+    def __init__(self, p: int, b: Sequence[Any], rate: Sequence[Array], aux_sweeps: int) -> None:
+        count = len(b)
+        priors = make_priors(np.array(b, float), np.reshape(rate, (count, p, p)), aux_sweeps)
+        self.state = make_matrices(count, p)
+        auxiliary = make_matrices(count if aux_sweeps else 0, p)
+        self._exchange = search.Exchange(priors, auxiliary, np.zeros((count, p), bool))
+        self._warm, self.inclusion = False, np.zeros((p, p))
+        for m in range(len(auxiliary.df)):
+            load(auxiliary, m, b[m], rate[m], np.diag(b[m] / rate[m].diagonal()))
+
+    def start(self, rng: np.random.Generator, log_odds: Array) -> Graph:
+        """Return a random graph that suits the data."""
+        return make_graph(starting_graph(rng, self.state, log_odds))
+
+    def fit_matrices(self, rng: np.random.Generator, graph: Graph) -> None:
+        """Bring the matrices to the posterior on ``graph``, before the graph may move."""
+        for m in range(len(self.state.df)):
+            settle(rng, self.state, m, graph, _WARM_SWEEPS)
+
+    def sweep(self, rng: np.random.Generator, graph: Graph, log_odds: Array) -> None:
+        """Update ``graph``, ``state`` and ``inclusion`` in place: see `search.sweep`."""
+        if len(self.state.df) == 0:  # Metropolis flips at even odds would be periodic
+            self.inclusion[:] = np.tril(expit(log_odds), -1)
+            drawn = rng.random(log_odds.shape) < self.inclusion
+            for mine, new in zip(graph, make_graph(drawn | drawn.T), strict=True):
+                mine[:] = new
+            return
+        auxiliary = self._exchange.auxiliary
+        for m in range(len(auxiliary.df)):
+            settle(rng, auxiliary, m, graph, 1 if self._warm else _WARM_SWEEPS)
+        self._exchange.stale[:], self._warm = False, True
+        search.sweep(rng, self.state, graph, log_odds, self._exchange, self.inclusion)
+        for m in range(len(self.state.df)):
+            refresh(self.state, m)

@@ -1,0 +1,176 @@
+"""The ratio ``I(G - e) / I(G + e)`` of the prior's normalising constants.
+
+Under ``G + e`` the 2 x 2 Schur complement ``K`` on the edge's ends is Wishart and independent of
+all else, and ``omega_e = K_12 + F``. The ratio is the density of ``omega_e`` at zero, so it is the
+mean of ``g(-F)``, with ``g`` the density of ``K_12``. The exchange step puts one draw of ``g(-F)``
+in the ratio's place. That is algorithm 2 of Wang and Li (2012) with one more entry integrated out,
+which removes all noise where ``F`` is small, as it is in sparse graphs.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_graphs.kernels.gwishart.column import update_column
+from pymc_graphs.kernels.gwishart.state import Graph, Matrices, covariance_row
+from pymc_graphs.kernels.jit import Array, Indices, Mask, inner, kernel
+from pymc_graphs.kernels.linalg import factor_in_place
+
+
+class Priors(NamedTuple):
+    """The prior of each matrix on the graph, with tables for `closed_form`."""
+
+    b: Array
+    rate: Array
+    diagonal: Mask
+    # The closed form is by_count[common neighbours] + by_pair[j, k] when rate is diagonal.
+    by_count: Array
+    by_pair: Array
+    # Rounds of the auxiliary chain before each exchange; 0 trusts the closed form.
+    rounds: Indices
+
+
+def make_priors(b: Array, rate: Array, aux_sweeps: int) -> Priors:
+    """Tabulate priors, given as stacks. Correlated rates mix slowly and get more rounds."""
+    p = rate.shape[-1]
+    half = 0.5 * (b[:, None] + np.arange(p))
+    by_count = gammaln(half) - gammaln(half + 0.5) - np.log(2.0 * np.sqrt(np.pi))
+    sizes = rate.diagonal(axis1=1, axis2=2)
+    products = sizes[:, :, None] * sizes[:, None, :]
+    squares = rate**2 / products * ~np.eye(p, dtype=bool)
+    by_pair = 0.5 * np.log(products) + 0.5 * (b[:, None, None] + 1.0) * np.log1p(-squares)
+    diagonal = ~squares.any(axis=(1, 2))
+    inflation = np.ones(len(b))
+    inflation[~diagonal] = (np.linalg.inv(rate[~diagonal]) * rate[~diagonal]).max(axis=(1, 2))
+    rounds = np.ceil(aux_sweeps * inflation).astype(np.int64)
+    return Priors(b, rate, diagonal, by_count, by_pair, rounds)
+
+
+@inner
+def _common_neighbours(graph: Graph, j: int, k: int, out: Indices) -> int:
+    count = 0
+    for i in range(graph.degree[j]):
+        if graph.adjacent[k, graph.neighbours[j, i]]:
+            out[count] = graph.neighbours[j, i]
+            count += 1
+    return count
+
+
+@inner
+def closed_form(priors: Priors, m: int, graph: Graph, j: int, k: int, count: int) -> float:
+    """Return the log ratio as if the ``count`` common neighbours were a separating clique.
+
+    For an identity rate this is the formula of Mohammadi, Massam and Letac.
+    """
+    if count == 0 or priors.diagonal[m]:
+        return priors.by_count[m, count] + priors.by_pair[m, j, k]
+    return _closed_form_by_schur(priors, m, graph, j, k, count)
+
+
+@kernel
+def _closed_form_by_schur(
+    priors: Priors, m: int, graph: Graph, j: int, k: int, count: int
+) -> float:
+    nodes, factor = np.empty(count + 2, np.int64), np.empty((count + 2, count + 2))
+    _common_neighbours(graph, j, k, nodes)
+    nodes[count], nodes[count + 1] = j, k
+    for a in range(count + 2):
+        for b in range(a + 1):
+            factor[a, b] = priors.rate[m, nodes[a], nodes[b]]
+    factor_in_place(factor, count + 2)
+    first, unexplained = factor[count, count] ** 2, factor[count + 1, count + 1] ** 2
+    second = unexplained + factor[count + 1, count] ** 2
+    power = 0.5 * (priors.b[m] + count + 1.0)
+    return (
+        priors.by_count[m, count]
+        + 0.5 * np.log(first * second)
+        + power * np.log(unexplained / second)
+    )
+
+
+@kernel
+def closed_form_is_exact(graph: Graph, j: int, k: int) -> bool:
+    """Tell whether the common neighbours are a clique that every other path from j to k meets."""
+    p = len(graph.degree)
+    queue, seen = np.empty(p, np.int64), np.zeros(p, np.bool_)
+    count = _common_neighbours(graph, j, k, queue)
+    for a in range(count):
+        seen[queue[a]] = True
+        for b in range(a):
+            if not graph.adjacent[queue[a], queue[b]]:
+                return False
+    queue[0], seen[j] = j, True
+    head, tail = 0, 1
+    while head < tail:
+        node = queue[head]
+        head += 1
+        for i in range(graph.degree[node]):
+            other = graph.neighbours[node, i]
+            if other == k:
+                if node != j:
+                    return False
+            elif not seen[other]:
+                seen[other], queue[tail] = True, other
+                tail += 1
+    return True
+
+
+@kernel
+def log_matern(order: float, x: float) -> float:
+    """Return ``log E exp(-x**2 / (4 G))`` for ``G ~ Gamma(order)``, a scaled Bessel ``K``.
+
+    The trapezoid rule in ``log G`` converges geometrically; its error here is below 1e-9.
+    """
+    quarter, curvature = 0.25 * x * x, np.sqrt(order * order + x * x)
+    mode, step = 0.5 * (order + curvature), min(0.3, 0.6 / np.sqrt(curvature))
+    peak = order * np.log(mode) - mode - quarter / mode
+    total = 1.0
+    for direction in (-step, step):
+        t, term = np.log(mode), 1.0
+        while term > 1e-12:
+            t += direction
+            g = np.exp(t)
+            term = np.exp(order * t - g - quarter / g - peak)
+            total += term
+    return peak + np.log(total * step) - math.lgamma(order)
+
+
+@inner
+def exchange_estimate(
+    rng: np.random.Generator,
+    priors: Priors,
+    auxiliary: Matrices,
+    stale: Mask,
+    m: int,
+    graph: Graph,
+    j: int,
+    k: int,
+) -> float:
+    """Bring the auxiliary prior draw to the proposed ``graph``, and return ``log g(-F)``.
+
+    The draw persists from one proposal to the next, so it is close to stationary except near the
+    ``stale`` nodes, whose edges have changed. Each round redraws the columns around the edge, and
+    two random ones so that many rounds give an exact draw.
+    """
+    p = len(graph.degree)
+    for node in range(p):
+        if stale[m, node]:
+            update_column(rng, auxiliary, m, graph, node)
+            stale[m, node] = False
+    for _ in range(priors.rounds[m]):
+        first, second = int(rng.random() * p), int(rng.random() * p)
+        for node in range(p):
+            near = graph.adjacent[j, node] or graph.adjacent[k, node]
+            if node != j and node != k and (near or node in (first, second)):
+                update_column(rng, auxiliary, m, graph, node)
+        update_column(rng, auxiliary, m, graph, j)
+        update_column(rng, auxiliary, m, graph, k)
+
+    row, rate = auxiliary.whitened[m, 0], priors.rate[m]
+    covariance_row(auxiliary, m, j, row)
+    schur = -row[k] / (row[j] * auxiliary.variance[m, k] - row[k] ** 2)
+    paths = auxiliary.omega[m, j, k] - schur
+    shape = log_matern(0.5 * priors.b[m], paths * np.sqrt(rate[j, j] * rate[k, k]))
+    return priors.by_count[m, 0] + priors.by_pair[m, j, k] + rate[j, k] * paths + shape

@@ -1,0 +1,58 @@
+"""A starting graph near the posterior's mass, by stepwise regression of each node."""
+
+import numpy as np
+
+from pymc_graphs.kernels.gwishart import column
+from pymc_graphs.kernels.gwishart.column import CROSS, VARIANCE
+from pymc_graphs.kernels.gwishart.state import Matrices
+from pymc_graphs.kernels.jit import Array, Mask, kernel
+
+_MOST_NEIGHBOURS = 30
+
+
+def starting_graph(rng: np.random.Generator, state: Matrices, log_odds: Array) -> Mask:
+    """Return the edges that both ends select, under a random penalty, and a few random ones."""
+    p = len(log_odds)
+    adjacent = np.triu(rng.random((p, p)) < 0.5 / p, 1)
+    adjacent |= adjacent.T
+    for m, df in enumerate(state.df):
+        penalty = rng.uniform(0.7, 1.3) * np.maximum(np.log(df) - 2.0 * log_odds, 2.0)
+        chosen = _select_neighbours(state, m, -np.expm1(-penalty / df))
+        adjacent |= chosen & chosen.T
+    return (adjacent & (log_odds > -np.inf)) | (log_odds == np.inf)
+
+
+@kernel
+def _select_neighbours(state: Matrices, m: int, hurdle: Array) -> Mask:
+    """Keep the regressors whose squared partial correlation, in the rate, clears ``hurdle``."""
+    gram, variance, cross = state.rate[m], state.vectors[m, VARIANCE], state.vectors[m, CROSS]
+    p = len(gram)
+    chosen, members = np.zeros((p, p), np.bool_), np.empty(p, np.int64)
+    for j in range(p):
+        for k in range(p):
+            variance[k], cross[k] = gram[k, k], gram[j, k]
+        size = 0
+        for _ in range(_MOST_NEIGHBOURS):
+            best, margin = -1, 0.0
+            for k in range(p):
+                if k != j and not chosen[j, k]:
+                    gain = cross[k] ** 2 / (variance[k] * variance[j]) - hurdle[j, k]
+                    if gain > margin:
+                        best, margin = k, gain
+            if best < 0:
+                break
+            for k in range(p):
+                state.whitened[m, size, k] = gram[best, k]
+            column.whiten(state, m, best, size)
+            members[size], chosen[j, best] = best, True
+            size += 1
+            for a in range(size - 2, -1, -1):
+                residual, product = column.member_residuals(state, m, members, size, a)
+                explained = product * product / residual
+                if explained < hurdle[j, members[a]] * (explained + variance[j]):
+                    column.remove(state, m, members, size, a)
+                    chosen[j, members[a]] = False
+                    size -= 1
+                    for b in range(a, size):
+                        members[b] = members[b + 1]
+    return chosen
