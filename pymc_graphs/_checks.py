@@ -96,3 +96,25 @@ def check_scatter(name: str, matrix: Array, n: float, p: int | None = None) -> i
             "not a matrix of pairwise estimates."
         )
     return int(np.sum(spectrum > 1e-12 * len(matrix)))
+
+
+def check_adjacency(name: str, matrix: np.ndarray, p: int | None = None) -> None:
+    """Check a graph's adjacency matrix. Its diagonal is ignored."""
+    check_square(name, matrix, p)
+    matrix = np.where(np.eye(len(matrix), dtype=bool), 0.0, matrix)
+    if not np.isin(matrix, (0, 1)).all():
+        raise ValueError(f"{name} must hold only 0 and 1. For weights, pass weights != 0.")
+    check_symmetric(name, matrix)
+
+
+def check_on_graph(name: str, matrix: Array, adjacency: np.ndarray) -> None:
+    """Check that a matrix is positive definite, with zeros where the graph has no edge."""
+    check_positive_definite(name, matrix, len(adjacency))
+    stray = np.argwhere(np.triu((matrix != 0) & (adjacency == 0), 1))
+    if len(stray):
+        raise ValueError(f"{name} must be 0 at {stray[0].tolist()}, where the graph has no edge.")
+
+
+def check_degrees_of_freedom(b: float) -> None:
+    if not 2 < b < np.inf:
+        raise ValueError(f"b must be finite and greater than 2; got {b:g}.")

@@ -2,7 +2,8 @@
 
 Beside a variable ``omega``, the ``constant_data`` group holds ``omega__<family>``, whose value is
 the format version. Each hyperparameter is stored as ``omega__<parameter>``: in ``constant_data``
-if it is a constant, and beside the draws otherwise. Saved traces depend on these names.
+if it is a constant, and beside the draws otherwise. A G-Wishart matrix on a random graph has
+``omega__on__<graph>``, and a `ScatterMatrix` has ``S__n``. Saved traces depend on these names.
 """
 
 FORMAT_VERSION = 1
@@ -10,9 +11,21 @@ FORMAT_VERSION = 1
 # Whether each family's variable is a precision matrix, a covariance matrix or a graph.
 KINDS = {
     "spike_slab_precision": "precision",
+    "spike_slab_covariance": "covariance",
+    "graphical_lasso": "precision",
+    "covariance_lasso": "covariance",
+    "adaptive_graphical_lasso": "precision",
+    "graphical_horseshoe": "precision",
+    "gwishart": "precision",
+    "bernoulli_graph": "graph",
 }
 
 
 def entry(variable: str, item: str) -> str:
     """Return the name under which the trace holds ``item`` for ``variable``."""
     return f"{variable}__{item}"
+
+
+def link(graph: str) -> str:
+    """Return the item that ties a matrix to its random graph."""
+    return f"on__{graph}"

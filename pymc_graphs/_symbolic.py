@@ -8,11 +8,13 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, walk
-from pytensor.scalar import Second
+from pytensor.scalar import Identity, Second
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 Tensor = Any
 
@@ -23,6 +25,24 @@ INTERPRETED = Mode(linker="py", optimizer=None)
 def scalar_op(tensor: Tensor) -> Any:
     """Return the scalar op of an elementwise result, or None."""
     return getattr(getattr(tensor.owner, "op", None), "scalar_op", None)
+
+
+def unwrap(tensor: Tensor) -> Tensor:
+    """Strip operations that only rename, annotate or add leading axes."""
+    while tensor.owner is not None:
+        op, source = tensor.owner.op, tensor.owner.inputs[0]
+        added = tensor.ndim - getattr(source, "ndim", 0)
+        if not (
+            isinstance(op, ViewOp | SpecifyShape)
+            or isinstance(scalar_op(tensor), Identity)
+            or (
+                isinstance(op, DimShuffle)
+                and list(op.new_order) == ["x"] * added + list(range(source.ndim))
+            )
+        ):
+            break
+        tensor = source
+    return tensor
 
 
 def value_ancestors(tensors: Iterable[Tensor], stop: Iterable[Tensor] = ()) -> set[Tensor]:

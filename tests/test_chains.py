@@ -9,6 +9,7 @@ import pymc_graphs as pg
 
 PRIORS = {
     "spike_slab": lambda: pg.SpikeSlabPrecision("omega", 3),
+    "gwishart": lambda: pg.GWishart("omega", pg.BernoulliGraph("graph", 3)),
 }
 
 

@@ -31,6 +31,7 @@ def test_tables_agree_with_the_draws(fitted):
     assert list(probabilities["node"]) == NAMES
     np.testing.assert_array_equal(probabilities, probabilities.T)
     assert len(table) == 10
+    assert table["r_hat"].max() < 1.05
     top, draws = table.iloc[0], values(idata, "omega")
     partial = -draws[..., 0, 1] / np.sqrt(draws[..., 0, 0] * draws[..., 1, 1])
     assert (top["source"], top["target"]) == (NAMES[0], NAMES[1])

@@ -9,14 +9,14 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Distribution
 
+from pymc_graphs import _record
 from pymc_graphs._checks import check_finite, check_scatter
 from pymc_graphs._symbolic import Tensor, as_float_tensor, example_value, is_random
-from pymc_graphs.distributions.matrix import (
-    MatrixRV,
-    align,
+from pymc_graphs.distributions.labels import align, labels_behind
+from pymc_graphs.distributions.matrix import MatrixRV, record
+from pymc_graphs.distributions.parameters import (
     checked_cholesky,
     fixed_values,
-    labels_behind,
     log_determinant,
     scalar_parameter,
 )
@@ -84,7 +84,9 @@ class ScatterMatrix(Distribution):
         value, count = example_value(observed), example_value(rows)
         if value is not None and count is not None:
             check_scatter(label, value, float(count), matrix.type.shape[-1])
-        return super().__new__(cls, name, n, tau, cov, observed=observed, **kwargs)
+        rv = super().__new__(cls, name, n, tau, cov, observed=observed, **kwargs)
+        record(_record.entry(rv.name, "n"), rows)
+        return rv
 
     @classmethod
     def dist(cls, n: Any, tau: Any = None, cov: Any = None, **kwargs: Any) -> Tensor:

@@ -14,9 +14,8 @@ from pymc.logprob.abstract import _logprob
 from pymc_graphs import _record
 from pymc_graphs._checks import check_positive, check_positive_definite
 from pymc_graphs._symbolic import Tensor, is_random
-from pymc_graphs.distributions.matrix import (
-    MatrixPrior,
-    MatrixRV,
+from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
+from pymc_graphs.distributions.parameters import (
     below_diagonal,
     checked_cholesky,
     edge_parameter,

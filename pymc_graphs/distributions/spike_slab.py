@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 from pymc_graphs._checks import check_probability
 from pymc_graphs._symbolic import Tensor
-from pymc_graphs.distributions.matrix import default_pi, off_diagonal, resolve_size, safe_log
+from pymc_graphs.distributions.parameters import default_pi, off_diagonal, resolve_size, safe_log
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.shrinkage import SpikeSlab
@@ -44,6 +44,12 @@ class SpikeSlabPrecisionRV(SpikeSlabRV):
     name = "graphs_spike_slab_precision"
     family = "spike_slab_precision"
     _print_name = ("SpikeSlabPrecision", "\\operatorname{SpikeSlabPrecision}")
+
+
+class SpikeSlabCovarianceRV(SpikeSlabRV):
+    name = "graphs_spike_slab_covariance"
+    family = "spike_slab_covariance"
+    _print_name = ("SpikeSlabCovariance", "\\operatorname{SpikeSlabCovariance}")
 
 
 class _SpikeSlabPrior(ShrinkagePrior):
@@ -100,3 +106,20 @@ class SpikeSlabPrecision(_SpikeSlabPrior):
     """
 
     rv_op = SpikeSlabPrecisionRV()
+
+
+class SpikeSlabCovariance(_SpikeSlabPrior):
+    """Spike-and-slab prior on a covariance matrix, whose missing edges are marginal independences.
+
+    The density and the parameters are those of `SpikeSlabPrecision`, except that the prior applies
+    to ``diag(1 / scale) @ sigma @ diag(1 / scale)``.
+
+    Examples
+    --------
+    >>> data = np.random.default_rng(0).normal(size=(50, 4))
+    >>> with pm.Model():
+    ...     sigma = pg.SpikeSlabCovariance("sigma", p=4)
+    ...     y = pm.MvNormal("y", cov=sigma, observed=data)
+    """
+
+    rv_op = SpikeSlabCovarianceRV()

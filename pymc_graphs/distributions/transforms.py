@@ -6,7 +6,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_graphs._symbolic import Tensor
-from pymc_graphs.distributions.matrix import checked_cholesky
+from pymc_graphs.distributions.parameters import checked_cholesky
 
 
 class PositiveDefinite(Transform):
@@ -41,3 +41,27 @@ class PositiveDefinite(Transform):
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return self.p * np.log(2.0) + (self.p + 1) * value[..., self._diagonal].sum(axis=-1)
+
+
+class FreeEntries(Transform):
+    """The diagonal and the edges of a matrix on a known graph. Its zeros stay exact."""
+
+    name = "free"
+    ndim_supp = 2
+
+    def __init__(self, adjacent: np.ndarray) -> None:
+        self.free = adjacent | np.eye(len(adjacent), dtype=bool)
+        self.rows, self.columns = np.nonzero(np.tril(self.free))
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        valid = pt.all(checked_cholesky(value)[1]) & pt.all(self.free | pt.eq(value, 0))
+        message = "initval must be symmetric, positive definite, and 0 where the graph has no edge."
+        return CheckAndRaise(ValueError, message)(value, valid)[..., self.rows, self.columns]
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        matrix = pt.zeros((*value.shape[:-1], *self.free.shape))
+        matrix = pt.set_subtensor(matrix[..., self.rows, self.columns], value)
+        return pt.set_subtensor(matrix[..., self.columns, self.rows], value)
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return pt.zeros_like(value[..., 0])

@@ -6,13 +6,17 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import logit
 
-from pymc_graphs._checks import check_fraction
+from pymc_graphs._checks import check_choice, check_fraction
+from pymc_graphs.stats.calibration import prior_inclusion
+from pymc_graphs.stats.diagnostics import mean_and_interval, monte_carlo_error, split_r_hat
+from pymc_graphs.stats.thresholding import unshrunk_strength
 from pymc_graphs.stats.trace import GraphTrace
 
 
 def edge_probabilities(idata: Any, var_name: str | None = None) -> xr.DataArray:
-    """Return the posterior probability of each edge.
+    """Return the posterior probability of each edge, under a spike-and-slab or G-Wishart prior.
 
     Parameters
     ----------
@@ -28,43 +32,145 @@ def edge_probabilities(idata: Any, var_name: str | None = None) -> xr.DataArray:
     """
     trace = GraphTrace(idata, var_name)
     means = [trace.inclusion(pairs).mean(axis=(0, 1)) for pairs in trace.blocks()]
-    return trace.square(np.concatenate(means), "probability")
+    return trace.square(np.concatenate(means).clip(0.0, 1.0), "probability")
 
 
 def edge_summary(
-    idata: Any, var_name: str | None = None, *, interval: float = 0.95
+    idata: Any, var_name: str | None = None, *, interval: float = 0.95, data: Any = None
 ) -> pd.DataFrame:
-    """Return a table with a row for each pair of nodes, the best supported first."""
-    return _summarise(GraphTrace(idata, var_name), interval)
+    """Return a table with a row for each pair of nodes, the best supported first.
+
+    Parameters
+    ----------
+    idata
+        The result of sampling.
+    var_name : str, optional
+        Needed only where the trace holds several graphs.
+    interval : float, default 0.95
+        Mass of the equal-tailed credible interval.
+    data : table, optional
+        For ``shrinkage``: the rows, less their mean, whose law the matrix gives. Needed only where
+        the likelihood has a regression, rescales the matrix, or has several terms.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``source``, ``target``
+            The two nodes.
+        ``probability``, ``mcse``, ``r_hat``, ``bayes_factor``
+            For priors with indicators: the edge's posterior probability, with its Monte Carlo error
+            and R-hat; and its posterior odds over the odds that the prior implies, with any random
+            hyperparameter at its posterior mean.
+        ``partial_correlation``, ``lower``, ``upper``
+            Posterior mean and interval. For a covariance graph the first is ``correlation``.
+        ``excludes_zero``, ``shrinkage``, ``r_hat``
+            For the lassos and the horseshoe: whether the interval excludes 0; the mean as a share
+            of its value without shrinkage (Wang 2012, section 2.3), which is no probability; and
+            the R-hat of the (partial) correlation.
+    """
+    trace = GraphTrace(idata, var_name)
+    table = _pair_table(trace, interval, data)
+    if trace.has_indicators:
+        with np.errstate(invalid="ignore", over="ignore"):  # forced edges have no Bayes factor
+            factor = np.exp(logit(table["probability"]) - logit(prior_inclusion(trace)))
+        table.insert(5, "bayes_factor", factor)
+    return _best_first(table)
 
 
-def _summarise(trace: GraphTrace, interval: float) -> pd.DataFrame:
+def _pair_table(trace: GraphTrace, interval: float, data: Any) -> pd.DataFrame:
     check_fraction("interval", interval)
     parts = []
     for pairs in trace.blocks():
-        strength = trace.strength(pairs)
-        lower, upper = np.quantile(strength, [(1 - interval) / 2, (1 + interval) / 2], axis=(0, 1))
-        columns = {
+        columns: dict[str, Any] = {
             "source": trace.labels[trace.rows[pairs]],
             "target": trace.labels[trace.columns[pairs]],
-            "probability": trace.inclusion(pairs).mean(axis=(0, 1)),
-            trace.strength_name: strength.mean(axis=(0, 1)),
-            "lower": lower,
-            "upper": upper,
         }
+        if trace.has_indicators:
+            draws = trace.inclusion(pairs)
+            columns["probability"] = draws.mean(axis=(0, 1)).clip(0.0, 1.0)
+            columns["mcse"], columns["r_hat"] = monte_carlo_error(draws), split_r_hat(draws)
+        if trace.kind != "graph":
+            draws = trace.strength(pairs)
+            mean, lower, upper = mean_and_interval(draws, interval)
+            columns |= {trace.strength_name: mean, "lower": lower, "upper": upper}
+        if not trace.has_indicators:
+            columns |= {"excludes_zero": (lower > 0) | (upper < 0), "r_hat": split_r_hat(draws)}
         parts.append(pd.DataFrame(columns))
-    table = pd.concat(parts)
-    order = np.lexsort((-table[trace.strength_name].abs(), -table["probability"].round(6)))
+    table = pd.concat(parts, ignore_index=True)
+    if not trace.has_indicators and (reference := unshrunk_strength(trace, data)) is not None:
+        table.insert(6, "shrinkage", table[trace.strength_name] / reference)
+    return table
+
+
+def _best_first(table: pd.DataFrame) -> pd.DataFrame:
+    names = [
+        name for name in ("partial_correlation", "correlation", "probability") if name in table
+    ]
+    order = np.lexsort([-table[name].abs().round(6) for name in names])
     return table.iloc[order].reset_index(drop=True)
 
 
-def select_graph(idata: Any, var_name: str | None = None, *, threshold: float = 0.5) -> nx.Graph:
-    """Return the graph of the edges whose probability exceeds ``threshold``."""
+def select_graph(
+    idata: Any,
+    var_name: str | None = None,
+    *,
+    rule: str | None = None,
+    threshold: float = 0.5,
+    fdr: float | None = None,
+    interval: float = 0.95,
+    data: Any = None,
+) -> nx.Graph:
+    """Return one graph that summarises the posterior.
+
+    Parameters
+    ----------
+    idata
+        The result of sampling.
+    var_name : str, optional
+        Needed only where the trace holds several graphs.
+    rule : {"probability", "interval", "shrinkage"}, optional
+        Keep an edge if its probability exceeds ``threshold``, if its credible interval excludes 0,
+        or if its ``shrinkage`` exceeds ``threshold``. The default is the first where the prior has
+        indicators, and the second otherwise.
+    threshold : float, default 0.5
+        For probabilities the default gives the median probability graph.
+    fdr : float, optional
+        In place of ``threshold``, keep as many of the most probable edges as leave the expected
+        share of false ones at most ``fdr``.
+    interval, data
+        As for `edge_summary`.
+
+    Returns
+    -------
+    networkx.Graph
+        With every node. Each edge carries its row of `edge_summary`, less the Bayes factor.
+    """
     check_fraction("threshold", threshold)
     trace = GraphTrace(idata, var_name)
-    table = _summarise(trace, 0.95)
+    table = _best_first(_pair_table(trace, interval, data))
+    rule = rule or ("probability" if "probability" in table or fdr is not None else "interval")
+    check_choice("rule", rule, ("probability", "interval", "shrinkage"))
+    if fdr is not None and (rule != "probability" or threshold != 0.5):
+        raise ValueError("fdr replaces threshold, and applies to rule='probability' only.")
+    if rule == "probability":
+        trace.require_indicators()
+    elif rule == "interval":
+        trace.require_matrix()
+    elif "shrinkage" not in table:
+        raise ValueError(
+            "rule='shrinkage' is for the lassos and the horseshoe, and needs the rows whose law "
+            "the matrix gives. If the trace's observed table is not those, pass them as data."
+        )
+
+    if fdr is not None:
+        check_fraction("fdr", fdr)
+        kept = (1.0 - table["probability"]).expanding().mean() <= fdr
+    elif rule == "interval":
+        kept = (table["lower"] > 0) | (table["upper"] < 0)
+    else:
+        kept = table[rule] > threshold
     graph = nx.Graph(kind=trace.kind)
     graph.add_nodes_from(trace.labels.tolist())
-    for row in table[table["probability"] > threshold].to_dict("records"):
+    for row in table[kept].to_dict("records"):
         graph.add_edge(row.pop("source"), row.pop("target"), **row)
     return graph

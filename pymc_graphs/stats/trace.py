@@ -11,12 +11,13 @@ from scipy.special import expit, logit
 from pymc_graphs import _record
 from pymc_graphs._compat import get_group
 from pymc_graphs.kernels.jit import Array, Indices
+from pymc_graphs.kernels.linalg import inverse
 
 # Numbers in one block of draws, which bounds the memory that a summary needs.
 _BLOCK = 2**22
 
 
-def _families(idata: Any) -> dict[str, str]:
+def graph_families(idata: Any) -> dict[str, str]:
     """Return the family of each graph variable that has posterior draws."""
     constants, found = get_group(idata, "constant_data"), {}
     for name in map(str, get_group(idata, "posterior").data_vars):
@@ -30,27 +31,42 @@ def _families(idata: Any) -> dict[str, str]:
     return found
 
 
-def _choose(families: dict[str, str], var_name: str | None) -> str:
+def _graph_of(idata: Any, name: str) -> str | None:
+    """Return the name of the random graph that a G-Wishart matrix lives on."""
+    prefix = _record.entry(name, _record.link(""))
+    links = (str(key) for key in get_group(idata, "constant_data").data_vars)
+    return next((key.removeprefix(prefix) for key in links if key.startswith(prefix)), None)
+
+
+def _choose(idata: Any, var_name: str | None) -> tuple[str, str]:
+    """Return a variable and its family. A random graph with one matrix is read through that."""
+    families = graph_families(idata)
     if not families:
         raise ValueError(
             "The trace holds no draws of a pymc_graphs prior. Pass the whole result of pm.sample, "
             "with its posterior and constant_data groups."
         )
-    if var_name is None and len(families) == 1:
-        return next(iter(families))
+    roots = {name: _graph_of(idata, name) for name in families}
+    separate = [name for name, root in roots.items() if root not in families]
+    if var_name is None and len(separate) == 1:
+        var_name = separate[0]
     if var_name not in families:
         raise ValueError(f"var_name must be one of {list(families)}; got {var_name!r}.")
-    return var_name
+    matrices = [name for name, root in roots.items() if root == var_name]
+    name = matrices[0] if len(matrices) == 1 else var_name
+    return name, families[name]
 
 
 class GraphTrace:
     """The draws of one graph variable. Pairs of nodes are counted along the upper triangle."""
 
     def __init__(self, idata: Any, var_name: str | None) -> None:
-        families = _families(idata)
-        self.idata, self.name = idata, _choose(families, var_name)
-        self.family = families[self.name]
+        self.idata, (self.name, self.family) = idata, _choose(idata, var_name)
         self.kind = _record.KINDS[self.family]
+        self.is_spike_slab = self.family.startswith("spike_slab")
+        self.has_indicators = self.is_spike_slab or self.family in ("gwishart", "bernoulli_graph")
+        # The variable that holds the edges' prior.
+        self.graph_name = _graph_of(idata, self.name) or self.name
         draws = self._with_sample_dims(get_group(idata, "posterior")[self.name])
         self.dims, self.draws = draws.dims[2:], draws.to_numpy()
         self.labels = pd.Index(draws[self.dims[0]].to_numpy())
@@ -58,6 +74,31 @@ class GraphTrace:
             raise ValueError(f"The rows and columns of {self.name!r} must hold the same nodes.")
         self.p = len(self.labels)
         self.rows, self.columns = np.triu_indices(self.p, 1)
+
+    def require_indicators(self) -> None:
+        if not self.has_indicators:
+            raise ValueError(
+                f"{self.name!r} has a continuous prior, under which edges have no probability. Use "
+                "edge_summary, or select_graph with rule='interval' or rule='shrinkage'."
+            )
+
+    def require_matrix(self) -> None:
+        if self.kind == "graph":
+            raise ValueError(
+                f"{self.name!r} is only a graph. Name one of its matrices in var_name."
+            )
+
+    def thinned(self, most: int) -> tuple[Indices, Indices]:
+        """Return the chain and draw of at most ``most`` evenly spaced draws."""
+        total = self.draws.shape[0] * self.draws.shape[1]
+        picks = np.linspace(0, total - 1, min(most, total)).round().astype(int)
+        return np.divmod(picks, self.draws.shape[1])
+
+    def precisions(self, most: int) -> Iterator[Array]:
+        """Yield the precision matrices of the `thinned` draws."""
+        self.require_matrix()
+        for index in zip(*self.thinned(most), strict=True):
+            yield self.draws[index] if self.kind == "precision" else inverse(self.draws[index])
 
     @staticmethod
     def _with_sample_dims(values: xr.DataArray) -> xr.DataArray:
@@ -70,7 +111,7 @@ class GraphTrace:
 
     def parameter(self, item: str) -> Array:
         """Return a hyperparameter, with leading axes that broadcast against chain and draw."""
-        key = _record.entry(self.name, item)
+        key = _record.entry(self.graph_name, item)
         if key in (constants := get_group(self.idata, "constant_data")):
             return constants[key].to_numpy()[None, None]
         if key in (posterior := get_group(self.idata, "posterior")):
@@ -92,6 +133,7 @@ class GraphTrace:
 
     def strength(self, pairs: Indices) -> Array:
         """Return draws of the partial correlation, or of the correlation for a covariance."""
+        self.require_matrix()
         i, j = self.rows[pairs], self.columns[pairs]
         root = np.sqrt(self.draws.diagonal(axis1=2, axis2=3))
         scaled = self.draws[..., i, j] / root[..., i] / root[..., j]
@@ -99,7 +141,10 @@ class GraphTrace:
 
     def inclusion(self, pairs: Indices) -> Array:
         """Return, for each draw, the probability of each edge given that draw."""
+        self.require_indicators()
         i, j = self.rows[pairs], self.columns[pairs]
+        if not self.is_spike_slab:
+            return (self.draws[..., i, j] != 0).astype(float)
         units = self.parameter("scale") ** (1 if self.kind == "precision" else -1)
         entries = self.draws[..., i, j] * units[..., i] * units[..., j]
         v0, v1, pi = (self.pair_parameter(item, pairs) for item in ("v0", "v1", "pi"))

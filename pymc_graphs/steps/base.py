@@ -1,5 +1,6 @@
 """The PyMC side of every step method: variables, statistics, chains and threads."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 from pymc_graphs._checks import check_count
 from pymc_graphs._compat import ChainStep
 from pymc_graphs._symbolic import Tensor
-from pymc_graphs.kernels.jit import Mask
+from pymc_graphs.kernels.jit import Array, Indices, Mask
 from pymc_graphs.steps.inputs import Point
 
 
@@ -39,6 +40,18 @@ def one_blas_thread() -> Iterator[None]:
     finally:
         for library, count in threaded:
             library.set_num_threads(count)
+
+
+def warn_about_scale(name: str, columns: Indices, covariance: Array, remedy: str) -> None:
+    """Say that the data's units, in which ``covariance`` is measured, defeat the prior."""
+    first = columns[0]
+    warnings.warn(
+        f"The prior on {name!r} swamps the data in {len(columns)} of {len(covariance)} columns: in "
+        f"its units column {first} has a standard deviation of "
+        f"{covariance[first, first] ** 0.5:.2g}, where the defaults expect about 1. {remedy}, or "
+        "standardise the data.",
+        stacklevel=1,
+    )
 
 
 class Updater(ABC):
@@ -103,6 +116,9 @@ class GraphStep(ChainStep):
                 f"{taken} must be sampled by {type(self).__name__}, together with "
                 f"{[rv.name for rv in rvs]}. Remove them from the other step method."
             )
+        # A trial draw raises any error before sampling, and compiles before the chains fork.
+        self._update(np.random.default_rng(0), point, 1)
+        self._start_chain()
         self.vars = [model.rvs_to_values[rv] for rv in moved]
         names = [f"{u.name}_{stat}" for u in self._updaters for stat in u.stats]
         self.stats_dtypes_shapes: dict[str, Any] = {name: (np.int64, []) for name in names}
@@ -120,15 +136,21 @@ class GraphStep(ChainStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Return the next point and its sampler statistics."""
+        point, stats = self._update(self.rng, point, self.sweeps)
+        return point, [stats]
+
+    def _update(
+        self, rng: np.random.Generator, point: Point, sweeps: int
+    ) -> tuple[Point, dict[str, Any]]:
         point, stats = dict(point), {}
         with one_blas_thread():
             for updater in self._updaters:
                 try:
-                    found = updater.update(self.rng, point, self.sweeps)
+                    found = updater.update(rng, point, sweeps)
                 except np.linalg.LinAlgError as error:
                     raise FloatingPointError(
                         f"{updater.name!r} became singular to machine precision. Standardise the "
                         "data or give the prior its scale, and drop columns that others determine."
                     ) from error
                 stats.update({f"{updater.name}_{key}": found[key] for key in updater.stats})
-        return point, [stats]
+        return point, stats

@@ -10,14 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.compile.ops import ViewOp
 from pytensor.tensor.basic import AllocDiag, Join
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
-from pytensor.tensor.shape import SpecifyShape
 
 from pymc_graphs._compat import INDEXING_OPS, Cholesky, MatrixInverse
-from pymc_graphs._symbolic import Tensor, scalar_op, value_ancestors
+from pymc_graphs._symbolic import Tensor, scalar_op, unwrap, value_ancestors
 from pymc_graphs.kernels.jit import Array
 
 
@@ -51,24 +49,6 @@ class Form:
         """Invert, which is right for factors of rank one. `node_scales` insists on those."""
         factors = tuple((factor.mT, -power) for factor, power in self.factors)
         return replace(self, inverted=not self.inverted, factors=factors)
-
-
-def unwrap(tensor: Tensor) -> Tensor:
-    """Strip operations that only rename, annotate or add leading axes."""
-    while tensor.owner is not None:
-        op, source = tensor.owner.op, tensor.owner.inputs[0]
-        added = tensor.ndim - getattr(source, "ndim", 0)
-        if not (
-            isinstance(op, ViewOp | SpecifyShape)
-            or isinstance(scalar_op(tensor), ps.Identity)
-            or (
-                isinstance(op, DimShuffle)
-                and list(op.new_order) == ["x"] * added + list(range(source.ndim))
-            )
-        ):
-            break
-        tensor = source
-    return tensor
 
 
 def _core_op(tensor: Tensor) -> object:

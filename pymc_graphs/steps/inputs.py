@@ -9,6 +9,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 
+from pymc_graphs._checks import check_symmetric
 from pymc_graphs._symbolic import Tensor, evaluate
 
 Point = dict[str, np.ndarray]
@@ -75,3 +76,10 @@ def perturbed(point: Point) -> Point:
         else value
         for name, value in point.items()
     }
+
+
+def check_stays_symmetric(name: str, parameters: Inputs, point: Point) -> None:
+    """Refuse an edge parameter that is symmetric only at the start."""
+    for key, value in parameters(perturbed(point)).items():
+        if value.ndim == 2:
+            check_symmetric(f"{key} of {name!r}", np.tril(value, -1) + np.triu(value, 1))

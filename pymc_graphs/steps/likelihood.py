@@ -6,9 +6,9 @@ import numpy as np
 import pytensor.scalar as ps
 from pytensor.tensor.random.basic import MvNormalRV
 
-from pymc_graphs._symbolic import Tensor, scalar_op, value_ancestors
+from pymc_graphs._symbolic import Tensor, scalar_op, unwrap, value_ancestors
 from pymc_graphs.distributions.scatter import ScatterMatrixRV
-from pymc_graphs.steps.forms import FormReader, Unsupported, unwrap
+from pymc_graphs.steps.forms import FormReader, Unsupported
 from pymc_graphs.steps.inputs import Point, perturbed
 from pymc_graphs.steps.terms import NormalTerm, ScatterTerm, Statistics, Term
 

@@ -1,24 +1,27 @@
 """Gibbs steps for the continuous priors."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from pymc.step_methods.compound import Competence
 
-from pymc_graphs._checks import check_choice, check_positive_definite, check_symmetric
+from pymc_graphs._checks import (
+    check_choice,
+    check_positive_definite,
+    check_scatter,
+)
 from pymc_graphs._symbolic import Tensor
 from pymc_graphs.distributions.shrinkage import ShrinkageRV, support_correlation
 from pymc_graphs.distributions.transforms import PositiveDefinite
-from pymc_graphs.kernels import precision
+from pymc_graphs.kernels.chain import MatrixChain
 from pymc_graphs.kernels.jit import Array
-from pymc_graphs.kernels.linalg import cholesky, inverse, inverse_from_cholesky
+from pymc_graphs.kernels.linalg import cholesky, inverse
 from pymc_graphs.kernels.packing import pack, unpack
 from pymc_graphs.kernels.shrinkage import Shrinkage, SpikeSlab
-from pymc_graphs.kernels.starts import dispersed_precision
-from pymc_graphs.steps.base import GraphStep, Updater
-from pymc_graphs.steps.inputs import Inputs, Point, perturbed
+from pymc_graphs.kernels.starts import dispersed_start
+from pymc_graphs.steps.base import GraphStep, Updater, warn_about_scale
+from pymc_graphs.steps.inputs import Inputs, Point, check_stays_symmetric
 from pymc_graphs.steps.likelihood import Likelihood
 
 
@@ -45,13 +48,11 @@ class _ShrinkageUpdater(Updater):
             self.stats = ("n_edges", "n_flips")
         self._parameters = Inputs(model, self._op.named_parameters(rv.owner), compile_kwargs)
         self._likelihood = Likelihood(model, rv, self._op.kind, point, compile_kwargs)
-        self._block = method == "block"
+        self._method, self._block = method, method == "block"
         self.start_chain()
-        self._check_parameters(point)
-        self._warn_about_scale(point)
-        # Compile before the chains fork, so that they do not each do it.
-        self.update(np.random.default_rng(0), dict(point), 1)
-        self.start_chain()
+        self._op.check(self._parameters(point))
+        check_stays_symmetric(self.name, self._parameters, point)
+        self._check_data(point)
 
     def start_chain(self) -> None:
         super().start_chain()
@@ -59,13 +60,8 @@ class _ShrinkageUpdater(Updater):
         self._likelihood.refresh()
         self._op.check(self._parameters.fixed)
         self._prior: tuple[Shrinkage, Array] | None = None
-        self._first = True
-
-    def _check_parameters(self, point: Point) -> None:
-        self._op.check(self._parameters(point))
-        for name, value in self._parameters(perturbed(point)).items():
-            if value.ndim == 2:
-                check_symmetric(f"{name} of {self.name!r}", np.tril(value, -1) + np.triu(value, 1))
+        self._chain: MatrixChain | None = None
+        self._left_at: tuple[Array, ...] = ()
 
     def _current_prior(self, point: Point) -> tuple[Shrinkage, Array]:
         """Return the prior, and the factors that bring the matrix into its units."""
@@ -74,15 +70,22 @@ class _ShrinkageUpdater(Updater):
             self._prior = prior, units
         return self._prior
 
-    def _warn_about_scale(self, point: Point) -> None:
-        (n, scatter), _ = self._likelihood.data_statistics(point)
-        if n < 5 or "scale" in self._parameters.random or not scatter.diagonal().all():
-            return
+    def _check_data(self, point: Point) -> None:
+        (n, scatter), complete = self._likelihood.data_statistics(point)
         prior, units = self._current_prior(point)
-        covariance = scatter / np.outer(units, units) / n
-        # The diagonal of the matrix lies between these, for weak and for strong dependence.
-        least = 1.0 / covariance.diagonal()
-        most = inverse(covariance + 1e-3 * np.diag(covariance.diagonal())).diagonal()
+        scatter = self._in_prior_units(scatter, units)
+        if self._op.kind == "covariance" and complete:
+            _check_proper(self.name, n, scatter)
+        if n >= 5 and "scale" not in self._parameters.random and scatter.diagonal().all():
+            self._warn_about_scale(n, scatter / n, prior)
+        if self._method == "auto":
+            self._block = _block_is_better(self._op.kind, prior, n, scatter)
+
+    def _warn_about_scale(self, n: float, covariance: Array, prior: Shrinkage) -> None:
+        # The matrix's diagonal lies between these, for weak and for strong dependence.
+        least = most = covariance.diagonal()
+        if self._op.kind == "precision":
+            least, most = 1.0 / least, inverse(covariance + 1e-3 * np.diag(least)).diagonal()
         low, high = prior.resolution()
         if self._parameters.random - {"pi", "lam"}:
             low, high = 0.0, np.inf
@@ -90,37 +93,61 @@ class _ShrinkageUpdater(Updater):
             high = min(high, max(n, 20.0) / prior.lam)
         columns = np.flatnonzero((least > high) | (most < low))
         if len(columns):
-            warnings.warn(
-                f"The prior on {self.name!r} swamps the data in {len(columns)} of {self._p} "
-                f"columns: in its units column {columns[0]} has a standard deviation of "
-                f"{covariance[columns[0], columns[0]] ** 0.5:.2g}, where the defaults expect about "
-                "1. Pass scale=data.std(axis=0), or standardise the data.",
-                stacklevel=1,
-            )
+            warn_about_scale(self.name, columns, covariance, "Pass scale=data.std(axis=0)")
 
-    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
+    def _in_prior_units(self, scatter: Array, units: Array) -> Array:
+        scales = 1.0 / units if self._op.kind == "precision" else units
+        return scatter * np.outer(scales, scales)
+
+    def _chain_at(self, rng: np.random.Generator, point: Point) -> MatrixChain:
+        """Return a chain at the point's matrix: the last draw's, unless something has moved it."""
         prior, units = self._current_prior(point)
         value = np.asarray(point[self._key], dtype=float)
+        if self._chain is not None and all(map(np.array_equal, self._left_at, (value, units))):
+            return self._chain
         factor = (unpack(value, self._p) if self._packed else cholesky(value)) * units[:, None]
         matrix = factor @ factor.T
-        n, scatter = self._likelihood.statistics(point)
-        scatter = scatter / np.outer(units, units)
-        if self._first and _is_support_point(matrix):
-            matrix = dispersed_precision(rng, n, scatter, prior.lam)
-            factor = cholesky(matrix)
-        self._first = False
+        if self._chain is None and _is_support_point(matrix):
+            n, scatter = self._likelihood.statistics(point)
+            scatter = self._in_prior_units(scatter, units)
+            matrix = dispersed_start(rng, self._op.kind, n, scatter, prior.lam)
+        return MatrixChain(self._op.kind, matrix)
 
-        z = np.zeros(matrix.shape, bool)
+    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
+        self._chain = chain = self._chain_at(rng, point)
+        prior, units = self._current_prior(point)
+        n, scatter = self._likelihood.statistics(point)
+        scatter = self._in_prior_units(scatter, units)
         for _ in range(sweeps):
-            entries = prior.draw_latents(rng, matrix)
-            other = inverse_from_cholesky(factor)
-            precision.sweep(rng, matrix, other, n, scatter, prior.lam, entries, z, self._block)
-            factor = cholesky(matrix)
+            chain.sweep(
+                rng, n, scatter, prior.lam, prior.draw_latents(rng, chain.matrix), self._block
+            )
+        factor = cholesky(chain.matrix)
         if self._packed:
             point[self._key] = pack(factor / units[:, None])
         else:
-            point[self._key] = matrix / np.outer(units, units)
-        return self._edge_stats(z) if self.stats else {}
+            point[self._key] = chain.matrix / np.outer(units, units)
+        self._left_at = point[self._key].copy(), units.copy()
+        return self._edge_stats(chain.z) if self.stats else {}
+
+
+def _check_proper(name: str, n: float, scatter: Array) -> None:
+    """Refuse data under which a covariance's posterior piles up at singular matrices.
+
+    Near a null direction of ``S`` the posterior of the variance ``v`` goes as
+    ``v**((rank - n)/2)``, which has a finite integral only for ``n < rank + 2``.
+    """
+    rank = check_scatter("The scatter matrix", scatter, n)
+    if rank < len(scatter) and n >= rank + 2:
+        raise ValueError(
+            f"The posterior of {name!r} would be improper: {n:g} rows span only {rank} of its "
+            f"{len(scatter)} dimensions. Drop the columns that are constant or that other columns "
+            "determine, and any repeated rows, or use a prior on the precision."
+        )
+
+
+def _block_is_better(kind: str, prior: Shrinkage, n: float, scatter: Array) -> bool:
+    return False
 
 
 def _is_support_point(matrix: Array) -> bool:
@@ -183,3 +210,14 @@ class PrecisionGibbs(_ShrinkageGibbs):
 
     name = "precision_gibbs"
     _kind = "precision"
+
+
+class CovarianceGibbs(_ShrinkageGibbs):
+    """Column-wise Gibbs sampler for the continuous priors on a covariance matrix.
+
+    ``pm.sample`` picks it without being asked. The parameters and the sampler statistics are those
+    of `PrecisionGibbs`.
+    """
+
+    name = "covariance_gibbs"
+    _kind = "covariance"

@@ -1,0 +1,219 @@
+"""The G-Wishart distribution."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.transforms import _default_transform
+from pytensor.raise_op import CheckAndRaise
+
+from pymc_graphs import _record
+from pymc_graphs._checks import (
+    check_adjacency,
+    check_degrees_of_freedom,
+    check_on_graph,
+    check_positive_definite,
+    check_square,
+)
+from pymc_graphs._symbolic import (
+    Tensor,
+    as_float_tensor,
+    evaluate,
+    example_value,
+    is_constant,
+    is_random,
+    unwrap,
+)
+from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
+from pymc_graphs.distributions.labels import align, first_labels
+from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
+from pymc_graphs.distributions.parameters import (
+    checked_cholesky,
+    fixed_values,
+    log_determinant,
+    resolve_size,
+    scalar_parameter,
+)
+from pymc_graphs.distributions.transforms import FreeEntries
+from pymc_graphs.kernels.gwishart.law import Law, Structure
+from pymc_graphs.kernels.jit import Array
+
+_WRONG_STEP = (
+    "A GWishart matrix left the support of its graph. When the graph can change, only "
+    "GWishartGibbs may move the graph and the matrix: leave both out of other step methods, and "
+    "do not use ADVI or find_MAP on them."
+)
+
+
+class GWishartRV(MatrixRV):
+    name = "graphs_gwishart"
+    family = "gwishart"
+    signature = "(p,p),(),(p,p)->(p,p)"
+    parameters = ("graph", "b", "D")
+    _print_name = ("GWishart", "\\operatorname{GWishart}")
+
+    def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], Array]:
+        check_gwishart(parameters)
+        return Law(Structure(parameters["graph"]), float(parameters["b"]), parameters["D"]).draw
+
+
+def check_gwishart(values: dict[str, Array]) -> None:
+    """Raise if any of these parameter values is invalid."""
+    if "graph" in values:
+        check_adjacency("graph", values["graph"])
+    if "b" in values:
+        check_degrees_of_freedom(float(values["b"]))
+    if "D" in values:
+        check_positive_definite("D", values["D"])
+
+
+def check_constant_is_known(graph: Tensor, b: Tensor, D: Tensor) -> None:
+    """Refuse a random ``b`` or ``D`` where ``logp`` must omit the constant that they enter."""
+    if (is_random(b) or is_random(D)) and _decomposable(graph) is None:
+        raise ValueError(
+            "b and D may be random only on a constant, decomposable graph, because the normalising "
+            "constant is unknown elsewhere. Fix them. To learn the matrix's scale, multiply it by "
+            "a random scalar or diagonal in the likelihood."
+        )
+
+
+def random_graph(graph: Tensor) -> Tensor | None:
+    """Return the `BernoulliGraph` that ``graph`` is, or None if it is anything else."""
+    graph = unwrap(graph)
+    return graph if isinstance(getattr(graph.owner, "op", None), BernoulliGraphRV) else None
+
+
+def _decomposable(graph: Tensor) -> Structure | None:
+    if not is_constant(graph):
+        return None
+    structure = Structure(evaluate(unwrap(graph)))
+    return None if structure.incomplete else structure
+
+
+def _log_constant(structure: Structure, b: Tensor, D: Tensor) -> Tensor:
+    """Return a decomposable graph's log constant; cliques of one size share their operations."""
+    b, D = unwrap(b), unwrap(D)
+    if is_constant(b) and is_constant(D) and (b.ndim, D.ndim) == (0, 2):
+        return np.float64(Law(structure, float(evaluate(b)), evaluate(D)).log_closed_part())
+    sets: dict[tuple[int, int], list[Any]] = {}
+    for nodes, shared, _ in structure.components:
+        sets.setdefault((1, len(nodes)), []).append(nodes)
+        if shared:
+            sets.setdefault((-1, shared), []).append(nodes[:shared])
+    total = 0.0
+    for (sign, size), members in sets.items():
+        index, half = np.array(members), 0.5 * (b + size - 1.0)
+        blocks = pt.linalg.cholesky(D[..., index[:, :, None], index[:, None, :]])
+        gammas = pt.gammaln(half[..., None] - 0.5 * np.arange(size)).sum(axis=-1)
+        each = half * size * np.log(2.0) + gammas + 0.25 * size * (size - 1) * np.log(np.pi)
+        total += sign * (len(members) * each - half * log_determinant(blocks).sum(axis=-1))
+    return total
+
+
+class GWishart(MatrixPrior):
+    r"""G-Wishart prior on a precision matrix: equation (1.1) of Wang and Li (2012).
+
+    .. math::
+
+        f(\Omega \mid G) = \frac{1}{I_G(b, D)} |\Omega|^{(b - 2)/2} e^{-\text{tr}(D \Omega)/2}
+
+    on symmetric positive definite matrices that are exactly 0 wherever ``G`` has no edge. On the
+    complete graph it is ``scipy.stats.wishart(df=b + p - 1, scale=inv(D))``.
+
+    ``logp`` includes the constant on a constant, decomposable graph, and only there may ``b`` and
+    ``D`` be random. Elsewhere `GWishartGibbs` accounts for it.
+
+    Parameters
+    ----------
+    graph : adjacency matrix, networkx.Graph or BernoulliGraph
+        The diagonal is ignored. Labelled nodes are matched to the labels of ``dims``; without
+        ``dims`` they keep the graph's order.
+    b : scalar, default 3
+        Degrees of freedom, greater than 2.
+    D : positive definite matrix, default the identity
+        The prior mean of the covariance is ``D / (b - 2)`` on the graph. For data in their own
+        units, use ``np.diag(data.var(axis=0))``.
+
+    Examples
+    --------
+    >>> cycle = np.roll(np.eye(4), 1, axis=0) + np.roll(np.eye(4), -1, axis=0)
+    >>> float(pm.draw(pg.GWishart.dist(cycle))[0, 2])
+    0.0
+    """
+
+    rv_op = GWishartRV()
+
+    def __new__(cls, name: str, graph: Any, *args: Any, **kwargs: Any) -> Tensor:
+        source = random_graph(graph) if isinstance(graph, pt.TensorVariable) else None
+        if source is not None:
+            model = pm.modelcontext(None)
+            if source not in model.basic_RVs:
+                raise ValueError(f"The graph of {name!r} must be a named variable of the model.")
+            kwargs.setdefault("dims", model.named_vars_to_dims.get(source.name))
+        return super().__new__(cls, name, graph, *args, **kwargs)
+
+    @classmethod
+    def dist(cls, graph: Any, b: Any = 3, D: Any = None, **kwargs: Any) -> Tensor:
+        """Create the distribution outside a model."""
+        labels = first_labels([graph, D])
+        graph, D = align("graph", graph, labels), align("D", D, labels)
+        if not isinstance(graph, pt.TensorVariable):
+            graph = as_float_tensor("graph", graph)
+        elif is_random(graph) and random_graph(graph) is None:
+            raise ValueError(
+                "a random graph must be a BernoulliGraph itself, not a function of one."
+            )
+        example = example_value(graph)
+        shape = graph.type.shape if example is None else example.shape
+        check_square("graph", np.empty(shape))
+        p = resolve_size(shape[0], kwargs)
+        D = as_float_tensor("D", np.eye(p) if D is None else D)
+        if (example := example_value(D)) is not None:
+            check_square("D", example, p)
+        graph, D = (
+            m if m.type.shape == (p, p) else pt.specify_shape(m, (p, p)) for m in (graph, D)
+        )
+        parameters = {"graph": graph, "b": scalar_parameter("b", b), "D": D}
+        check_gwishart(fixed_values(parameters))
+        check_constant_is_known(**parameters)
+        return super().dist(list(parameters.values()), **kwargs)
+
+    @classmethod
+    def _check_value(cls, name: str, value: Array, rv: Tensor) -> None:
+        graph = fixed_values({"graph": rv.owner.inputs[2]}).get("graph", np.ones_like(value))
+        check_on_graph(name, value, graph)
+
+    @classmethod
+    def _recorded(cls, rv: Tensor) -> dict[str, Tensor]:
+        graph = random_graph(rv.owner.inputs[2])
+        return {} if graph is None else {_record.link(graph.name): pt.constant(1)}
+
+    def support_point(rv: Tensor, size: Tensor, graph: Tensor, b: Tensor, D: Tensor) -> Tensor:
+        diagonal = b[..., None] / pt.diagonal(D, axis1=-2, axis2=-1)
+        matrix = diagonal[..., None] * np.eye(rv.type.shape[-1])
+        return matrix if rv.ndim == 2 else pt.broadcast_to(matrix, rv.shape)
+
+    def logp(value: Tensor, graph: Tensor, b: Tensor, D: Tensor) -> Tensor:
+        factor, definite = checked_cholesky(value)
+        logp = 0.5 * ((b - 2.0) * log_determinant(factor) - (D * value).sum(axis=(-2, -1)))
+        free = pt.neq(graph, 0) | np.eye(D.type.shape[-1], dtype=bool)
+        valid = definite & pt.all(free | pt.eq(value, 0), axis=(-2, -1))
+        if not is_constant(graph):
+            # A generic step would reject every move of the graph, and so return a wrong posterior.
+            valid &= pt.all(pt.eq(graph, graph.mT), axis=(-2, -1))
+            return CheckAndRaise(ValueError, _WRONG_STEP)(logp, pt.all(valid))
+        if (structure := _decomposable(graph)) is not None:
+            logp -= _log_constant(structure, b, D)
+        logp = pt.switch(valid, logp, -np.inf)
+        return check_parameters(
+            logp, b > 2, checked_cholesky(D)[1], msg="b > 2, D positive definite"
+        )
+
+
+@_default_transform.register(GWishartRV)
+def _gwishart_transform(op: GWishartRV, rv: Tensor) -> FreeEntries | None:
+    graph = rv.owner.inputs[2]
+    return FreeEntries(evaluate(unwrap(graph)) != 0) if is_constant(graph) else None

@@ -1,0 +1,102 @@
+"""Turning arguments into tensors of a known shape, and the tensor algebra that densities share."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_graphs._checks import check_count, check_finite, check_symmetric
+from pymc_graphs._symbolic import Tensor, as_float_tensor, evaluate, example_value, is_random
+from pymc_graphs.kernels.jit import Array
+
+
+def resolve_size(p: Any, kwargs: dict[str, Any]) -> int:
+    """Return the number of nodes, from ``p`` or the shape in ``kwargs``, which must agree."""
+    shape = kwargs.get("shape")
+    if shape is None:
+        if p is None:
+            raise ValueError("p is missing. Give the number of nodes as p, dims or shape.")
+        return check_count("p", p, 2)
+    lengths = tuple(int(evaluate(pt.as_tensor_variable(length))) for length in tuple(shape)[-2:])
+    p = check_count("p", lengths[-1] if p is None else p, 2)
+    if lengths != (p, p):
+        raise ValueError(f"p is {p}, but dims or shape give {lengths}. Make them agree.")
+    return p
+
+
+def _shaped(name: str, value: Any, shape: tuple[int, ...], wanted: str) -> tuple[Tensor, Any]:
+    """Return a parameter that is a scalar or has ``shape``, and a value that it takes."""
+    tensor = as_float_tensor(name, value)
+    example = example_value(tensor)
+    found = tensor.type.shape if example is None else example.shape
+    if tensor.ndim not in (0, len(shape)) or any(length not in (None, *shape) for length in found):
+        raise ValueError(f"{name} must be {wanted}; its shape is {found}.")
+    if tensor.ndim and tensor.type.shape != shape:
+        tensor = pt.specify_shape(tensor, shape)
+    return tensor, example
+
+
+def scalar_parameter(name: str, value: Any) -> Tensor:
+    return _shaped(name, value, (), "a scalar")[0]
+
+
+def node_parameter(name: str, value: Any, p: int) -> Tensor:
+    """Return a vector with an entry for each node."""
+    tensor, _ = _shaped(name, value, (p,), f"a scalar or a vector of length {p}")
+    return tensor if tensor.ndim else tensor * np.ones(p)
+
+
+def edge_parameter(name: str, value: Any, p: int) -> Tensor:
+    """Return a symmetric p x p matrix, or a 1 x 1 matrix for a scalar."""
+    tensor, example = _shaped(name, value, (p, p), f"a scalar or a {p} x {p} matrix")
+    if tensor.ndim == 0:
+        return tensor[None, None]
+    if example is not None:
+        check_finite(name, off_diagonal(example))
+        check_symmetric(name, np.where(np.eye(p, dtype=bool), 0.0, example))
+    return tensor
+
+
+def fixed_values(parameters: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    """Return the current values of the parameters that are not random."""
+    values = {name: example_value(v) for name, v in parameters.items() if not is_random(v)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def off_diagonal(values: Array) -> Array:
+    """Return the numbers that count in an edge parameter: a matrix's diagonal is ignored."""
+    if values.ndim < 2 or values.size == 1:
+        return values.ravel()
+    return values[~np.eye(len(values), dtype=bool)]
+
+
+def below_diagonal(matrix: Tensor, p: int) -> Tensor:
+    """Return an entry for each pair of nodes, or the one entry of a 1 x 1 parameter."""
+    if matrix.type.shape[-1] == 1:
+        return matrix[..., 0]
+    rows, columns = np.tril_indices(p, -1)
+    return matrix[..., rows, columns]
+
+
+def safe_log(x: Tensor) -> Tensor:
+    """Return ``log(x)``, with a huge negative number and a zero gradient at 0."""
+    return pt.switch(x > 0, pt.log(pt.switch(x > 0, x, 1.0)), -1e30)
+
+
+def default_pi(p: int) -> float:
+    """Return the edge probability that gives about p edges (Jones et al. 2005)."""
+    return min(2.0 / (p - 1), 0.5)
+
+
+def checked_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the lower factor, and whether the matrix is symmetric and positive definite."""
+    factor = pt.linalg.cholesky(matrix, lower=True)
+    root = pt.sqrt(pt.abs(pt.diagonal(matrix, axis1=-2, axis2=-1)))
+    tolerance = 1e-7 * root[..., :, None] * root[..., None, :]
+    symmetric = pt.all(pt.abs(matrix - matrix.mT) <= tolerance, axis=(-2, -1))
+    return factor, symmetric & pt.all(pt.diagonal(factor, axis1=-2, axis2=-1) > 0, axis=-1)
+
+
+def log_determinant(factor: Tensor) -> Tensor:
+    """Return the log determinant of ``factor @ factor.T``."""
+    return 2.0 * pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)

@@ -1,0 +1,89 @@
+"""The edge probability that a spike-and-slab prior implies: section 3.1 of Wang (2015)."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from pymc_graphs._checks import check_count, check_fraction
+from pymc_graphs.distributions.spike_slab import SpikeSlabPrecision
+from pymc_graphs.kernels.chain import MatrixChain
+from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.shrinkage import SpikeSlab
+from pymc_graphs.stats.trace import GraphTrace
+
+
+def prior_inclusion(trace: GraphTrace) -> Array:
+    """Return each pair's prior probability, with hyperparameters at their posterior means."""
+    pairs = np.arange(len(trace.rows))
+    if trace.family == "gwishart" and trace.graph_name == trace.name:
+        return trace.inclusion(pairs).mean(axis=(0, 1))  # a known graph
+
+    def mean(item: str) -> Array:
+        values = trace.pair_parameter(item, pairs).mean(axis=(0, 1))
+        return np.broadcast_to(values, pairs.shape)
+
+    if not trace.is_spike_slab:
+        return mean("pi")
+    settings = np.column_stack([mean(item) for item in ("v0", "v1", "pi")])
+    matrices = (trace.square(column, "").to_numpy() + np.eye(trace.p) for column in settings.T)
+    prior = SpikeSlab(trace.p, float(trace.parameter("lam").mean()), *matrices)
+    # Pairs with the same settings are pooled, so that large problems need few sweeps.
+    pools = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
+    sweeps = int(np.clip(1e9 / trace.p**3, 30, 4000))
+    rng, nothing = np.random.default_rng(0), np.zeros((trace.p, trace.p))
+    chain, total = MatrixChain("precision", np.eye(trace.p) * 4.0 / prior.lam), np.zeros(len(pairs))
+    for t in range(-min(sweeps, 100), sweeps):
+        chain.sweep(rng, 0.0, nothing, prior.lam, prior.draw_latents(rng, chain.matrix))
+        if t >= 0:
+            total += chain.z[trace.rows, trace.columns]
+    counts = np.bincount(pools) * sweeps
+    # One imagined draw at pi keeps a pool that saw no edge from a probability of 0.
+    return (np.bincount(pools, total)[pools] + settings[:, 2]) / (counts[pools] + 1.0)
+
+
+def calibrate_pi(
+    inclusion: float,
+    p: int,
+    v0: float = 0.02,
+    v1: float = 1.0,
+    lam: float = 1.0,
+    *,
+    sweeps: int = 2000,
+    random_seed: Any = None,
+) -> float:
+    """Return the ``pi`` under which an edge has the prior probability ``inclusion``.
+
+    Positive definiteness favours small entries, so the spike-and-slab prior includes fewer edges
+    than ``pi`` says. This runs a chain on the prior and steers ``pi`` by stochastic approximation.
+
+    Parameters
+    ----------
+    inclusion : float
+        The wanted prior probability of each edge, such as ``2 / (p - 1)``.
+    p, v0, v1, lam
+        As for `SpikeSlabPrecision`, with scalar values.
+    sweeps : int, default 2000
+        Length of the chain. The relative error is about ``2 / sqrt(sweeps * expected edges)``.
+    random_seed : int or Generator, optional
+
+    Examples
+    --------
+    >>> pg.calibrate_pi(0.1, p=20, random_seed=0) > 0.1
+    True
+    """
+    check_fraction("inclusion", inclusion)
+    p, sweeps = check_count("p", p, 2), check_count("sweeps", sweeps, 10)
+    spike, slab = np.array(float(v0)), np.array(float(v1))
+    SpikeSlabPrecision.rv_op.check({"v0": spike, "v1": slab, "lam": np.array(lam)})
+    rng, nothing = np.random.default_rng(random_seed), np.zeros((p, p))
+    chain, path = MatrixChain("precision", np.eye(p) * 4.0 / lam), [logit(inclusion)]
+    spread = inclusion * (1.0 - inclusion)
+    # One sweep's share of edges is noisy when few are expected, and then the steps must be small.
+    gain = min(0.5, 0.05 * spread * p * p)
+    for t in range(sweeps):
+        prior = SpikeSlab(p, float(lam), spike, slab, expit(path[-1]))
+        chain.sweep(rng, 0.0, nothing, prior.lam, prior.draw_latents(rng, chain.matrix))
+        shortfall = inclusion - chain.z.sum() / (p * (p - 1))
+        path.append(path[-1] + gain * (1.0 + t / 50.0) ** -0.6 * shortfall / spread)
+    return float(expit(np.mean(path[sweeps // 3 :])))

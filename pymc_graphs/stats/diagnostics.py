@@ -1,0 +1,38 @@
+"""Convergence statistics for arrays of shape (chain, draw, quantity), all quantities at once."""
+
+import numpy as np
+
+from pymc_graphs.kernels.jit import Array
+
+
+def split_r_hat(draws: Array) -> Array:
+    """Return the split R-hat. A quantity that never varies gets 1; too few draws give NaN."""
+    half = draws.shape[1] // 2
+    if half < 2:
+        return np.full(draws.shape[2], np.nan)
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    within, between = halves.var(axis=1, ddof=1).mean(axis=0), halves.mean(axis=1).var(0, ddof=1)
+    # All quantities lie in [-1, 1], so differences below this floor are of no interest.
+    return np.sqrt(((half - 1) / half * within + between + 1e-6) / (within + 1e-6))
+
+
+def monte_carlo_error(draws: Array) -> Array:
+    """Return the standard error of the mean, from batch means and from the chains' own means."""
+    chains, length, count = draws.shape
+    size = max(1, length // 20)
+    batches = draws[:, length % size :].reshape(chains, -1, size, count).mean(axis=2)
+    if batches[..., 0].size < 2:
+        return np.full(count, np.nan)
+    error = batches.std(axis=(0, 1), ddof=1) / np.sqrt(batches[..., 0].size)
+    if chains > 1:
+        # Batches understate the error of chains that are stuck apart.
+        apart = batches.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(chains)
+        return np.where(apart > 3.0 * error, apart, error)
+    return error
+
+
+def mean_and_interval(draws: Array, interval: float) -> tuple[Array, Array, Array]:
+    """Return the mean and the equal-tailed interval over all but the last axis."""
+    draws = draws.reshape(-1, draws.shape[-1])
+    lower, upper = np.quantile(draws, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
+    return draws.mean(axis=0), lower, upper

@@ -1,0 +1,276 @@
+"""Gibbs steps for G-Wishart matrices and their graphs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.compound import Competence
+from scipy.special import logit
+
+from pymc_graphs._checks import (
+    check_adjacency,
+    check_choice,
+    check_count,
+    check_on_graph,
+    check_probability,
+)
+from pymc_graphs._symbolic import Tensor
+from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
+from pymc_graphs.distributions.gwishart import (
+    GWishartRV,
+    check_constant_is_known,
+    check_gwishart,
+    random_graph,
+)
+from pymc_graphs.distributions.parameters import off_diagonal
+from pymc_graphs.distributions.transforms import FreeEntries
+from pymc_graphs.kernels.gwishart.chain import METHODS, GraphChain, KnownGraphChain
+from pymc_graphs.kernels.gwishart.state import Graph, Matrices, load, make_graph
+from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.starts import dispersed_start
+from pymc_graphs.steps.base import GraphStep, Updater, warn_about_scale
+from pymc_graphs.steps.inputs import Inputs, Point, check_stays_symmetric
+from pymc_graphs.steps.likelihood import Likelihood, dependents
+
+
+class _Matrix:
+    """One G-Wishart variable: its place in the point, its parameters and its likelihood."""
+
+    def __init__(
+        self, model: Any, rv: Tensor, point: Point, compile_kwargs: dict[str, Any] | None
+    ) -> None:
+        self.name, self._key = rv.name, model.rvs_to_values[rv].name
+        self._transform = model.rvs_to_transforms[rv]
+        if rv.ndim != 2 or not isinstance(self._transform, FreeEntries | None):
+            raise ValueError(f"{rv.name!r} must be one matrix, without a transform of your own.")
+        parameters = rv.owner.op.named_parameters(rv.owner)
+        check_constant_is_known(**parameters)
+        self.parameters = Inputs(model, parameters, compile_kwargs)
+        self.likelihood = Likelihood(model, rv, "precision", point, compile_kwargs)
+        values = self.parameters(point)
+        check_gwishart(values)
+        (n, scatter), _ = self.likelihood.data_statistics(point)
+        if n >= 5 and "D" not in self.parameters.random:
+            sizes = values["D"].diagonal()
+            columns = np.flatnonzero(
+                (scatter.diagonal() < sizes) & (scatter.diagonal() < sizes * n / 50)
+            )
+            if len(columns):
+                covariance = scatter / n / np.sqrt(np.outer(sizes, sizes))
+                remedy = "Give the prior its scale with D=np.diag(data.var(axis=0))"
+                warn_about_scale(self.name, columns, covariance, remedy)
+
+    def refresh(self) -> None:
+        self.parameters.refresh()
+        self.likelihood.refresh()
+        check_gwishart(self.parameters.fixed)
+
+    def read(self, point: Point) -> Array:
+        if self._transform is None:
+            return np.asarray(point[self._key], dtype=float)
+        rows, columns = self._transform.rows, self._transform.columns
+        omega = np.zeros(self._transform.free.shape)
+        omega[rows, columns] = omega[columns, rows] = point[self._key]
+        return omega
+
+    def write(self, point: Point, omega: Array) -> None:
+        if self._transform is None:
+            point[self._key] = omega.copy()
+        else:
+            point[self._key] = omega[self._transform.rows, self._transform.columns]
+
+    def load(self, point: Point, state: Matrices, m: int, omega: Array) -> None:
+        """Put the matrix and its conditional law in the kernels' state."""
+        values, (n, scatter) = self.parameters(point), self.likelihood.statistics(point)
+        load(state, m, float(values["b"]) + n, values["D"] + scatter, omega)
+
+    def load_start(self, rng: np.random.Generator, point: Point, state: Matrices, m: int) -> bool:
+        """Load the user's start; or, for a diagonal one, a random diagonal, and return True."""
+        omega = self.read(point)
+        check_on_graph(f"The initval of {self.name!r}", omega, self.parameters(point)["graph"])
+        self.load(point, state, m, omega)
+        if np.count_nonzero(omega) > len(omega):
+            return False
+        variances = np.diag(state.rate[m].diagonal())
+        self.load(point, state, m, dispersed_start(rng, "precision", state.df[m], variances, 0.0))
+        return True
+
+
+class _KnownGraphUpdater(Updater):
+    def __init__(self, matrix: _Matrix, rv: Tensor, method: str) -> None:
+        self.name, self.variables, self._matrix, self._method = rv.name, [rv], matrix, method
+        self.start_chain()
+
+    def start_chain(self) -> None:
+        self._matrix.refresh()
+        self._chain = KnownGraphChain(self._matrix.parameters.fixed["graph"], self._method)
+        self._first = True
+
+    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
+        state = self._chain.state
+        if self._first:
+            self._matrix.load_start(rng, point, state, 0)
+        else:
+            self._matrix.load(point, state, 0, self._matrix.read(point))
+        self._first = False
+        for _ in range(sweeps):
+            self._chain.sweep(rng)
+        self._matrix.write(point, state.omega[0])
+        return {}
+
+
+class _LearnedGraphUpdater(Updater):
+    stats = ("n_edges", "n_flips")
+
+    def __init__(
+        self,
+        model: Any,
+        rv: Tensor,
+        aux_sweeps: int,
+        point: Point,
+        compile_kwargs: dict[str, Any] | None,
+    ) -> None:
+        self.name, self._p, self._aux_sweeps = rv.name, rv.type.shape[-1], aux_sweeps
+        children = dependents(model, rv)
+        for child in children:
+            if not (isinstance(child.owner.op, GWishartRV) and child in model.free_RVs):
+                raise ValueError(
+                    f"Cannot sample {rv.name!r}, because {child.name!r} depends on it and is not "
+                    "an unobserved GWishart. Put what you know about edges into the graph's pi, "
+                    "and compute summaries of the graph with pm.Deterministic."
+                )
+        self.variables = [rv, *children]
+        self._matrices = [_Matrix(model, child, point, compile_kwargs) for child in children]
+        self._pi = Inputs(model, {"pi": rv.owner.inputs[2]}, compile_kwargs)
+        check_stays_symmetric(rv.name, self._pi, point)
+        self.start_chain()
+
+    def start_chain(self) -> None:
+        super().start_chain()
+        self._pi.refresh()
+        for matrix in self._matrices:
+            matrix.refresh()
+        b, rate = ([m.parameters.fixed[key] for m in self._matrices] for key in ("b", "D"))
+        self._chain = GraphChain(self._p, b, rate, self._aux_sweeps)
+        self._graph: Graph | None = None
+        self._odds: Array | None = None
+
+    def _log_odds(self, point: Point) -> Array:
+        if self._odds is None or self._pi.random:
+            pi = self._pi(point)["pi"]
+            check_probability("pi", off_diagonal(pi))
+            self._odds = np.full((self._p, self._p), logit(pi))
+            np.fill_diagonal(self._odds, -np.inf)
+        return self._odds
+
+    def _start(self, rng: np.random.Generator, point: Point, log_odds: Array) -> Graph:
+        check_adjacency(f"The initval of {self.name!r}", point[self.name], self._p)
+        graph, forced = make_graph(point[self.name]), log_odds == np.inf
+        if np.any(np.where(graph.adjacent, log_odds == -np.inf, forced)):
+            raise ValueError(
+                f"The initval of {self.name!r} breaks an edge that pi forces or forbids."
+            )
+        blank = [
+            m.load_start(rng, point, self._chain.state, i) for i, m in enumerate(self._matrices)
+        ]
+        if all(blank) and np.array_equal(graph.adjacent, forced):
+            graph = self._chain.start(rng, log_odds)
+        if any(blank):
+            self._chain.fit_matrices(rng, graph)
+        return graph
+
+    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
+        state, log_odds = self._chain.state, self._log_odds(point)
+        if self._graph is None:
+            self._graph = self._start(rng, point, log_odds)
+        else:
+            if not np.array_equal(self._graph.adjacent, point[self.name]):
+                self._graph = make_graph(point[self.name])
+            for m, matrix in enumerate(self._matrices):
+                matrix.load(point, state, m, matrix.read(point))
+        for _ in range(sweeps):
+            self._chain.sweep(rng, self._graph, log_odds)
+        point[self.name] = self._graph.adjacent.astype(np.int8)
+        for m, matrix in enumerate(self._matrices):
+            matrix.write(point, state.omega[m])
+        return self._edge_stats(self._graph.adjacent)
+
+
+class GWishartGibbs(GraphStep):
+    """Gibbs sampler for `GWishart` matrices, together with their `BernoulliGraph` if they have one.
+
+    ``pm.sample`` picks it without being asked, and it needs no tuning. Naming a matrix or its graph
+    assigns the graph and all its matrices. For a random graph ``graph``, ``sample_stats`` holds
+    ``graph_n_edges`` and ``graph_n_flips``.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default all that it suits.
+    normalizer : {"exchange", "approximate"}
+        How a move of the graph accounts for the prior's normalising constant. ``"approximate"``
+        trusts a closed form that favours edges on cycles slightly, and is the choice for large p.
+        ``"exchange"`` corrects it with an auxiliary draw from the prior.
+    sweeps : int, default 1
+        Sweeps for each draw.
+    aux_sweeps : int, default 2
+        Rounds of the chain that makes each auxiliary draw, multiplied by the largest variance
+        inflation factor of ``D``. This finite length is the one approximation in ``"exchange"``.
+    method : {"auto", "column", "edgewise", "clique"}
+        The update on a known graph: column by column, or the block Gibbs sampler of Wang and Li
+        (2012) over edges or maximal cliques. ``"auto"`` draws exactly on a decomposable graph.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     omega = pg.GWishart("omega", pg.BernoulliGraph("graph", p=4))
+    ...     step = pg.GWishartGibbs([omega], normalizer="approximate")
+    """
+
+    name = "gwishart_gibbs"
+
+    def __init__(
+        self,
+        vars: Sequence[Tensor] | None = None,
+        normalizer: str = "exchange",
+        sweeps: int = 1,
+        *,
+        aux_sweeps: int = 2,
+        method: str = "auto",
+        **kwargs: Any,
+    ) -> None:
+        check_choice("normalizer", normalizer, ("exchange", "approximate"))
+        check_choice("method", method, METHODS)
+        self.normalizer, self.method = normalizer, method
+        self.aux_sweeps = check_count("aux_sweeps", aux_sweeps)
+        super().__init__(vars, sweeps, **kwargs)
+
+    def _make_updaters(
+        self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
+    ) -> Sequence[Updater]:
+        updaters: dict[Tensor, Updater] = {}
+        aux_sweeps = self.aux_sweeps if self.normalizer == "exchange" else 0
+        for rv in rvs:
+            graph = random_graph(rv.owner.inputs[2] if isinstance(rv.owner.op, GWishartRV) else rv)
+            if graph not in model.free_RVs:
+                matrix = _Matrix(model, rv, point, compile_kwargs)
+                if "graph" in matrix.parameters.random:
+                    raise ValueError(f"The graph of {rv.name!r} must be fixed or a BernoulliGraph.")
+                updaters[rv] = _KnownGraphUpdater(matrix, rv, self.method)
+            elif graph not in updaters:
+                updaters[graph] = _LearnedGraphUpdater(
+                    model, graph, aux_sweeps, point, compile_kwargs
+                )
+        if self.method != "auto" and not any(
+            isinstance(u, _KnownGraphUpdater) for u in updaters.values()
+        ):
+            raise ValueError(
+                "method applies to known graphs only. Leave it out for a random graph."
+            )
+        return list(updaters.values())
+
+    @classmethod
+    def competence(cls, var: Tensor, has_grad: bool) -> Competence:
+        """Tell PyMC which variables this step is meant for."""
+        ours = isinstance(getattr(var.owner, "op", None), GWishartRV | BernoulliGraphRV)
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
