@@ -7,43 +7,78 @@ from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 
 from pymc_graphs import datasets, simulate
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraph
+from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
+from pymc_graphs.distributions.copula import GaussianCopula
 from pymc_graphs.distributions.gwishart import GWishart
 from pymc_graphs.distributions.horseshoe import GraphicalHorseshoe
 from pymc_graphs.distributions.lasso import AdaptiveGraphicalLasso, CovarianceLasso, GraphicalLasso
 from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabPrecision
+from pymc_graphs.models.funds import fund_alphas
+from pymc_graphs.models.learn import learn_graph
+from pymc_graphs.models.rolling import rolling_graphs
+from pymc_graphs.models.sur import sparse_sur
+from pymc_graphs.modes.fit import ecm
+from pymc_graphs.modes.path import ecm_cv, ecm_path
+from pymc_graphs.plots.edges import plot_edge_intervals, plot_graph_size, plot_inclusion
 from pymc_graphs.plots.network import plot_graph
+from pymc_graphs.plots.paths import plot_path, plot_validation
+from pymc_graphs.plots.rolling import plot_rolling
+from pymc_graphs.sampling import sample
 from pymc_graphs.stats.calibration import calibrate_pi
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary, select_graph
-from pymc_graphs.stats.estimates import stein_estimate
+from pymc_graphs.stats.estimates import predict, stein_estimate
+from pymc_graphs.stats.networks import centrality, compare_graphs, top_graphs
 from pymc_graphs.stats.normalizer import graph_log_marginal_likelihood, gwishart_log_normalizer
 from pymc_graphs.steps.gwishart import GWishartGibbs
+from pymc_graphs.steps.regression import CoefficientGibbs
 from pymc_graphs.steps.shrinkage import CovarianceGibbs, PrecisionGibbs
 
 __all__ = [
     "AdaptiveGraphicalLasso",
     "BernoulliGraph",
+    "CoefficientGibbs",
     "CovarianceGibbs",
     "CovarianceLasso",
     "GWishart",
     "GWishartGibbs",
+    "GaussianCopula",
     "GraphicalHorseshoe",
     "GraphicalLasso",
     "PrecisionGibbs",
     "ScatterMatrix",
+    "SpikeSlabCoefficients",
     "SpikeSlabCovariance",
     "SpikeSlabPrecision",
     "calibrate_pi",
+    "centrality",
+    "compare_graphs",
     "datasets",
+    "ecm",
+    "ecm_cv",
+    "ecm_path",
     "edge_probabilities",
     "edge_summary",
+    "fund_alphas",
     "graph_log_marginal_likelihood",
     "gwishart_log_normalizer",
+    "learn_graph",
+    "plot_edge_intervals",
     "plot_graph",
+    "plot_graph_size",
+    "plot_inclusion",
+    "plot_path",
+    "plot_rolling",
+    "plot_validation",
+    "predict",
+    "rolling_graphs",
+    "sample",
     "select_graph",
     "simulate",
+    "sparse_sur",
     "stein_estimate",
+    "top_graphs",
 ]
 
 # This is how pm.sample comes to pick these steps. PyMC holds on to the list, so extend it in place.
-_STEP_METHODS.extend([PrecisionGibbs, CovarianceGibbs, GWishartGibbs])
+_STEP_METHODS.extend([PrecisionGibbs, CovarianceGibbs, GWishartGibbs, CoefficientGibbs])

@@ -49,3 +49,11 @@ def get_group(idata: Any, name: str) -> xr.Dataset:
     if not callable(getattr(idata, "groups", None)):
         raise TypeError(f"idata must be the result of pm.sample, not a {type(idata).__name__}.")
     return idata[name] if name in idata.groups() else xr.Dataset()
+
+
+def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
+    """Replace a group that exists."""
+    if isinstance(idata, xr.DataTree):
+        idata[name] = group
+    else:
+        setattr(idata, name, group)

@@ -15,6 +15,7 @@ from pytensor.scalar import Identity, Second
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import Subtensor
 
 Tensor = Any
 
@@ -27,14 +28,26 @@ def scalar_op(tensor: Tensor) -> Any:
     return getattr(getattr(tensor.owner, "op", None), "scalar_op", None)
 
 
+def core_op(tensor: Tensor) -> Any:
+    """Return the op that made ``tensor``, without any batching around it; None for an input."""
+    op = getattr(tensor.owner, "op", None)
+    return getattr(op, "core_op", op)
+
+
+def _picks_only_layer(tensor: Tensor) -> bool:
+    layout, source = tensor.owner.op.idx_list, tensor.owner.inputs[0]
+    return len(layout) == 1 and not isinstance(layout[0], slice) and source.type.shape[0] == 1
+
+
 def unwrap(tensor: Tensor) -> Tensor:
-    """Strip operations that only rename, annotate or add leading axes."""
+    """Strip operations that only rename, annotate, or add or remove leading axes of length 1."""
     while tensor.owner is not None:
         op, source = tensor.owner.op, tensor.owner.inputs[0]
         added = tensor.ndim - getattr(source, "ndim", 0)
         if not (
             isinstance(op, ViewOp | SpecifyShape)
             or isinstance(scalar_op(tensor), Identity)
+            or (isinstance(op, Subtensor) and _picks_only_layer(tensor))
             or (
                 isinstance(op, DimShuffle)
                 and list(op.new_order) == ["x"] * added + list(range(source.ndim))

@@ -1,5 +1,7 @@
 """Answers that no sampler of ours produced, and comparisons within Monte Carlo error."""
 
+import itertools
+
 import numpy as np
 from scipy import stats
 
@@ -77,3 +79,18 @@ def geweke_chain(update, start, rows, steps, seed=0, covariance=False):
 
 def assert_same_law(draws, cdf):
     assert stats.kstest(draws, cdf).pvalue > 1e-4
+
+
+def three_node_gwishart(count, seed=0):
+    """Return W_G(3, I) draws, ``count`` from each graph on three nodes, by Bartlett's rows."""
+    rng, draws = np.random.default_rng(seed), []
+    for edges in itertools.product((0, 1), repeat=3):
+        graph = np.zeros((3, 3))
+        graph[np.triu_indices(3, 1)] = edges
+        order = np.argsort((graph + graph.T).sum(0))  # leaves first makes no fill-in
+        later = np.triu((graph + graph.T)[np.ix_(order, order)], 1)
+        root = later * rng.normal(size=(count, 3, 3))
+        root[:, *np.diag_indices(3)] = np.sqrt(rng.chisquare(3 + later.sum(1), (count, 3)))
+        back = np.argsort(order)
+        draws.append((root.swapaxes(1, 2) @ root)[:, back][:, :, back])
+    return np.concatenate(draws)

@@ -48,9 +48,10 @@ def test_enumeration_with_d_far_from_diagonal():
     assert four_node_z([(4, FAR, 6, CYCLE_SCATTER)], sweeps=2) < exact.LIMIT
 
 
-def test_enumeration_catches_the_closed_form_alone():
-    case = [(4, FAR, 6, CYCLE_SCATTER)]
-    assert four_node_z(case, sweeps=2, normalizer="approximate") > exact.LIMIT
+def test_enumeration_tells_the_exchange_step_from_the_closed_form():
+    case = [(10, np.linalg.inv(toeplitz([1, 0.45, 0, 0.45])), 0, np.zeros((4, 4)))]
+    assert four_node_z(case, sweeps=3) < exact.LIMIT
+    assert four_node_z(case, sweeps=3, normalizer="approximate") > exact.LIMIT
 
 
 def test_shared_graph_with_forced_and_forbidden_edges():

@@ -75,7 +75,8 @@ def test_statistics_reproduce_the_logp(case):
         name: rng.normal(size=v.shape) if v.dtype.kind == "f" else rng.integers(3, size=v.shape)
         for name, v in start.items()
     }
-    n, scatter = likelihood.statistics(point)
+    likelihood.begin(point)
+    n, scatter = likelihood.current
     logp = model.compile_logp([rv for rv in model.basic_RVs if rv is not omega])
     gaps = []
     for _ in range(9):
@@ -93,7 +94,10 @@ def test_fixed_data_are_reduced_once():
         normal(mu=X @ pm.Data("beta", np.ones((2, 3))), tau=omega)
     point = model.initial_point()
     likelihood = Likelihood(model, omega, "precision", point, None)
-    assert likelihood.statistics(point)[1] is likelihood.statistics(point)[1]
+    likelihood.begin(point)
+    first = likelihood.current
+    likelihood.begin(point)
+    assert likelihood.current is first
 
 
 REFUSED = {

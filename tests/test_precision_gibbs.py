@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from support import ROWS, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs.kernels import precision
-from pymc_graphs.kernels.linalg import inverse
+from pymc_graphs.kernels.chain import MatrixChain
 from pymc_graphs.kernels.shrinkage import SpikeSlab
 from pymc_graphs.stats.trace import GraphTrace
 
@@ -77,8 +76,9 @@ def spike_slab(p, v0=0.02, v1=1.0, pi=0.3):
 
 
 def swept(rng, prior, omega, n, scatter, block):
-    entries, z = prior.draw_latents(rng, omega), np.zeros(omega.shape, bool)
-    precision.sweep(rng, omega, inverse(omega), float(n), scatter, prior.lam, entries, z, block)
+    chain = MatrixChain("precision", omega, "block" if block else "scan")
+    chain.sweep(rng, n, scatter, prior)
+    omega[:] = chain.matrix
     return omega
 
 

@@ -1,5 +1,7 @@
 """The lassos, the horseshoe and the covariance priors, against independent answers."""
 
+from functools import cache
+
 import exact
 import numpy as np
 import pymc as pm
@@ -48,6 +50,7 @@ EACH = pytest.mark.parametrize("name", PRIORS)
 METHODS = pytest.mark.parametrize("method", ["scan", "block"])
 
 
+@cache
 def prior_draws(name, count=500_000):
     rng = np.random.default_rng(0)
     return exact.restrict(rng, PRIORS[name][2](rng, (count, 3)), LAM)[0]
@@ -69,7 +72,7 @@ def kernel(name, p=3):
 @METHODS
 def test_posterior(name, method):
     (distribution, arguments, _), scale = PRIORS[name], np.array([0.1, 1.0, 20.0])
-    covariance, prior = name.startswith("covariance"), prior_draws(name)
+    covariance, prior = name.startswith("covariance"), prior_draws(name, 1_500_000)
     rows = 1.5 * ROWS[:5] if covariance else ROWS  # near enough to the prior to weight it
     with pm.Model():
         matrix = distribution("matrix", 3, lam=LAM, scale=scale, **arguments)
@@ -81,12 +84,12 @@ def test_posterior(name, method):
     exact.assert_matches(features(draws), exact.weighted_mean(features(prior), weights))
 
 
-def geweke_z(name, block, rows_claimed=3):
+def geweke_z(name, method, rows_claimed=3):
     prior, kind = kernel(name)
 
     def update(rng, matrix, scatter):
-        chain = MatrixChain(kind, matrix)
-        chain.sweep(rng, rows_claimed, scatter, LAM, prior.draw_latents(rng, matrix), block)
+        chain = MatrixChain(kind, matrix, method)
+        chain.sweep(rng, rows_claimed, scatter, prior)
         return chain.matrix
 
     draws = exact.geweke_chain(update, np.eye(3) + 0.1, 3, 20_000, covariance=kind == "covariance")
@@ -96,11 +99,11 @@ def geweke_z(name, block, rows_claimed=3):
 @EACH
 @METHODS
 def test_geweke(name, method):
-    assert geweke_z(name, method == "block") < exact.LIMIT
+    assert geweke_z(name, method) < exact.LIMIT
 
 
 def test_geweke_catches_a_wrong_covariance_kernel():
-    assert geweke_z("covariance_lasso", False, rows_claimed=2.8) > exact.LIMIT
+    assert geweke_z("covariance_lasso", "scan", rows_claimed=2.8) > exact.LIMIT
 
 
 @EACH
@@ -116,8 +119,8 @@ def test_the_prior_chain_converges_at_p_30():
     exact.assert_same_law(LAM * np.abs(draws).sum((1, 2)) / 2, stats.gamma(465).cdf)
 
 
-@pytest.mark.parametrize("block", [False, True])
-def test_covariance_sweep_across_bands(block):
+@pytest.mark.parametrize("method", ["scan", "block", "auto"])
+def test_covariance_sweep_across_bands(method):
     """Past one band of rows, the mean of the log posterior's gradient must still vanish."""
     p, n = 19, 40
     rows = pg.simulate.normal_data(pg.simulate.precision_matrix("ar1", p), n, random_seed=0)
@@ -126,20 +129,25 @@ def test_covariance_sweep_across_bands(block):
         rows.T @ rows,
         np.random.default_rng(0),
     )
-    chain, gradients = MatrixChain("covariance", np.eye(p)), []
+    chain, gradients = MatrixChain("covariance", np.eye(p), method), []
     for _ in range(5200):
-        chain.sweep(rng, n, scatter, LAM, prior.draw_latents(rng, chain.matrix), block)
+        chain.sweep(rng, n, scatter, prior)
         omega = inverse(chain.matrix)
         gradients.append((omega @ scatter @ omega - n * omega - LAM * np.sign(chain.matrix))[-2])
     exact.assert_matches(np.array(gradients)[None, 200:], (0.0, 0.0))
 
 
-@given(st.sampled_from(list(PRIORS)), st.integers(2, 20), st.integers(0, 30), st.booleans())
-def test_sweeps_keep_the_matrix_and_its_inverse(name, p, n, block):
+@given(
+    st.sampled_from(list(PRIORS)),
+    st.integers(2, 20),
+    st.integers(0, 30),
+    st.sampled_from(["scan", "block"]),
+)
+def test_sweeps_keep_the_matrix_and_its_inverse(name, p, n, method):
     (prior, kind), rng = kernel(name, p), np.random.default_rng(p + n)
-    chain, rows = MatrixChain(kind, np.eye(p)), rng.normal(size=(n, p))
+    chain, rows = MatrixChain(kind, np.eye(p), method), rng.normal(size=(n, p))
     for _ in range(10):
-        chain.sweep(rng, n, rows.T @ rows, LAM, prior.draw_latents(rng, chain.matrix), block)
+        chain.sweep(rng, n, rows.T @ rows, prior)
     assert np.array_equal(chain.matrix, chain.matrix.T)
     assert np.linalg.eigvalsh(chain.matrix)[0] > 0
     np.testing.assert_allclose(chain.matrix @ chain.inverse, np.eye(p), atol=1e-6)

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.tensor.random.type import RandomType
 
-from pymc_graphs._symbolic import value_ancestors
+from pymc_graphs._symbolic import Tensor, value_ancestors
 
 
 def node_labels(name: str, dims: Any, model: Any) -> Sequence[Any] | None:
@@ -29,12 +30,19 @@ def node_labels(name: str, dims: Any, model: Any) -> Sequence[Any] | None:
     return labels
 
 
+def priors_behind(matrix: Tensor) -> list[Tensor]:
+    """Return the graph priors that ``matrix`` is made from directly."""
+    used = value_ancestors([matrix])
+    rvs = [
+        v for v in used if v.owner and any(isinstance(i.type, RandomType) for i in v.owner.inputs)
+    ]
+    direct = value_ancestors([matrix], stop=rvs)
+    return sorted((v for v in rvs if v in direct and hasattr(v.owner.op, "family")), key=str)
+
+
 def labels_behind(matrix: Any, model: Any) -> Sequence[Any] | None:
     """Return the node labels of the one graph prior that ``matrix`` is made from, if any."""
-    if not isinstance(matrix, pt.TensorVariable):
-        return None
-    used = value_ancestors([matrix], stop=model.basic_RVs)
-    priors = [rv for rv in model.free_RVs if rv in used and hasattr(rv.owner.op, "family")]
+    priors = priors_behind(matrix) if isinstance(matrix, pt.TensorVariable) else []
     if len(priors) != 1:
         return None
     return node_labels(priors[0].name, model.named_vars_to_dims.get(priors[0].name), model)

@@ -1,16 +1,40 @@
 """The continuous spike-and-slab prior of Wang (2015)."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_graphs._checks import check_probability
+from pymc_graphs._checks import check_positive, check_probability
 from pymc_graphs._symbolic import Tensor
 from pymc_graphs.distributions.parameters import default_pi, off_diagonal, resolve_size, safe_log
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.shrinkage import SpikeSlab
+
+
+def mixture_logp(value: Tensor, v0: Tensor, v1: Tensor, pi: Tensor) -> Tensor:
+    spike = safe_log(1.0 - pi) - pt.log(v0) - 0.5 * (value / v0) ** 2
+    slab = safe_log(pi) - pt.log(v1) - 0.5 * (value / v1) ** 2
+    # Written out because the gradient of logaddexp overflows when one term dominates.
+    larger, smaller = pt.switch(slab > spike, slab, spike), pt.switch(slab > spike, spike, slab)
+    return larger + pt.softplus(smaller - larger) - 0.5 * np.log(2.0 * np.pi)
+
+
+def mixture_conditions(v0: Tensor, v1: Tensor, pi: Tensor) -> list[Tensor]:
+    return [v0 > 0, v0 < v1, pi >= 0, pi <= 1]
+
+
+def check_mixture(values: dict[str, Array], relevant: Callable[[Array], Array]) -> None:
+    """Raise if the ``relevant`` numbers in any of these parameter values are invalid."""
+    for name, value in values.items():
+        (check_probability if name == "pi" else check_positive)(name, relevant(value))
+    if {"v0", "v1"} <= set(values) and np.any(relevant(values["v0"] - values["v1"]) >= 0):
+        raise ValueError(
+            "v0 must be smaller than v1: they are the standard deviations of the spike and of the "
+            "slab."
+        )
 
 
 class SpikeSlabRV(ShrinkageRV):
@@ -19,25 +43,13 @@ class SpikeSlabRV(ShrinkageRV):
     kernel = SpikeSlab
 
     def entry_logp(self, entries: Tensor, lam: Tensor, **edge: Tensor) -> Tensor:
-        v0, v1, pi = edge["v0"], edge["v1"], edge["pi"]
-        spike = safe_log(1.0 - pi) - pt.log(v0) - 0.5 * (entries / v0) ** 2
-        slab = safe_log(pi) - pt.log(v1) - 0.5 * (entries / v1) ** 2
-        # Written out because the gradient of logaddexp overflows when one term dominates.
-        larger, smaller = pt.switch(slab > spike, slab, spike), pt.switch(slab > spike, spike, slab)
-        return larger + pt.softplus(smaller - larger) - 0.5 * np.log(2.0 * np.pi)
+        return mixture_logp(entries, **edge)
 
     def conditions(self, **edge: Tensor) -> list[Tensor]:
-        return [edge["v0"] > 0, edge["v0"] < edge["v1"], edge["pi"] >= 0, edge["pi"] <= 1]
+        return mixture_conditions(**edge)
 
     def check(self, values: dict[str, Array]) -> None:
-        super().check({name: value for name, value in values.items() if name != "pi"})
-        if "pi" in values:
-            check_probability("pi", off_diagonal(values["pi"]))
-        if {"v0", "v1"} <= set(values) and np.any(off_diagonal(values["v0"] - values["v1"]) >= 0):
-            raise ValueError(
-                "v0 must be smaller than v1: they are the standard deviations of the spike and "
-                "of the slab."
-            )
+        check_mixture(values, off_diagonal)
 
 
 class SpikeSlabPrecisionRV(SpikeSlabRV):

@@ -46,12 +46,17 @@ def sweep(
     prior: EntryPrior,
     z: Mask,
     block: bool,
+    limit: int,
+    random: bool,
 ) -> None:
     """Update ``sigma``, its inverse ``omega`` and the indicators ``z`` in place.
 
-    With ``block`` this is the paper's sampler, O(p^4). Otherwise it is the scan, O(p^3).
+    With ``block`` this is the paper's sampler, O(p^4). Otherwise it is the scan, which then
+    redraws up to ``limit`` entries of each column jointly.
     """
-    _sweep(rng, sigma, omega, omega @ scatter @ omega, n, scatter, lam, prior, z, block)
+    if not random:
+        raise NotImplementedError("modes are found for precision matrices only")
+    _sweep(rng, sigma, omega, omega @ scatter @ omega, n, scatter, lam, prior, z, block, limit)
 
 
 @kernel
@@ -66,6 +71,7 @@ def _sweep(
     prior: EntryPrior,
     z: Mask,
     block: bool,
+    limit: int,
 ) -> None:
     p = len(sigma)
     P, Q = padded_copy(omega), padded_copy(sandwich)
@@ -99,7 +105,7 @@ def _sweep(
             curvature[k] = q_diagonal[k] * o[j] + lam * p_diagonal[k]
 
         if not block:
-            prepare_column(rng, prior, j, curvature, table)
+            prepare_column(rng, prior, j, curvature, table, True)
         for top in range(0, p, BAND):
             update_band(P, top, weighted, last, w, o, change, p_change)
             update_band(Q, top, last, h, h, last, change, q_change)
@@ -114,11 +120,11 @@ def _sweep(
             w[k] += p_change[k]
             g[k] -= q_change[k]
 
-        size = choose_block(rng, prior, z, j, curvature, block, members, precisions)
+        size = choose_block(rng, prior, z, j, curvature, block, limit, members, precisions)
         if block or size > 1:
             for a in range(size):
                 gradient[a] = g[members[a]] * o[j] - lam * w[members[a]]
-            draw_block(rng, Q, o[j], P, lam, members, size, precisions, u, gradient)
+            draw_block(rng, Q, o[j], P, lam, members, size, precisions, u, gradient, True)
             for a in range(size):
                 change[members[a]] += gradient[a]
                 add_column(P, members[a], gradient[a], w)

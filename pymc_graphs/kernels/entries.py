@@ -21,7 +21,7 @@ class EntryPrior(NamedTuple):
 
 
 @inner
-def slab_probability(value: float, spike: float, slab: float, odds: float) -> float:
+def _slab_probability(value: float, spike: float, slab: float, odds: float) -> float:
     """Return P(slab | entry), equation (12) of Wang (2015)."""
     log_odds = np.log(odds * np.sqrt(slab / spike)) + 0.5 * value * value * (spike - slab)
     return 1.0 / (1.0 + np.exp(-log_odds))
@@ -33,26 +33,31 @@ def draw_indicators(rng: np.random.Generator, matrix: Array, prior: EntryPrior, 
     spike, slab, odds = prior
     for j in range(len(matrix)):
         for k in range(j):
-            z[j, k] = z[k, j] = odds[j, k] > 0 and rng.random() < slab_probability(
+            z[j, k] = z[k, j] = odds[j, k] > 0 and rng.random() < _slab_probability(
                 matrix[j, k], spike[j, k], slab[j, k], odds[j, k]
             )
 
 
 @inner
 def prepare_column(
-    rng: np.random.Generator, prior: EntryPrior, j: int, curvature: Array, table: Array
+    rng: np.random.Generator,
+    prior: EntryPrior,
+    j: int,
+    curvature: Array,
+    table: Array,
+    random: bool,
 ) -> None:
     """Tabulate all that `draw_band` needs and that does not depend on the other entries.
 
     ``curvature[k]`` is the likelihood's precision for entry ``k``. The table's rows are the
     entry's variance under the spike and under the slab, a hurdle for the slab, and normal noise.
+    Unless ``random``, the draws become the likelier component and its mean.
     """
     spike, slab, odds = prior.spike[j], prior.slab[j], prior.odds[j]
     narrow, wide, hurdle, noise = table[0], table[1], table[2], table[3]
     p = len(spike)
     for k in range(p):
-        hurdle[k] = rng.random()
-        noise[k] = rng.standard_normal()
+        hurdle[k], noise[k] = (rng.random(), rng.standard_normal()) if random else (0.5, 0.0)
     for k in range(p):
         narrow[k] = 1.0 / (curvature[k] + spike[k])
         wide[k] = 1.0 / (curvature[k] + slab[k])
@@ -116,6 +121,7 @@ def choose_block(
     j: int,
     curvature: Array,
     everything: bool,
+    limit: int,
     members: Indices,
     precisions: Array,
 ) -> int:
@@ -123,7 +129,7 @@ def choose_block(
 
     These are the entries that the likelihood holds more tightly than the prior does, since only
     they can be strongly correlated. The choice never looks at the entries' values, which keeps
-    the draw a Gibbs step. A random subset of at most ``p**(2/3)`` keeps a sweep O(p^3).
+    the draw a Gibbs step. Of more than ``limit`` it takes a random subset.
     """
     spike, slab = prior.spike[j], prior.slab[j]
     p, size = len(z), 0
@@ -132,7 +138,6 @@ def choose_block(
         if k != j and (everything or 4.0 * precision < curvature[k]):
             members[size], precisions[size] = k, precision
             size += 1
-    limit = max(12, int(p ** (2 / 3)))
     if everything or size <= limit:
         return size
     kept = 0
@@ -155,6 +160,7 @@ def draw_block(
     precisions: Array,
     u: Array,
     gradient: Array,
+    random: bool,
 ) -> None:
     """Redraw ``u[members]`` jointly: equations (11) and (14) of Wang (2015).
 
@@ -168,7 +174,7 @@ def draw_block(
             joint[row, column] = a * first[k, i] + b * second[k, i]
         joint[row, row] += precisions[row]
         gradient[row] -= precisions[row] * u[k]
-    draw_gaussian(rng, joint, size, gradient)
+    draw_gaussian(rng, joint, size, gradient, random)
     for row in range(size):
         u[members[row]] += gradient[row]
 

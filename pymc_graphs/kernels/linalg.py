@@ -83,14 +83,17 @@ def solve_upper(factor: Array, size: int, vector: Array) -> None:
 
 
 @inner
-def draw_gaussian(rng: np.random.Generator, precision: Array, size: int, shift: Array) -> None:
+def draw_gaussian(
+    rng: np.random.Generator, precision: Array, size: int, shift: Array, random: bool
+) -> None:
     """Overwrite ``shift`` with a draw from ``N(inv(precision) @ shift, inv(precision))``.
 
-    Only the leading block's lower triangle is read, and it is destroyed.
+    Unless ``random``, the draw is the mean. Only the leading block's lower triangle is read, and
+    it is destroyed.
     """
     factor_in_place(precision, size)
     solve_lower(precision, size, shift)
-    for i in range(size):
+    for i in range(size if random else 0):
         shift[i] += rng.standard_normal()
     solve_upper(precision, size, shift)
 

@@ -43,10 +43,14 @@ def sweep(
     prior: EntryPrior,
     z: Mask,
     block: bool,
+    limit: int,
+    random: bool,
 ) -> None:
     """Update ``omega``, its inverse ``sigma`` and the indicators ``z`` in place.
 
-    With ``block`` this is the paper's sampler, O(p^4). Otherwise it is the scan, O(p^3).
+    With ``block`` this is the paper's sampler, O(p^4). Otherwise it is the scan, which then
+    redraws up to ``limit`` entries of each column jointly. Unless ``random``, each draw is replaced
+    by its mode, which is the conditional maximisation of Li and McCormick (2019).
     """
     p = len(omega)
     rest, table, work = padded_copy(sigma), padded_zeros(4, p), padded_zeros(11, p)
@@ -73,7 +77,7 @@ def sweep(
             u[k] = omega[j, k]
 
         if not block:
-            prepare_column(rng, prior, j, curvature, table)
+            prepare_column(rng, prior, j, curvature, table, random)
         for top in range(0, p, BAND):
             update_band(rest, top, weighted, last, w, s, change, response)
             if not block:
@@ -84,15 +88,15 @@ def sweep(
         for k in range(p):
             w[k] += response[k]
 
-        size = choose_block(rng, prior, z, j, curvature, block, members, precisions)
+        size = choose_block(rng, prior, z, j, curvature, block, limit, members, precisions)
         if block or size > 1:
             for a in range(size):
                 change[a] = -scatter[j, members[a]] - c * w[members[a]]
-            draw_block(rng, rest, c, rest, 0.0, members, size, precisions, u, change)
+            draw_block(rng, rest, c, rest, 0.0, members, size, precisions, u, change, random)
             for a in range(size):
                 add_column(rest, members[a], change[a], w)
 
-        gamma = rng.gamma(0.5 * n + 1.0, 2.0 / c)
+        gamma = rng.gamma(0.5 * n + 1.0, 2.0 / c) if random else n / c
         store_column(omega, z, j, u, w, gamma)
         weight = 1.0 / gamma
         for k in range(p):

@@ -50,7 +50,7 @@ class Shrinkage(ABC):
         chain = MatrixChain("precision", np.diag(rng.gamma(2.0, 2.0 / self.lam, self.p)))
         nothing = np.zeros((self.p, self.p))
         for _ in range(sweeps):
-            chain.sweep(rng, 0.0, nothing, self.lam, self.draw_latents(rng, chain.matrix))
+            chain.sweep(rng, 0.0, nothing, self)
         return chain.matrix
 
     def _draw_unrestricted(self, rng: np.random.Generator, count: int) -> Array:
@@ -80,4 +80,7 @@ class SpikeSlab(Shrinkage):
         return np.where(rng.random(shape) < self.pi, self.v1, self.v0) * rng.standard_normal(shape)
 
     def resolution(self) -> tuple[float, float]:
-        return 3.0 * float(np.median(self.v0)), 50.0 * float(np.median(self.v1))
+        # Whatever the widths, standardised data are in range.
+        return min(0.1, 3.0 * float(np.median(self.v0))), max(
+            10.0, 50.0 * float(np.median(self.v1))
+        )

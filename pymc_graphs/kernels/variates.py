@@ -91,3 +91,32 @@ def generalized_inverse_gaussian(rng: np.random.Generator, q: float, a: float, b
             t = edge * envelope / drop
         if rng.standard_exponential() > _log_drop(t, up, down) - envelope:
             return mode * np.exp(t)
+
+
+@kernel
+def truncated_normal(rng: np.random.Generator, low: float, high: float) -> float:
+    """Draw a standard normal within the bounds, by rejection that is efficient in any tail.
+
+    The proposals are those of Robert (1995): normal, uniform or exponential.
+    """
+    sign = 1.0
+    if high < -low:
+        low, high, sign = -high, -low, -1.0
+    if not low < high:
+        return sign * low
+    nearest = max(low, 0.0)
+    rate = 0.5 * (nearest + np.sqrt(nearest * nearest + 4.0))
+    if (high - low) * rate < 2.0:
+        while True:
+            x = low + (high - low) * rng.random()
+            if rng.standard_exponential() > 0.5 * (x - nearest) * (x + nearest):
+                return sign * x
+    while True:
+        if low < 0.0:
+            x = rng.standard_normal()
+            if low < x < high:
+                return sign * x
+        else:
+            x = low + rng.standard_exponential() / rate
+            if x < high and rng.standard_exponential() > 0.5 * (x - rate) ** 2:
+                return sign * x

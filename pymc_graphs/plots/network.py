@@ -12,6 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 
+from pymc_graphs._tables import node_groups
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes, short, text_style
 from pymc_graphs.stats.edges import select_graph
@@ -81,20 +82,6 @@ def plot_graph(
     ax.set_aspect("equal")
     ax.set_axis_off()
     return ax
-
-
-def node_groups(groups: Any, nodes: list[Hashable]) -> pd.Series | None:
-    """Return each node's group, in the order of the nodes."""
-    if groups is None:
-        return None
-    if isinstance(groups, Mapping | pd.Series) and all(node in groups for node in nodes):
-        return pd.Series([groups[node] for node in nodes]).astype(str)
-    labelled = isinstance(groups, Mapping) or (
-        isinstance(groups, pd.Series) and not isinstance(groups.index, pd.RangeIndex)
-    )
-    if labelled or len(groups) != len(nodes):
-        raise ValueError(f"groups must give a group for each of the {len(nodes)} nodes.")
-    return pd.Series(list(groups)).astype(str)
 
 
 def _strength(attributes: dict[str, Any]) -> float:

@@ -26,7 +26,7 @@ def prior_inclusion(trace: GraphTrace) -> Array:
     if not trace.is_spike_slab:
         return mean("pi")
     settings = np.column_stack([mean(item) for item in ("v0", "v1", "pi")])
-    matrices = (trace.square(column, "").to_numpy() + np.eye(trace.p) for column in settings.T)
+    matrices = (trace.symmetric(column) + np.eye(trace.p) for column in settings.T)
     prior = SpikeSlab(trace.p, float(trace.parameter("lam").mean()), *matrices)
     # Pairs with the same settings are pooled, so that large problems need few sweeps.
     pools = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
@@ -34,7 +34,7 @@ def prior_inclusion(trace: GraphTrace) -> Array:
     rng, nothing = np.random.default_rng(0), np.zeros((trace.p, trace.p))
     chain, total = MatrixChain("precision", np.eye(trace.p) * 4.0 / prior.lam), np.zeros(len(pairs))
     for t in range(-min(sweeps, 100), sweeps):
-        chain.sweep(rng, 0.0, nothing, prior.lam, prior.draw_latents(rng, chain.matrix))
+        chain.sweep(rng, 0.0, nothing, prior)
         if t >= 0:
             total += chain.z[trace.rows, trace.columns]
     counts = np.bincount(pools) * sweeps
@@ -83,7 +83,7 @@ def calibrate_pi(
     gain = min(0.5, 0.05 * spread * p * p)
     for t in range(sweeps):
         prior = SpikeSlab(p, float(lam), spike, slab, expit(path[-1]))
-        chain.sweep(rng, 0.0, nothing, prior.lam, prior.draw_latents(rng, chain.matrix))
+        chain.sweep(rng, 0.0, nothing, prior)
         shortfall = inclusion - chain.z.sum() / (p * (p - 1))
         path.append(path[-1] + gain * (1.0 + t / 50.0) ** -0.6 * shortfall / spread)
     return float(expit(np.mean(path[sweeps // 3 :])))

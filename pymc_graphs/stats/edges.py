@@ -12,7 +12,7 @@ from pymc_graphs._checks import check_choice, check_fraction
 from pymc_graphs.stats.calibration import prior_inclusion
 from pymc_graphs.stats.diagnostics import mean_and_interval, monte_carlo_error, split_r_hat
 from pymc_graphs.stats.thresholding import unshrunk_strength
-from pymc_graphs.stats.trace import GraphTrace
+from pymc_graphs.stats.trace import GraphTrace, open_trace
 
 
 def edge_probabilities(idata: Any, var_name: str | None = None) -> xr.DataArray:
@@ -21,7 +21,7 @@ def edge_probabilities(idata: Any, var_name: str | None = None) -> xr.DataArray:
     Parameters
     ----------
     idata
-        The result of sampling.
+        The result of sampling or of `ecm`.
     var_name : str, optional
         Needed only where the trace holds several graphs.
 
@@ -30,9 +30,9 @@ def edge_probabilities(idata: Any, var_name: str | None = None) -> xr.DataArray:
     xarray.DataArray
         A labelled symmetric p x p matrix with a zero diagonal.
     """
-    trace = GraphTrace(idata, var_name)
+    trace = open_trace(idata, var_name)
     means = [trace.inclusion(pairs).mean(axis=(0, 1)) for pairs in trace.blocks()]
-    return trace.square(np.concatenate(means).clip(0.0, 1.0), "probability")
+    return trace.labelled(trace.symmetric(np.concatenate(means).clip(0.0, 1.0)), "probability")
 
 
 def edge_summary(
@@ -43,7 +43,7 @@ def edge_summary(
     Parameters
     ----------
     idata
-        The result of sampling.
+        The result of sampling or of `ecm`.
     var_name : str, optional
         Needed only where the trace holds several graphs.
     interval : float, default 0.95
@@ -68,9 +68,9 @@ def edge_summary(
             of its value without shrinkage (Wang 2012, section 2.3), which is no probability; and
             the R-hat of the (partial) correlation.
     """
-    trace = GraphTrace(idata, var_name)
+    trace = open_trace(idata, var_name)
     table = _pair_table(trace, interval, data)
-    if trace.has_indicators:
+    if trace.has_indicators and not trace.is_mode:
         with np.errstate(invalid="ignore", over="ignore"):  # forced edges have no Bayes factor
             factor = np.exp(logit(table["probability"]) - logit(prior_inclusion(trace)))
         table.insert(5, "bayes_factor", factor)
@@ -81,10 +81,7 @@ def _pair_table(trace: GraphTrace, interval: float, data: Any) -> pd.DataFrame:
     check_fraction("interval", interval)
     parts = []
     for pairs in trace.blocks():
-        columns: dict[str, Any] = {
-            "source": trace.labels[trace.rows[pairs]],
-            "target": trace.labels[trace.columns[pairs]],
-        }
+        columns = trace.ends(pairs)
         if trace.has_indicators:
             draws = trace.inclusion(pairs)
             columns["probability"] = draws.mean(axis=(0, 1)).clip(0.0, 1.0)
@@ -97,6 +94,8 @@ def _pair_table(trace: GraphTrace, interval: float, data: Any) -> pd.DataFrame:
             columns |= {"excludes_zero": (lower > 0) | (upper < 0), "r_hat": split_r_hat(draws)}
         parts.append(pd.DataFrame(columns))
     table = pd.concat(parts, ignore_index=True)
+    if trace.is_mode:
+        return table.drop(columns=["mcse", "r_hat", "lower", "upper"])
     if not trace.has_indicators and (reference := unshrunk_strength(trace, data)) is not None:
         table.insert(6, "shrinkage", table[trace.strength_name] / reference)
     return table
@@ -125,7 +124,7 @@ def select_graph(
     Parameters
     ----------
     idata
-        The result of sampling.
+        The result of sampling or of `ecm`.
     var_name : str, optional
         Needed only where the trace holds several graphs.
     rule : {"probability", "interval", "shrinkage"}, optional
@@ -146,7 +145,7 @@ def select_graph(
         With every node. Each edge carries its row of `edge_summary`, less the Bayes factor.
     """
     check_fraction("threshold", threshold)
-    trace = GraphTrace(idata, var_name)
+    trace = open_trace(idata, var_name)
     table = _best_first(_pair_table(trace, interval, data))
     rule = rule or ("probability" if "probability" in table or fdr is not None else "interval")
     check_choice("rule", rule, ("probability", "interval", "shrinkage"))
@@ -156,6 +155,8 @@ def select_graph(
         trace.require_indicators()
     elif rule == "interval":
         trace.require_matrix()
+        if trace.is_mode:
+            raise ValueError("A mode has no intervals. Use rule='probability', or sample.")
     elif "shrinkage" not in table:
         raise ValueError(
             "rule='shrinkage' is for the lassos and the horseshoe, and needs the rows whose law "

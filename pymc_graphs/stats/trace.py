@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import expit, logit
 
 from pymc_graphs import _record
 from pymc_graphs._compat import get_group
-from pymc_graphs.kernels.jit import Array, Indices
+from pymc_graphs.kernels.jit import Array, Indices, Mask
 from pymc_graphs.kernels.linalg import inverse
+from pymc_graphs.kernels.regression import slab_probability
+from pymc_graphs.modes.results import Mode
 
 # Numbers in one block of draws, which bounds the memory that a summary needs.
 _BLOCK = 2**22
@@ -60,6 +61,8 @@ def _choose(idata: Any, var_name: str | None) -> tuple[str, str]:
 class GraphTrace:
     """The draws of one graph variable. Pairs of nodes are counted along the upper triangle."""
 
+    is_mode = False
+
     def __init__(self, idata: Any, var_name: str | None) -> None:
         self.idata, (self.name, self.family) = idata, _choose(idata, var_name)
         self.kind = _record.KINDS[self.family]
@@ -67,7 +70,10 @@ class GraphTrace:
         self.has_indicators = self.is_spike_slab or self.family in ("gwishart", "bernoulli_graph")
         # The variable that holds the edges' prior.
         self.graph_name = _graph_of(idata, self.name) or self.name
-        draws = self._with_sample_dims(get_group(idata, "posterior")[self.name])
+        draws = self.with_sample_dims(get_group(idata, "posterior")[self.name])
+        self._read(draws)
+
+    def _read(self, draws: xr.DataArray) -> None:
         self.dims, self.draws = draws.dims[2:], draws.to_numpy()
         self.labels = pd.Index(draws[self.dims[0]].to_numpy())
         if not self.labels.equals(pd.Index(draws[self.dims[1]].to_numpy())):
@@ -101,7 +107,7 @@ class GraphTrace:
             yield self.draws[index] if self.kind == "precision" else inverse(self.draws[index])
 
     @staticmethod
-    def _with_sample_dims(values: xr.DataArray) -> xr.DataArray:
+    def with_sample_dims(values: xr.DataArray) -> xr.DataArray:
         missing = [dim for dim in ("chain", "draw") if dim not in values.dims]
         return values.expand_dims(missing).transpose("chain", "draw", ...)
 
@@ -111,11 +117,11 @@ class GraphTrace:
 
     def parameter(self, item: str) -> Array:
         """Return a hyperparameter, with leading axes that broadcast against chain and draw."""
-        key = _record.entry(self.graph_name, item)
+        key = _record.entry(self.graph_name if item == "pi" else self.name, item)
         if key in (constants := get_group(self.idata, "constant_data")):
             return constants[key].to_numpy()[None, None]
         if key in (posterior := get_group(self.idata, "posterior")):
-            return self._with_sample_dims(posterior[key]).to_numpy()
+            return self.with_sample_dims(posterior[key]).to_numpy()
         raise ValueError(f"The trace lacks {key!r}. Add it to var_names when you sample.")
 
     def pair_parameter(self, item: str, pairs: Indices) -> Array:
@@ -140,6 +146,15 @@ class GraphTrace:
         return scaled if self.kind == "covariance" else 0.0 - scaled
 
     def inclusion(self, pairs: Indices) -> Array:
+        """Estimate each edge's probability from each draw, or from the sweeps behind it."""
+        swept = get_group(self.idata, "sample_stats").get(
+            _record.entry(self.graph_name, "inclusion")
+        )
+        if swept is not None and swept.size == self.draws[..., 0, 0].size * len(self.rows):
+            return self.with_sample_dims(swept).to_numpy()[..., pairs].astype(float)
+        return self.conditional_inclusion(pairs)
+
+    def conditional_inclusion(self, pairs: Indices) -> Array:
         """Return, for each draw, the probability of each edge given that draw."""
         self.require_indicators()
         i, j = self.rows[pairs], self.columns[pairs]
@@ -148,15 +163,43 @@ class GraphTrace:
         units = self.parameter("scale") ** (1 if self.kind == "precision" else -1)
         entries = self.draws[..., i, j] * units[..., i] * units[..., j]
         v0, v1, pi = (self.pair_parameter(item, pairs) for item in ("v0", "v1", "pi"))
-        # Equation (12) of Wang (2015).
-        return expit(logit(pi) + np.log(v0 / v1) + 0.5 * entries**2 * (v0**-2.0 - v1**-2.0))
+        return slab_probability(entries, v0, v1, pi)
 
-    def square(self, values: Array, name: str) -> xr.DataArray:
-        """Return a value for each pair as a labelled symmetric matrix with a zero diagonal."""
+    def graphs(self, most: int) -> Mask:
+        """Return the edges, as (draw, pair), of a graph for each of the `thinned` draws."""
+        rng, index = np.random.default_rng(0), self.thinned(most)
+        chances = (self.conditional_inclusion(pairs)[index] for pairs in self.blocks())
+        return np.hstack([rng.random(chance.shape) < chance for chance in chances])
+
+    def symmetric(self, values: np.ndarray) -> Array:
+        """Return a value for each pair as a symmetric matrix with a zero diagonal."""
         matrix = np.zeros((self.p, self.p))
         matrix[self.rows, self.columns] = matrix[self.columns, self.rows] = values
-        return self.labelled(matrix, name)
+        return matrix
+
+    def ends(self, pairs: Indices) -> dict[str, Any]:
+        """Return the first columns of a table of pairs."""
+        return {"source": self.labels[self.rows[pairs]], "target": self.labels[self.columns[pairs]]}
 
     def labelled(self, matrix: Array, name: str) -> xr.DataArray:
         coords = dict.fromkeys(self.dims, self.labels.to_numpy())
         return xr.DataArray(matrix, coords=coords, dims=self.dims, name=name)
+
+
+class ModeTrace(GraphTrace):
+    """A result of `ecm`, seen as a trace of one draw."""
+
+    is_mode = has_indicators = True
+    name, kind = "precision", "precision"
+
+    def __init__(self, mode: Mode) -> None:
+        self._probability = mode.edge_probabilities.to_numpy()
+        self._read(self.with_sample_dims(mode.precision))
+
+    def inclusion(self, pairs: Indices) -> Array:
+        return self._probability[None, None, self.rows[pairs], self.columns[pairs]]
+
+
+def open_trace(result: Any, var_name: str | None) -> GraphTrace:
+    """Read the result of sampling or of `ecm`."""
+    return ModeTrace(result) if isinstance(result, Mode) else GraphTrace(result, var_name)

@@ -2,44 +2,22 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import StepMethodState
+from pymc.step_methods.compound import Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
-from threadpoolctl import ThreadpoolController
 
 from pymc_graphs._checks import check_count
 from pymc_graphs._compat import ChainStep
+from pymc_graphs._jobs import one_blas_thread
 from pymc_graphs._symbolic import Tensor
 from pymc_graphs.kernels.jit import Array, Indices, Mask
 from pymc_graphs.steps.inputs import Point
-
-
-@cache
-def _blas_libraries() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep chains from competing for cores, and draws from depending on the thread count.
-
-    PyMC's own ``blas_cores`` has no effect under fork.
-    """
-    counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
-    threaded = [(library, count) for library, count in counts if count != 1]
-    for library, _ in threaded:
-        library.set_num_threads(1)
-    try:
-        yield
-    finally:
-        for library, count in threaded:
-            library.set_num_threads(count)
+from pymc_graphs.steps.likelihood import prior_behind
 
 
 def warn_about_scale(name: str, columns: Indices, covariance: Array, remedy: str) -> None:
@@ -54,6 +32,25 @@ def warn_about_scale(name: str, columns: Indices, covariance: Array, remedy: str
     )
 
 
+class Totals:
+    """Running sums of arrays."""
+
+    def __init__(self) -> None:
+        self._sums: dict[tuple[str, str], Array] = {}
+        self._counts: Counter[tuple[str, str]] = Counter()
+
+    def add(self, variable: str, item: str, value: np.ndarray) -> None:
+        key = variable, item
+        if key in self._sums:
+            self._sums[key] += value
+        else:
+            self._sums[key] = value.astype(float)
+        self._counts[key] += 1
+
+    def means(self) -> dict[tuple[str, str], Array]:
+        return {key: total / self._counts[key] for key, total in self._sums.items()}
+
+
 class Updater(ABC):
     """Updates the variables that belong to one graph."""
 
@@ -62,6 +59,8 @@ class Updater(ABC):
     variables: list[Tensor]
     stats: tuple[str, ...] = ()
     _edges: Mask | None = None
+    # Where `pymc_graphs.sample` asks for them: sums over sweeps, by their name in the trace.
+    totals: Totals | None = None
 
     def start_chain(self) -> None:
         self._edges = None
@@ -107,8 +106,9 @@ class GraphStep(ChainStep):
         self.rng = get_random_generator(rng)
         point = model.initial_point() if initial_point is None else initial_point
         with one_blas_thread():
-            self._updaters = self._make_updaters(model, rvs, point, compile_kwargs)
-        moved = [rv for updater in self._updaters for rv in updater.variables]
+            priors = list(dict.fromkeys(map(prior_behind, rvs)))
+            self.updaters = self._make_updaters(model, priors, point, compile_kwargs)
+        moved = [rv for updater in self.updaters for rv in updater.variables]
         # PyMC passes the initial point only to steps that it chose, after the user's own.
         taken = [rv.name for rv in moved if rv not in rvs]
         if taken and initial_point is not None:
@@ -120,9 +120,19 @@ class GraphStep(ChainStep):
         self._update(np.random.default_rng(0), point, 1)
         self._start_chain()
         self.vars = [model.rvs_to_values[rv] for rv in moved]
-        names = [f"{u.name}_{stat}" for u in self._updaters for stat in u.stats]
+        names = [f"{u.name}_{stat}" for u in self.updaters for stat in u.stats]
         self.stats_dtypes_shapes: dict[str, Any] = {name: (np.int64, []) for name in names}
         self.stats_dtypes = [dict.fromkeys(names, np.int64)]
+
+    @classmethod
+    def competence(cls, var: Tensor, has_grad: bool) -> Competence:
+        """Tell PyMC which variables this step is meant for."""
+        suits = cls._suits(getattr(prior_behind(var).owner, "op", None))
+        return Competence.IDEAL if suits else Competence.INCOMPATIBLE
+
+    @classmethod
+    @abstractmethod
+    def _suits(cls, op: Any) -> bool: ...
 
     @abstractmethod
     def _make_updaters(
@@ -131,7 +141,7 @@ class GraphStep(ChainStep):
 
     def _start_chain(self) -> None:
         with one_blas_thread():
-            for updater in self._updaters:
+            for updater in self.updaters:
                 updater.start_chain()
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -144,7 +154,7 @@ class GraphStep(ChainStep):
     ) -> tuple[Point, dict[str, Any]]:
         point, stats = dict(point), {}
         with one_blas_thread():
-            for updater in self._updaters:
+            for updater in self.updaters:
                 try:
                     found = updater.update(rng, point, sweeps)
                 except np.linalg.LinAlgError as error:

@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
 from pymc_graphs._compat import INDEXING_OPS, Cholesky, MatrixInverse
-from pymc_graphs._symbolic import Tensor, scalar_op, unwrap, value_ancestors
+from pymc_graphs._symbolic import Tensor, core_op, scalar_op, unwrap, value_ancestors
 from pymc_graphs.kernels.jit import Array
 
 
@@ -51,13 +51,8 @@ class Form:
         return replace(self, inverted=not self.inverted, factors=factors)
 
 
-def _core_op(tensor: Tensor) -> object:
-    op = getattr(tensor.owner, "op", None)
-    return getattr(op, "core_op", op)
-
-
 def _transposed(tensor: Tensor) -> Tensor | None:
-    op = _core_op(tensor)
+    op = core_op(tensor)
     if isinstance(op, DimShuffle) and list(op.new_order) == [1, 0] and op.input_ndim == 2:
         return unwrap(tensor.owner.inputs[0])
     return None
@@ -77,7 +72,7 @@ class FormReader:
         tensor = unwrap(tensor)
         if tensor is self.target:
             return [Form()]
-        op, inputs = _core_op(tensor), tensor.owner.inputs
+        op, inputs = core_op(tensor), tensor.owner.inputs
         involved = [i for i, source in enumerate(inputs) if self.uses(source)]
         if isinstance(op, MatrixInverse):
             if tensor.ndim > 2:
@@ -100,7 +95,7 @@ class FormReader:
         raise Unsupported(f"passes it through {scalar_op(tensor) or op}")
 
     def _read_product(self, left: Tensor, right: Tensor) -> list[Form]:
-        op = _core_op(left)
+        op = core_op(left)
         if isinstance(op, Cholesky) and op.lower and _transposed(right) == left:
             return self.read(left.owner.inputs[0])
         if not self.uses(left) and (vector := _diagonal_of(left)) is not None:
@@ -116,7 +111,7 @@ class FormReader:
         layout = getattr(tensor.owner.op, "idx_list", (0,))
         if len(indices) == 1 and len(layout) == 1 and not isinstance(layout[0], slice):
             index = pt.as_tensor_variable(indices[0])
-            if isinstance(_core_op(stack), Join) and index.dtype.startswith(("int", "uint")):
+            if isinstance(core_op(stack), Join) and index.dtype.startswith(("int", "uint")):
                 layers = [unwrap(layer) for layer in stack.owner.inputs if layer.ndim == 3]
                 stacked = stack.type.shape[0] == len(layers) > 1
                 if stacked and all(layer.ndim == 2 for layer in layers):
@@ -133,7 +128,7 @@ class FormReader:
 
 def _diagonal_of(matrix: Tensor) -> Tensor | None:
     """Return the diagonal of a matrix that is diagonal by construction."""
-    op = _core_op(matrix)
+    op = core_op(matrix)
     if isinstance(op, AllocDiag) and matrix.ndim == 2 and op.offset == 0:
         return matrix.owner.inputs[0]
     if isinstance(matrix, pt.TensorConstant) and matrix.ndim == 2:

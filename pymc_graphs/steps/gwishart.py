@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pymc.step_methods.compound import Competence
 from scipy.special import logit
 
 from pymc_graphs._checks import (
@@ -24,6 +23,7 @@ from pymc_graphs.distributions.gwishart import (
 )
 from pymc_graphs.distributions.parameters import off_diagonal
 from pymc_graphs.distributions.transforms import FreeEntries
+from pymc_graphs.kernels.copula import draw_rescaling
 from pymc_graphs.kernels.gwishart.chain import METHODS, GraphChain, KnownGraphChain
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, load, make_graph
 from pymc_graphs.kernels.jit import Array
@@ -31,6 +31,7 @@ from pymc_graphs.kernels.starts import dispersed_start
 from pymc_graphs.steps.base import GraphStep, Updater, warn_about_scale
 from pymc_graphs.steps.inputs import Inputs, Point, check_stays_symmetric
 from pymc_graphs.steps.likelihood import Likelihood, dependents
+from pymc_graphs.steps.terms import Statistics
 
 
 class _Matrix:
@@ -74,31 +75,52 @@ class _Matrix:
         return omega
 
     def write(self, point: Point, omega: Array) -> None:
+        self.likelihood.store(point, omega)
         if self._transform is None:
             point[self._key] = omega.copy()
         else:
             point[self._key] = omega[self._transform.rows, self._transform.columns]
 
-    def load(self, point: Point, state: Matrices, m: int, omega: Array) -> None:
-        """Put the matrix and its conditional law in the kernels' state."""
-        values, (n, scatter) = self.parameters(point), self.likelihood.statistics(point)
-        load(state, m, float(values["b"]) + n, values["D"] + scatter, omega)
+    def begin(self, point: Point, state: Matrices, m: int) -> None:
+        """Put the matrix and its conditional law at this point in the kernels' state."""
+        self._values = self.parameters(point)
+        self.likelihood.begin(point)
+        self._load(state, m, self.read(point), self.likelihood.current)
 
-    def load_start(self, rng: np.random.Generator, point: Point, state: Matrices, m: int) -> bool:
+    def _load(self, state: Matrices, m: int, omega: Array, statistics: Statistics) -> None:
+        n, scatter = statistics
+        load(state, m, float(self._values["b"]) + n, self._values["D"] + scatter, omega)
+
+    def draw_latents(self, rng: np.random.Generator, state: Matrices, m: int) -> None:
+        if self.likelihood.has_latents:
+            omega = state.omega[m]
+            if (copula := self.likelihood.copula) is not None:
+                factors = draw_rescaling(
+                    rng, omega, float(self._values["b"]), np.array(self._values["D"])
+                )
+                omega = omega * np.outer(factors, factors)
+                copula.divide_latents(factors)
+            self.likelihood.draw_latents(rng, omega)
+            self._load(state, m, omega, self.likelihood.current)
+
+    def start(self, rng: np.random.Generator, point: Point, state: Matrices, m: int) -> bool:
         """Load the user's start; or, for a diagonal one, a random diagonal, and return True."""
-        omega = self.read(point)
-        check_on_graph(f"The initval of {self.name!r}", omega, self.parameters(point)["graph"])
-        self.load(point, state, m, omega)
-        if np.count_nonzero(omega) > len(omega):
-            return False
-        variances = np.diag(state.rate[m].diagonal())
-        self.load(point, state, m, dispersed_start(rng, "precision", state.df[m], variances, 0.0))
-        return True
+        omega, self._values = self.read(point), self.parameters(point)
+        check_on_graph(f"The initval of {self.name!r}", omega, self._values["graph"])
+        n, scatter = self.likelihood.start(rng, point)
+        blank = np.count_nonzero(omega) == len(omega)
+        if blank:
+            variances = np.diag(scatter.diagonal() + self._values["D"].diagonal())
+            omega = dispersed_start(rng, "precision", n + 1.0, variances, 0.0)
+        self.likelihood.begin(point)
+        self._load(state, m, omega, (n, scatter))
+        return bool(blank)
 
 
 class _KnownGraphUpdater(Updater):
     def __init__(self, matrix: _Matrix, rv: Tensor, method: str) -> None:
-        self.name, self.variables, self._matrix, self._method = rv.name, [rv], matrix, method
+        self.name, self._matrix, self._method = rv.name, matrix, method
+        self.variables = [rv, *matrix.likelihood.variables]
         self.start_chain()
 
     def start_chain(self) -> None:
@@ -109,12 +131,15 @@ class _KnownGraphUpdater(Updater):
     def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
         state = self._chain.state
         if self._first:
-            self._matrix.load_start(rng, point, state, 0)
+            self._matrix.start(rng, point, state, 0)
         else:
-            self._matrix.load(point, state, 0, self._matrix.read(point))
+            self._matrix.begin(point, state, 0)
         self._first = False
-        for _ in range(sweeps):
+        for _ in range(sweeps * self._matrix.likelihood.cycles):
+            self._matrix.draw_latents(rng, state, 0)
             self._chain.sweep(rng)
+            if self.totals is not None:
+                self.totals.add(self.name, "mean", state.omega[0])
         self._matrix.write(point, state.omega[0])
         return {}
 
@@ -139,8 +164,9 @@ class _LearnedGraphUpdater(Updater):
                     "an unobserved GWishart. Put what you know about edges into the graph's pi, "
                     "and compute summaries of the graph with pm.Deterministic."
                 )
-        self.variables = [rv, *children]
         self._matrices = [_Matrix(model, child, point, compile_kwargs) for child in children]
+        latents = [latent for m in self._matrices for latent in m.likelihood.variables]
+        self.variables = [rv, *children, *latents]
         self._pi = Inputs(model, {"pi": rv.owner.inputs[2]}, compile_kwargs)
         check_stays_symmetric(rv.name, self._pi, point)
         self.start_chain()
@@ -170,9 +196,7 @@ class _LearnedGraphUpdater(Updater):
             raise ValueError(
                 f"The initval of {self.name!r} breaks an edge that pi forces or forbids."
             )
-        blank = [
-            m.load_start(rng, point, self._chain.state, i) for i, m in enumerate(self._matrices)
-        ]
+        blank = [m.start(rng, point, self._chain.state, i) for i, m in enumerate(self._matrices)]
         if all(blank) and np.array_equal(graph.adjacent, forced):
             graph = self._chain.start(rng, log_odds)
         if any(blank):
@@ -187,9 +211,25 @@ class _LearnedGraphUpdater(Updater):
             if not np.array_equal(self._graph.adjacent, point[self.name]):
                 self._graph = make_graph(point[self.name])
             for m, matrix in enumerate(self._matrices):
-                matrix.load(point, state, m, matrix.read(point))
-        for _ in range(sweeps):
+                matrix.begin(point, state, m)
+        short = self._matrices[0].likelihood.short_history if len(self._matrices) == 1 else None
+        cycles = max((matrix.likelihood.cycles for matrix in self._matrices), default=1)
+        for _ in range(sweeps * cycles):
+            for m, matrix in enumerate(self._matrices):
+                matrix.draw_latents(rng, state, m)
             self._chain.sweep(rng, self._graph, log_odds)
+            if self.totals is not None:
+                self.totals.add(
+                    self.name, "inclusion", self._chain.inclusion + self._chain.inclusion.T
+                )
+                for matrix, omega in zip(self._matrices, state.omega, strict=True):
+                    self.totals.add(matrix.name, "mean", omega)
+            if short is not None:
+                j = short.short_columns[rng.integers(len(short.short_columns))]
+                unseen = short.unseen_statistics(j)
+                self._chain.move_short_history(rng, self._graph, log_odds, j, *unseen)
+        if short is not None:
+            self._matrices[0].draw_latents(rng, state, 0)
         point[self.name] = self._graph.adjacent.astype(np.int8)
         for m, matrix in enumerate(self._matrices):
             matrix.write(point, state.omega[m])
@@ -270,7 +310,5 @@ class GWishartGibbs(GraphStep):
         return list(updaters.values())
 
     @classmethod
-    def competence(cls, var: Tensor, has_grad: bool) -> Competence:
-        """Tell PyMC which variables this step is meant for."""
-        ours = isinstance(getattr(var.owner, "op", None), GWishartRV | BernoulliGraphRV)
-        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+    def _suits(cls, op: Any) -> bool:
+        return isinstance(op, GWishartRV | BernoulliGraphRV)

@@ -1,15 +1,23 @@
 """Finding all that depends on a graph prior, and refusing what is not conjugate."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.multivariate import MvStudentTRV
 from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_graphs._symbolic import Tensor, scalar_op, unwrap, value_ancestors
+from pymc_graphs.distributions.copula import GaussianCopulaRV, SealRV
+from pymc_graphs.distributions.labels import priors_behind
 from pymc_graphs.distributions.scatter import ScatterMatrixRV
+from pymc_graphs.kernels.jit import Array
 from pymc_graphs.steps.forms import FormReader, Unsupported
 from pymc_graphs.steps.inputs import Point, perturbed
+from pymc_graphs.steps.latent_terms import CopulaTerm, LatentRowsTerm, LatentTerm
 from pymc_graphs.steps.terms import NormalTerm, ScatterTerm, Statistics, Term
 
 
@@ -20,33 +28,77 @@ def dependents(model: Any, rv: Tensor) -> list[Tensor]:
     return [item for item, inputs in sources if rv in value_ancestors(inputs, model.basic_RVs)]
 
 
-def _without_broadcast(mean: Tensor) -> Tensor:
+def without_broadcast(mean: Tensor) -> Tensor:
     """Undo PyMC's broadcast of the mean against the covariance, which would invert the matrix."""
     mean = unwrap(mean)
     return unwrap(mean.owner.inputs[1]) if isinstance(scalar_op(mean), ps.Second) else mean
 
 
+def read_rows(rv: Tensor) -> tuple[dict[str, Tensor], dict[str, Tensor], Tensor]:
+    """Split a multivariate normal or t variable into its data, its parameters and its covariance.
+
+    PyMC turns a table with missing cells into two variables, and either stands for the table.
+    """
+    data = {"data": rv}
+    if isinstance(rv.owner.op, PartialObservedRV):
+        (observed, missing), (rv, mask) = rv.owner.outputs, rv.owner.inputs
+        data = {"observed": observed, "missing": missing, "mask": mask}
+    if not isinstance(rv.owner.op, MvNormalRV | MvStudentTRV):
+        raise Unsupported("is not a multivariate normal or Student t")
+    *nu, mean, covariance = rv.owner.op.dist_params(rv.owner)
+    parameters = {"mean": without_broadcast(mean)} | ({"nu": nu[0]} if nu else {})
+    return data, parameters, covariance
+
+
+def prior_behind(rv: Tensor) -> Tensor:
+    """Return the graph prior whose step moves ``rv``, if that is a likelihood's latent part."""
+    op = getattr(rv.owner, "op", None)
+    if isinstance(op, SealRV):
+        return next(iter(priors_behind(rv.owner.inputs[-1])), rv)
+    if isinstance(op, PartialObservedRV):
+        with suppress(Unsupported):
+            return next(iter(priors_behind(read_rows(rv)[2])), rv)
+    return rv
+
+
 class Likelihood:
-    """The sum of the conjugate terms of one matrix, as ``(n, S)``."""
+    """The sum of the conjugate terms of one matrix, as ``(n, S)``.
+
+    A draw calls `begin`; then, for each sweep, `draw_latents` before it reads `current`; and at
+    last `store`.
+    """
 
     def __init__(
         self, model: Any, rv: Tensor, kind: str, point: Point, compile_kwargs: dict[str, Any] | None
     ) -> None:
         self._name, self._kind, self._p = rv.name, kind, rv.type.shape[-1]
         self._terms: list[Term] = []
-        for dependent in dependents(model, rv):
-            try:
-                terms = self._read(model, rv, dependent, compile_kwargs)
-                for term in terms:
+        found = dependents(model, rv)
+        # The free variables that belong to a term, and that the matrix's step therefore moves.
+        self.variables = [v for v in found if v in model.free_RVs and prior_behind(v) is not v]
+        for dependent in found:
+            if dependent in self.variables:
+                continue
+            with self._refusing(dependent.name):
+                for term in self._read(model, rv, dependent, compile_kwargs):
                     term.refresh()
                     term.statistics(term.inputs(point))
                     if term.inputs.random:
                         term.statistics(term.inputs(perturbed(point)))
-            except Unsupported as reason:
-                raise self._refusal(dependent.name, reason) from None
-            self._terms += terms
-        self._total: Statistics | None = None
-        self.is_fixed = not any(term.inputs.random for term in self._terms)
+                    self._terms.append(term)
+        self._latent = [term for term in self._terms if isinstance(term, LatentTerm)]
+        self._plain = [term for term in self._terms if not isinstance(term, LatentTerm)]
+        self._plain_total: Statistics | None = None
+        self.has_latents = bool(self._latent)
+        self.cycles = max((term.cycles for term in self._latent), default=1)
+        short = (t for t in self._latent if isinstance(t, LatentRowsTerm) and t.short_columns)
+        self.short_history = next(short, None) if len(self._latent) == 1 else None
+        self.copula = next((term for term in self._latent if isinstance(term, CopulaTerm)), None)
+        if self.copula is not None and len(self._terms) > 1:
+            raise ValueError(
+                f"The GaussianCopula {self.copula.name!r} must be the only likelihood of "
+                f"{rv.name!r}, because its latent scale is arbitrary. Give it a prior of its own."
+            )
 
     def _read(
         self, model: Any, rv: Tensor, dependent: Tensor, compile_kwargs: dict[str, Any] | None
@@ -55,29 +107,37 @@ class Likelihood:
             raise Unsupported("is a potential")
         reader, op = FormReader(rv, model.basic_RVs), dependent.owner.op
         term: type[Term]
-        if isinstance(op, MvNormalRV):
-            mean, matrix = op.dist_params(dependent.owner)
-            term, tensors, given = NormalTerm, {"mean": _without_broadcast(mean)}, "covariance"
+        if isinstance(op, GaussianCopulaRV):
+            matrix, table = op.dist_params(dependent.owner)
+            term, data, tensors = CopulaTerm, {"data": table}, {}
         elif isinstance(op, ScatterMatrixRV):
             n, matrix = op.dist_params(dependent.owner)
-            term, tensors, given = ScatterTerm, {"n": n}, "precision"
+            term, data, tensors = ScatterTerm, {"data": dependent}, {"n": n}
         else:
-            raise Unsupported("is not a complete multivariate normal")
+            data, tensors, matrix = read_rows(dependent)
+            term = LatentRowsTerm if "nu" in tensors or "mask" in data else NormalTerm
         if reader.uses(*tensors.values()) or not reader.uses(matrix):
             raise Unsupported("uses it outside its covariance")
-        forms = [form if given == "precision" else form.inverse() for form in reader.read(matrix)]
+        forms = [f.inverse() if issubclass(term, NormalTerm) else f for f in reader.read(matrix)]
         if any(form.inverted != (self._kind == "covariance") for form in forms):
             raise Unsupported(f"uses this {self._kind} matrix as if it were its inverse")
-        tensors["data"] = dependent
         return [
-            term(dependent.name, self._p, form, tensors, model, compile_kwargs) for form in forms
+            term(dependent.name, rv, form, data | tensors, model, compile_kwargs) for form in forms
         ]
+
+    @contextmanager
+    def _refusing(self, dependent: str) -> Iterator[None]:
+        try:
+            yield
+        except Unsupported as reason:
+            raise self._refusal(dependent, reason) from None
 
     def _refusal(self, dependent: str, reason: Unsupported) -> ValueError:
         keyword = "tau" if self._kind == "precision" else "cov"
         return ValueError(
             f"Cannot sample {self._name!r} by Gibbs steps, because {dependent!r} depends on it and "
-            f"{reason}. Write {dependent!r} as pm.MvNormal or ScatterMatrix with "
+            f"{reason}. Write {dependent!r} as pm.MvNormal, "
+            "pm.MvStudentT or ScatterMatrix with "
             f"{keyword}={self._name}, which may be multiplied by a scalar or a diagonal scale on "
             "both sides. Failing that, pm.sample(step=pm.NUTS()) is valid for a continuous prior "
             "or a known graph, but mixes slowly."
@@ -85,21 +145,38 @@ class Likelihood:
 
     def refresh(self) -> None:
         """Read the data again."""
-        self._total = None
+        self._plain_total = None
         for term in self._terms:
             term.refresh()
 
-    def statistics(self, point: Point) -> Statistics:
-        """Return ``(n, S)`` given the other variables."""
-        if self._total is None or not self.is_fixed:
+    def start(self, rng: np.random.Generator, point: Point) -> Statistics:
+        """Start a chain's latent variables, and return rough ``(n, S)`` to start the matrix."""
+        parts = [term.statistics(term.inputs(point)) for term in self._plain]
+        return self._add(parts + [term.start(rng, term.inputs(point)) for term in self._latent])
+
+    def begin(self, point: Point) -> None:
+        """Take in the other variables' values."""
+        if self._plain_total is None or any(term.inputs.random for term in self._plain):
             parts = []
-            for term in self._terms:
-                try:
+            for term in self._plain:
+                with self._refusing(term.name):
                     parts.append(term.statistics(term.inputs(point)))
-                except Unsupported as reason:
-                    raise self._refusal(term.name, reason) from None
-            self._total = self._add(parts)
-        return self._total
+            self._plain_total = self._add(parts)
+        self.current = self._known = self._plain_total
+        for latent in self._latent:
+            with self._refusing(latent.name):
+                latent.begin(latent.inputs(point))
+
+    def draw_latents(self, rng: np.random.Generator, precision: Array) -> None:
+        """Draw the missing cells, row weights and copula scores, and update `current`."""
+        self.current = self._add(
+            [self._known, *(term.draw(rng, precision) for term in self._latent)]
+        )
+
+    def store(self, point: Point, matrix: Array) -> None:
+        """Write the latent variables to the point, given the graph prior's final value."""
+        for term in self._latent:
+            term.store(point, matrix)
 
     def data_statistics(self, point: Point) -> tuple[Statistics, bool]:
         """Return ``(n, S)`` as far as the data alone fix it, and whether no term was left out."""

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from pymc.step_methods.compound import Competence
 
 from pymc_graphs._checks import (
     check_choice,
@@ -14,7 +13,7 @@ from pymc_graphs._checks import (
 from pymc_graphs._symbolic import Tensor
 from pymc_graphs.distributions.shrinkage import ShrinkageRV, support_correlation
 from pymc_graphs.distributions.transforms import PositiveDefinite
-from pymc_graphs.kernels.chain import MatrixChain
+from pymc_graphs.kernels.chain import METHODS, MatrixChain
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.linalg import cholesky, inverse
 from pymc_graphs.kernels.packing import pack, unpack
@@ -48,7 +47,8 @@ class _ShrinkageUpdater(Updater):
             self.stats = ("n_edges", "n_flips")
         self._parameters = Inputs(model, self._op.named_parameters(rv.owner), compile_kwargs)
         self._likelihood = Likelihood(model, rv, self._op.kind, point, compile_kwargs)
-        self._method, self._block = method, method == "block"
+        self._method = method
+        self.variables += self._likelihood.variables
         self.start_chain()
         self._op.check(self._parameters(point))
         check_stays_symmetric(self.name, self._parameters, point)
@@ -78,8 +78,6 @@ class _ShrinkageUpdater(Updater):
             _check_proper(self.name, n, scatter)
         if n >= 5 and "scale" not in self._parameters.random and scatter.diagonal().all():
             self._warn_about_scale(n, scatter / n, prior)
-        if self._method == "auto":
-            self._block = _block_is_better(self._op.kind, prior, n, scatter)
 
     def _warn_about_scale(self, n: float, covariance: Array, prior: Shrinkage) -> None:
         # The matrix's diagonal lies between these, for weak and for strong dependence.
@@ -107,26 +105,37 @@ class _ShrinkageUpdater(Updater):
             return self._chain
         factor = (unpack(value, self._p) if self._packed else cholesky(value)) * units[:, None]
         matrix = factor @ factor.T
-        if self._chain is None and _is_support_point(matrix):
-            n, scatter = self._likelihood.statistics(point)
-            scatter = self._in_prior_units(scatter, units)
-            matrix = dispersed_start(rng, self._op.kind, n, scatter, prior.lam)
-        return MatrixChain(self._op.kind, matrix)
+        if self._chain is None:
+            n, scatter = self._likelihood.start(rng, point)
+            if _is_support_point(matrix):
+                scatter = self._in_prior_units(scatter, units)
+                matrix = dispersed_start(rng, self._op.kind, n, scatter, prior.lam)
+        return MatrixChain(self._op.kind, matrix, self._method)
 
     def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
         self._chain = chain = self._chain_at(rng, point)
         prior, units = self._current_prior(point)
-        n, scatter = self._likelihood.statistics(point)
-        scatter = self._in_prior_units(scatter, units)
-        for _ in range(sweeps):
-            chain.sweep(
-                rng, n, scatter, prior.lam, prior.draw_latents(rng, chain.matrix), self._block
-            )
+        likelihood, outer = self._likelihood, np.outer(units, units)
+        likelihood.begin(point)
+        for _ in range(sweeps * likelihood.cycles):
+            if likelihood.has_latents:
+                is_precision = self._op.kind == "precision"
+                likelihood.draw_latents(
+                    rng, chain.matrix / outer if is_precision else chain.inverse * outer
+                )
+            n, scatter = likelihood.current
+            chain.sweep(rng, n, self._in_prior_units(scatter, units), prior)
+            if self.totals is not None:
+                self.totals.add(self.name, "mean", chain.matrix / outer)
+                if self.stats:
+                    self.totals.add(self.name, "inclusion", chain.z)
+        if likelihood.has_latents:
+            likelihood.store(point, chain.matrix / outer)
         factor = cholesky(chain.matrix)
         if self._packed:
             point[self._key] = pack(factor / units[:, None])
         else:
-            point[self._key] = chain.matrix / np.outer(units, units)
+            point[self._key] = chain.matrix / outer
         self._left_at = point[self._key].copy(), units.copy()
         return self._edge_stats(chain.z) if self.stats else {}
 
@@ -146,10 +155,6 @@ def _check_proper(name: str, n: float, scatter: Array) -> None:
         )
 
 
-def _block_is_better(kind: str, prior: Shrinkage, n: float, scatter: Array) -> bool:
-    return False
-
-
 def _is_support_point(matrix: Array) -> bool:
     root = np.sqrt(matrix.diagonal())
     return np.allclose(matrix / np.outer(root, root), support_correlation(len(matrix)), atol=0)
@@ -165,7 +170,7 @@ class _ShrinkageGibbs(GraphStep):
         sweeps: int = 1,
         **kwargs: Any,
     ) -> None:
-        check_choice("method", method, ("auto", "scan", "block"))
+        check_choice("method", method, METHODS)
         self.method = method
         super().__init__(vars, sweeps, **kwargs)
 
@@ -175,11 +180,8 @@ class _ShrinkageGibbs(GraphStep):
         return [_ShrinkageUpdater(model, rv, self.method, point, compile_kwargs) for rv in rvs]
 
     @classmethod
-    def competence(cls, var: Tensor, has_grad: bool) -> Competence:
-        """Tell PyMC which variables this step is meant for."""
-        op = getattr(var.owner, "op", None)
-        ours = isinstance(op, ShrinkageRV) and op.kind == cls._kind
-        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+    def _suits(cls, op: Any) -> bool:
+        return isinstance(op, ShrinkageRV) and op.kind == cls._kind
 
 
 class PrecisionGibbs(_ShrinkageGibbs):
@@ -197,7 +199,7 @@ class PrecisionGibbs(_ShrinkageGibbs):
     method : {"auto", "scan", "block"}
         ``"block"`` is the sampler of Wang (2012, 2015), O(p^4) a sweep. ``"scan"`` has the same
         posterior at O(p^3), and draws each indicator with its entry integrated out. ``"auto"``
-        picks the more efficient.
+        is the scan, joined by block draws at the sizes where they pay.
     sweeps : int, default 1
         Sweeps over all columns for each draw.
 

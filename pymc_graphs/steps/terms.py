@@ -23,13 +23,13 @@ class Term:
     def __init__(
         self,
         name: str,
-        p: int,
+        prior: Tensor,
         form: Form,
         tensors: dict[str, Tensor],
         model: Any,
         compile_kwargs: dict[str, Any] | None,
     ) -> None:
-        self.name, self.p = name, p
+        self.name, self.p = name, prior.type.shape[-1]
         self._powers = {f"factor {i}": power for i, (_, power) in enumerate(form.factors)}
         tensors = tensors | dict(zip(self._powers, (f for f, _ in form.factors), strict=True))
         self._choice = None
@@ -37,6 +37,10 @@ class Term:
             tensors["index"], *self._choice = form.choice
         self.inputs = Inputs(model, tensors, compile_kwargs)
         self._cached: Any = None
+        self._set_up(model, prior, form, tensors)
+
+    def _set_up(self, model: Any, prior: Tensor, form: Form, tensors: dict[str, Tensor]) -> None:
+        """Finish construction, or raise `Unsupported`."""
 
     def refresh(self) -> None:
         """Read the data again, and check it."""
@@ -81,12 +85,7 @@ class NormalTerm(Term):
     """The rows of a ``pm.MvNormal``, observed or latent."""
 
     def statistics(self, values: Point) -> Statistics:
-        data, mean, scales = values["data"], values["mean"], self._scales(values)
-        if data.shape[-1] != self.p:
-            raise ValueError(
-                f"{self.name!r} has {data.shape[-1]} columns, but its graph prior has {self.p} "
-                "nodes. Put the variables in columns and the observations in rows."
-            )
+        data, mean, scales = self._data(values), values["mean"], self._scales(values)
         rows_alike = self._choice is None and mean.ndim <= 1 and scales.ndim <= 1
         if rows_alike and "data" not in self.inputs.random and data.size:
             # Moments of the data spare a pass over the rows in every draw.
@@ -109,10 +108,18 @@ class NormalTerm(Term):
         rows = rows - rows.mean(axis=0)
         return len(rows) - 1.0, rows.T @ rows
 
+    def _data(self, values: Point) -> Array:
+        data = values["data"]
+        if data.shape[-1] != self.p:
+            raise ValueError(
+                f"{self.name!r} has {data.shape[-1]} columns, but its graph prior has {self.p} "
+                "nodes. Put the variables in columns and the observations in rows."
+            )
+        return data
+
     def _residuals(self, values: Point) -> Array:
         """Return the rows that use this matrix, centred and rescaled to have it as precision."""
-        rows = (values["data"] - values["mean"]) * self._scales(values)
+        rows = (self._data(values) - values["mean"]) * self._scales(values)
         if self._choice is not None:
-            rows, chosen = np.broadcast_arrays(rows, np.expand_dims(self._chosen(values), -1))
-            rows = rows[chosen[..., 0]]
+            return rows[np.broadcast_to(self._chosen(values), rows.shape[:-1])]
         return rows.reshape(-1, self.p)

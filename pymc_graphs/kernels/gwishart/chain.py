@@ -13,6 +13,7 @@ from pymc_graphs.kernels.gwishart.cliques import NodeSets, clique_sweep, edge_se
 from pymc_graphs.kernels.gwishart.column import column_sweep
 from pymc_graphs.kernels.gwishart.law import Structure, settle
 from pymc_graphs.kernels.gwishart.ratio import make_priors
+from pymc_graphs.kernels.gwishart.short_history import redraw_regression
 from pymc_graphs.kernels.gwishart.start import starting_graph
 from pymc_graphs.kernels.gwishart.state import Graph, load, make_graph, make_matrices, refresh
 from pymc_graphs.kernels.jit import Array, Mask
@@ -100,3 +101,22 @@ class GraphChain:
         search.sweep(rng, self.state, graph, log_odds, self._exchange, self.inclusion)
         for m in range(len(self.state.df)):
             refresh(self.state, m)
+
+    def move_short_history(
+        self,
+        rng: np.random.Generator,
+        graph: Graph,
+        log_odds: Array,
+        j: int,
+        n: float,
+        scatter: Array,
+    ) -> None:
+        """Move node ``j`` of the only matrix, ignoring its cells in the rows of ``scatter``.
+
+        Those cells must be imputed again before anything reads them.
+        """
+        df, rate, omega = self.state.df[0], self.state.rate[0], self.state.omega[0].copy()
+        laws = df, rate, df - n, rate - scatter
+        proposals = int(np.clip(1e6 / len(rate) ** 3, 2, 4 * len(rate)))
+        redraw_regression(rng, omega, graph, log_odds, self._exchange, j, *laws, proposals)
+        load(self.state, 0, df, rate, omega)

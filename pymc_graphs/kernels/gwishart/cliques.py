@@ -10,6 +10,8 @@ from pymc_graphs.kernels.jit import Array, Indices, Mask, inner, kernel
 from pymc_graphs.kernels.linalg import dot, factor_in_place, solve_lower, solve_upper
 from pymc_graphs.kernels.variates import wishart_root
 
+_LARGEST_TIGHT = 8
+
 
 class NodeSets(NamedTuple):
     """Set ``t`` is ``nodes[starts[t] : starts[t + 1]]``."""
@@ -94,15 +96,27 @@ def clique_sweep(rng: np.random.Generator, state: Matrices, m: int, sets: NodeSe
 
 
 @kernel
-def update_tight_edges(rng: np.random.Generator, state: Matrices, m: int, graph: Graph) -> None:
-    """Draw the block of one random edge at each node, if the data correlate its ends strongly.
+def update_tight_cliques(rng: np.random.Generator, state: Matrices, m: int, graph: Graph) -> None:
+    """Draw the block of a random clique at each node, if the data tie the node closely to it.
 
-    There a column update can barely move, because the other end's diagonal pins it.
+    There a column update can barely move, because the other nodes' entries pin it. The choice looks
+    at the graph and the data, never at the matrix, so this is a Gibbs step.
     """
-    rate, pair = state.rate[m], np.empty(2, np.int64)
+    rate = state.rate[m]
+    nodes, factor = np.empty(_LARGEST_TIGHT, np.int64), np.empty((_LARGEST_TIGHT, _LARGEST_TIGHT))
     for j in range(len(rate)):
-        if graph.degree[j]:
-            k = graph.neighbours[j, int(rng.random() * graph.degree[j])]
-            if rate[j, k] ** 2 > 0.6 * rate[j, j] * rate[k, k]:
-                pair[0], pair[1] = j, k
-                update_clique(rng, state, m, pair)
+        degree, size = graph.degree[j], 0
+        offset = int(rng.random() * degree)
+        for i in range(degree):
+            nodes[size] = k = graph.neighbours[j, (offset + i) % degree]
+            joins = size + 1 < _LARGEST_TIGHT
+            for a in range(size):
+                joins = joins and graph.adjacent[k, nodes[a]]
+            size += joins
+        nodes[size] = j
+        for a in range(size + 1):
+            for b in range(a + 1):
+                factor[a, b] = rate[nodes[a], nodes[b]]
+        factor_in_place(factor, size + 1)
+        if factor[size, size] ** 2 < 0.4 * rate[j, j]:
+            update_clique(rng, state, m, nodes[: size + 1])

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_graphs.kernels.gwishart import prime
-from pymc_graphs.kernels.gwishart.cliques import NodeSets, node_sets, update_tight_edges
+from pymc_graphs.kernels.gwishart.cliques import NodeSets, node_sets, update_tight_cliques
 from pymc_graphs.kernels.gwishart.column import column_sweep
 from pymc_graphs.kernels.gwishart.decompose import prime_components
 from pymc_graphs.kernels.gwishart.state import (
@@ -131,7 +131,7 @@ def settle(rng: np.random.Generator, state: Matrices, m: int, graph: Graph, swee
     """Run the chain for matrix ``m`` on a fixed graph."""
     for _ in range(sweeps):
         column_sweep(rng, state, m, graph)
-        update_tight_edges(rng, state, m, graph)
+        update_tight_cliques(rng, state, m, graph)
         refresh(state, m)
 
 

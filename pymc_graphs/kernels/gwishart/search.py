@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_graphs.kernels.gwishart import column
-from pymc_graphs.kernels.gwishart.cliques import update_tight_edges
+from pymc_graphs.kernels.gwishart.cliques import update_tight_cliques
 from pymc_graphs.kernels.gwishart.column import CROSS, VARIANCE, log_bayes_factor
 from pymc_graphs.kernels.gwishart.ratio import (
     Priors,
@@ -71,7 +71,7 @@ def sweep(
         for m in range(layers):
             column.close_column(rng, state, m, j, members, graph.degree[j])
     for m in range(layers):
-        update_tight_edges(rng, state, m, graph)
+        update_tight_cliques(rng, state, m, graph)
 
 
 @inner
@@ -120,7 +120,7 @@ def _offer_flips(
         likelier = 1.0 / (1.0 + against)
         inclusion[k] = likelier if total > 0.0 else against * likelier
         if present != (total > 0.0) or rng.random() < against:
-            if _flip_survives(rng, graph, exchange, j, k, common[k]):
+            if flip_survives(rng, graph, exchange, j, k, common[k]):
                 _follow_graph(state, graph, j, k, members, common)
             else:
                 inclusion[k] += likelier if present else -likelier
@@ -134,7 +134,7 @@ def _flip(graph: Graph, exchange: Exchange, j: int, k: int) -> None:
 
 
 @inner
-def _flip_survives(
+def flip_survives(
     rng: np.random.Generator, graph: Graph, exchange: Exchange, j: int, k: int, count: int
 ) -> bool:
     """Flip the edge, and flip it back unless the exchange step of every matrix accepts."""
@@ -215,9 +215,9 @@ def _swap(
             if rng.random() * total < weight:
                 new = k
     toggle(graph, j, old)
-    if new == old or not _flip_survives(rng, graph, exchange, j, old, common[old]):
+    if new == old or not flip_survives(rng, graph, exchange, j, old, common[old]):
         new = old
-    elif not _flip_survives(rng, graph, exchange, j, new, common[new]):
+    elif not flip_survives(rng, graph, exchange, j, new, common[new]):
         new = old
         _flip(graph, exchange, j, old)
     _follow_graph(state, graph, j, new, members, common)

@@ -1,0 +1,176 @@
+"""The one door through which users' tables enter."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pandas.api import types
+from scipy import sparse
+from scipy.stats import rankdata
+
+from pymc_graphs.kernels.jit import Array, Mask
+
+
+@dataclass(frozen=True)
+class Table:
+    """A copy of the user's data as floats, with NaN for missing cells."""
+
+    values: Array
+    columns: pd.Index
+    index: pd.Index
+
+    @property
+    def filled_rows(self) -> Mask:
+        return np.asarray(~np.isnan(self.values).all(axis=1))
+
+    def standardised(self) -> tuple[Array, Array, Array]:
+        """Return the values at mean 0 and variance 1 (divisor n), the means, and the scales."""
+        centre, scale = np.nanmean(self.values, axis=0), np.nanstd(self.values, axis=0)
+        return (self.values - centre) / scale, centre, scale
+
+
+def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+    """Return any two-dimensional table as a ``DataFrame`` with flat, unique column labels."""
+    if isinstance(data, xr.Dataset):
+        data = data.to_dataframe()[list(data.data_vars)]
+    elif isinstance(data, xr.DataArray) and data.ndim <= 2:
+        data = data.to_pandas()
+    elif type(data).__module__.startswith("polars"):
+        data = _from_polars(data.collect() if hasattr(data, "collect") else data)
+    elif isinstance(data, np.ma.MaskedArray) and data.ndim == 2:
+        data = pd.DataFrame(data.data).astype(float).mask(np.ma.getmaskarray(data))
+    elif sparse.issparse(data):
+        data = data.toarray()
+    if not isinstance(data, pd.DataFrame | pd.Series | dict) and np.ndim(data) not in (1, 2):
+        raise ValueError(
+            f"{name} must be a table with observations in rows and variables in columns; got "
+            f"{type(data).__name__} with {np.ndim(data)} dimensions."
+        )
+    frame = pd.DataFrame(data)
+    labels = [" / ".join(map(str, c)) if isinstance(c, tuple) else c for c in frame.columns]
+    # netCDF needs labels of one plain type.
+    if not all(isinstance(label, int | np.integer) for label in labels):
+        labels = list(map(str, labels))
+    frame = frame.set_axis(pd.Index(labels), axis=1)
+    _refuse(name, frame.columns[frame.columns.duplicated()], "share a name", "Rename them")
+    return frame
+
+
+def _from_polars(frame: Any) -> pd.DataFrame:
+    """Convert column by column, which needs no pyarrow."""
+    columns: dict[str, Any] = {}
+    for series in frame.get_columns() if hasattr(frame, "get_columns") else [frame]:
+        if type(series.dtype).__name__ == "Enum":
+            levels = series.dtype.categories.to_list()
+            columns[series.name] = pd.Categorical(series.to_list(), levels, ordered=True)
+        else:
+            columns[series.name] = series.to_numpy()
+    return pd.DataFrame(columns)
+
+
+def _refuse(name: str, columns: Any, fault: str, remedy: str) -> None:
+    columns = list(columns)
+    if columns:
+        shown = ", ".join(map(repr, columns[:10]))
+        more = f" and {len(columns) - 10} more" if len(columns) > 10 else ""
+        raise ValueError(f"These columns of {name} {fault}: {shown}{more}. {remedy}.")
+
+
+def _numbers(column: pd.Series, ordinal: bool) -> Array | None:
+    """Return a column as floats, or None if its values have no size (or, if ordinal, no order)."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if ordinal and (column.dtype.ordered or column.nunique() <= 2):
+            return column.cat.codes.where(column.notna()).to_numpy(float)
+        return None
+    if types.is_bool_dtype(column) or (
+        types.is_numeric_dtype(column) and not types.is_complex_dtype(column)
+    ):
+        return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    present = column.dropna()
+    if all(isinstance(value, Real | Decimal | np.bool_) for value in present):
+        return column.astype(object).where(column.notna(), np.nan).to_numpy(float)
+    if ordinal and all(isinstance(value, str) for value in present):
+        return _numbers(column.astype("category"), ordinal)
+    return None
+
+
+def read_cells(data: Any, name: str = "data", *, ordinal: bool = False) -> Table:
+    """Convert a table, and refuse columns that are not finite numbers."""
+    frame = as_frame(data, name)
+    found = {label: _numbers(frame[label], ordinal) for label in frame.columns}
+    _refuse(
+        name,
+        (label for label, column in found.items() if column is None),
+        "hold text, dates or unordered categories with three or more levels"
+        if ordinal
+        else "hold text, dates or categories",
+        "Drop them, move them to the index, or convert them to numbers. With the copula "
+        "likelihood they may be ordered pandas categoricals",
+    )
+    values = np.array(list(found.values()), dtype=float).reshape(frame.shape[::-1]).T.copy()
+    infinite = frame.columns[np.isinf(values).any(axis=0)]
+    _refuse(name, infinite, "hold infinite values", "Correct them, or set them to NaN")
+    return Table(values, frame.columns, frame.index)
+
+
+def read_table(
+    data: Any, name: str = "data", *, ordinal: bool = False, least_columns: int = 2
+) -> Table:
+    """Convert a table from which a graph is to be learned, and refuse what cannot be used."""
+    table = read_cells(data, name, ordinal=ordinal)
+    values, columns, rows = table.values, table.columns, int(table.filled_rows.sum())
+    if rows < 2 or len(columns) < least_columns:
+        raise ValueError(
+            f"{name} needs at least 2 rows with values and {least_columns} columns; it has {rows} "
+            f"and the columns {list(columns[:10])}. Put the observations in rows."
+        )
+    _refuse(name, columns[np.isnan(values).all(axis=0)], "are all missing", "Drop them")
+    low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+    constant = high - low <= 4 * np.finfo(float).eps * np.abs(high)
+    _refuse(name, columns[constant], "are constant", "Drop them")
+    return table
+
+
+def read_sample(data: Any, *, ordinal: bool = False) -> Table:
+    """As `read_table`, with the checks that catch a mistaken table in the one-call functions."""
+    table = read_table(data, ordinal=ordinal)
+    values, columns = table.values, table.columns
+    if values.shape[0] == values.shape[1] and np.allclose(values, values.T, atol=0, equal_nan=True):
+        warnings.warn(
+            "data is square and symmetric, like a covariance or correlation matrix, but will be "
+            "read as observations in rows. For such a matrix, use ScatterMatrix in a pm.Model.",
+            stacklevel=3,
+        )
+    # A handful of rows can agree up to scale by chance, so then only exact copies count.
+    if len(values) >= 10:
+        values = rankdata(values, axis=0, nan_policy="omit") if ordinal else values
+        values = Table(values, columns, table.index).standardised()[0].round(9)
+        first = np.argmax(np.abs(np.nan_to_num(values)) > 0, axis=0)
+        values = values * np.sign(values[first, np.arange(len(columns))]) + 0.0
+    keys = pd.Index([np.nan_to_num(column, nan=np.inf).tobytes() for column in values.T])
+    _refuse(
+        "data", columns[keys.duplicated(keep=False)], "duplicate each other", "Keep one of each"
+    )
+    if empty := int((~table.filled_rows).sum()):
+        warnings.warn(f"Skipped {empty} of {len(values)} rows, which hold no value.", stacklevel=3)
+    return table
+
+
+def node_groups(groups: Any, nodes: list[Hashable]) -> pd.Series | None:
+    """Return each node's group, in the order of the nodes."""
+    if groups is None:
+        return None
+    if isinstance(groups, Mapping | pd.Series) and all(node in groups for node in nodes):
+        return pd.Series([groups[node] for node in nodes]).astype(str)
+    labelled = isinstance(groups, Mapping) or (
+        isinstance(groups, pd.Series) and not isinstance(groups.index, pd.RangeIndex)
+    )
+    if labelled or len(groups) != len(nodes):
+        raise ValueError(f"groups must give a group for each of the {len(nodes)} nodes.")
+    return pd.Series(list(groups)).astype(str)

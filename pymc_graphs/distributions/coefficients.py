@@ -1,0 +1,70 @@
+"""Regression coefficients with a spike-and-slab prior."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous
+from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_graphs._symbolic import Tensor, as_float_tensor
+from pymc_graphs.distributions.parameters import fixed_values
+from pymc_graphs.distributions.spike_slab import check_mixture, mixture_conditions, mixture_logp
+from pymc_graphs.kernels.jit import Array
+
+
+class SpikeSlabCoefficientsRV(RandomVariable):
+    name = "graphs_spike_slab_coefficients"
+    signature = "(),(),()->()"
+    dtype = "float64"
+    _print_name = ("SpikeSlabCoefficients", "\\operatorname{SpikeSlabCoefficients}")
+
+    def rng_fn(self, rng: np.random.Generator, v0: Array, v1: Array, pi: Array, size: Any) -> Array:
+        size = np.broadcast(v0, v1, pi).shape if size is None else size
+        return np.asarray(np.where(rng.random(size) < pi, v1, v0) * rng.standard_normal(size))
+
+
+class SpikeSlabCoefficients(Continuous):
+    r"""Independent regression coefficients, each from a narrow or a wide centred normal.
+
+    .. math::
+
+        f(x) = (1 - \pi) N(x \mid 0, v_0^2) + \pi N(x \mid 0, v_1^2)
+
+    `CoefficientGibbs` samples them, which needs them to enter the mean of one ``pm.MvNormal``: as
+    a vector of intercepts, or as a matrix in ``X @ coefficients``.
+
+    Parameters
+    ----------
+    v0, v1 : tensor_like
+        Standard deviations of the spike and of the slab, with ``0 < v0 < v1``.
+    pi : tensor_like, default 0.5
+        Probability of the slab. With 1 the prior is a plain normal, drawn in the same block.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     alpha = pg.SpikeSlabCoefficients("alpha", v0=0.025, v1=0.5, shape=4)
+    """
+
+    rv_op = SpikeSlabCoefficientsRV()
+
+    @classmethod
+    def dist(cls, v0: Any, v1: Any, pi: Any = 0.5, **kwargs: Any) -> Tensor:
+        """Create the distribution outside a model."""
+        given = {"v0": v0, "v1": v1, "pi": pi}
+        parameters = {name: as_float_tensor(name, value) for name, value in given.items()}
+        check_mixture(fixed_values(parameters), np.ravel)
+        return super().dist(list(parameters.values()), **kwargs)
+
+    def support_point(rv: Tensor, size: Tensor, v0: Tensor, v1: Tensor, pi: Tensor) -> Tensor:
+        zeros = pt.zeros_like(v0 + v1 + pi)
+        return zeros if rv_size_is_none(size) else pt.full(size, zeros)
+
+    def logp(value: Tensor, v0: Tensor, v1: Tensor, pi: Tensor) -> Tensor:
+        conditions = mixture_conditions(v0, v1, pi)
+        return check_parameters(
+            mixture_logp(value, v0, v1, pi), *conditions, msg="valid v0, v1, pi"
+        )

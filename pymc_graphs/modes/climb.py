@@ -1,0 +1,165 @@
+"""The ECM iteration: sections 3 and 5 of Li and McCormick (2019)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import xlog1py, xlogy
+
+from pymc_graphs.kernels.chain import MatrixChain
+from pymc_graphs.kernels.entries import EntryPrior
+from pymc_graphs.kernels.jit import Array, Indices, kernel
+from pymc_graphs.kernels.linalg import inverse
+from pymc_graphs.modes.evidence import Evidence
+
+_SEARCH_SWEEPS = 25
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All of a fit but its data and ``v0``. A fixed ``pi`` replaces the Beta prior."""
+
+    v1: float
+    lam: float
+    a: float
+    b: float
+    pi: Array | None
+    groups: Indices | None
+    a_tau: float
+    b_tau: float
+    tol: float | None
+    max_iter: int
+
+
+@kernel
+def _expect_indicators(
+    omega: Array, v0: float, v1: float, pi: Array, groups: Indices, tau: Array
+) -> tuple[Array, Array, Array, float]:
+    """Return P(slab), the expected precisions, each block's sum of squares, and the log prior."""
+    p = len(omega)
+    probability, precision, squares = np.zeros((p, p)), np.ones((p, p)), np.zeros(tau.shape)
+    total, narrow, wide = 0.0, 1.0 / (v0 * v0), 1.0 / (v1 * v1)
+    for j in range(p):
+        for k in range(j):
+            g, h = groups[j], groups[k]
+            square = omega[j, k] ** 2
+            # Both densities are divided by the slab's exponential, which is the larger.
+            gap = 0.5 * square * tau[g, h] * (narrow - wide)
+            slab, spike = pi[j, k] / v1, (1.0 - pi[j, k]) / v0
+            if slab > 0.0:
+                spike *= np.exp(-gap)
+                gap = 0.0
+            share = slab / (slab + spike)
+            total += np.log(slab + spike) - gap - 0.5 * square * tau[g, h] * wide
+            expected = share * wide + (1.0 - share) * narrow
+            probability[j, k] = probability[k, j] = share
+            precision[j, k] = precision[k, j] = expected * tau[g, h]
+            squares[max(g, h), min(g, h)] += square * expected
+    return probability, precision, squares, total
+
+
+class Climber:
+    """The state of ECM on one data set. Each `fit` starts where the last one ended."""
+
+    def __init__(self, evidence: Evidence, settings: Settings) -> None:
+        self.evidence, self.settings = evidence, settings
+        p = self.p = len(evidence.scatter)
+        self._groups = np.zeros(p, np.int64) if settings.groups is None else settings.groups
+        sizes = np.bincount(self._groups)
+        self._pairs = np.tril(np.outer(sizes, sizes), -1) + np.diag(sizes * (sizes - 1) // 2)
+        self.tau = np.ones(self._pairs.shape)
+        self.pi = np.asarray(min(0.5, 2.0 / p)) if settings.pi is None else settings.pi
+        # It only picks the entries that move jointly, and a fixed seed keeps fits reproducible.
+        self._rng = np.random.default_rng(0)
+        self._chain: MatrixChain | None = None
+
+    @property
+    def omega(self) -> Array:
+        assert self._chain is not None
+        return self._chain.matrix
+
+    def _search(self, v0: float) -> MatrixChain:
+        """Find a sparse start, by the scan with each draw replaced by its likelier outcome.
+
+        ECM judges an edge by its current size, so it keeps nearly all edges of a dense start and
+        adds none to a diagonal one. The scan judges each edge with its size integrated out.
+        """
+        evidence, settings, p = self.evidence, self.settings, self.p
+        start = np.diag(evidence.n / (evidence.scatter.diagonal() + settings.lam))
+        chain, spike = MatrixChain("precision", start, "auto"), np.full((p, p), v0**-2.0)
+        for _ in range(_SEARCH_SWEEPS):
+            # A slab as wide as a partial correlation of 0.5, since v1 is usually far too wide.
+            sizes = np.outer(chain.matrix.diagonal(), chain.matrix.diagonal())
+            slab = np.clip(4.0 / sizes, settings.v1**-2.0, max(settings.v1**-2.0, 0.04 / v0**2))
+            with np.errstate(divide="ignore"):
+                odds = np.full((p, p), self.pi / (1.0 - self.pi))
+            chain.climb(
+                self._rng, evidence.n, evidence.scatter, settings.lam, EntryPrior(spike, slab, odds)
+            )
+            evidence.expect(chain.matrix)
+            if settings.pi is None:
+                self.pi = np.asarray(np.clip(chain.z.sum() / (p * (p - 1)), 0.5 / p, 0.5))
+        return chain
+
+    def fit(self, v0: float, rough: float | None = None) -> bool:
+        """Climb to a mode, and tell whether the iteration converged."""
+        evidence, settings = self.evidence, self.settings
+        self._chain = chain = self._chain or self._search(v0)
+        if settings.pi is None:  # 0 and 1 would be absorbing
+            self.pi = np.clip(self.pi, 1.0 / self.p**2, 1.0 - 1.0 / self.p**2)
+        evidence.restart()
+        tolerance = settings.tol or rough or evidence.tolerance
+        self.objective: list[float] = []
+        never, change = np.zeros((self.p, self.p)), np.inf
+        while True:
+            self.probability, precision, squares, log_prior = _expect_indicators(
+                chain.matrix, v0, settings.v1, np.full(never.shape, self.pi), self._groups, self.tau
+            )
+            log_prior += self._log_hyperprior() - 0.5 * settings.lam * chain.matrix.trace()
+            self.objective.append(evidence.expect(chain.matrix) + log_prior)
+            if change < tolerance or len(self.objective) > settings.max_iter:
+                self._precision = precision
+                return bool(change < tolerance)
+            before, change = chain.matrix.copy(), self._maximise_pi()
+            if settings.groups is not None:
+                change = max(change, self._maximise_tau(squares, precision))
+            entries = EntryPrior(precision, precision, never)
+            chain.climb(self._rng, evidence.n, evidence.scatter, settings.lam, entries)
+            root = np.sqrt(before.diagonal())
+            change = max(change, (np.abs(chain.matrix - before) / root / root[:, None]).max())
+
+    def degrees_of_freedom(self) -> float:
+        """Count each entry by the share of its precision that comes from the data.
+
+        Entries in a wide spike are fitted too, so counting edges alone would favour the widest.
+        """
+        sigma = inverse(self.omega)
+        information = self.evidence.n * (np.outer(sigma.diagonal(), sigma.diagonal()) - sigma**2)
+        shares = information / (information + self._precision)
+        return float(self.p + np.tril(shares, -1).sum())
+
+    def _log_hyperprior(self) -> float:
+        settings, total = self.settings, 0.0
+        if settings.pi is None:
+            total += xlogy(settings.a - 1.0, self.pi) + xlog1py(settings.b - 1.0, -self.pi)
+        if settings.groups is not None:
+            used = self._pairs > 0
+            shape = settings.a_tau - 1.0 + 0.5 * self._pairs[used]
+            total += np.sum(shape * np.log(self.tau[used]) - settings.b_tau * self.tau[used])
+        return float(total)
+
+    def _maximise_pi(self) -> float:
+        """Update ``pi`` by equation (5), and return its change."""
+        settings, before = self.settings, self.pi
+        if settings.pi is None:
+            count = settings.a + settings.b - 2.0 + self._pairs.sum()
+            self.pi = np.asarray((settings.a - 1.0 + 0.5 * self.probability.sum()) / count)
+        return float(np.abs(self.pi - before).max())
+
+    def _maximise_tau(self, squares: Array, precision: Array) -> float:
+        """Update ``tau`` by equation (10), and ``precision`` with it. Return its change."""
+        shape = self.settings.a_tau - 1.0 + 0.5 * self._pairs
+        lower = np.where(self._pairs > 0, shape / (self.settings.b_tau + 0.5 * squares), 1.0)
+        ratio = (np.tril(lower) + np.tril(lower, -1).T) / self.tau
+        self.tau = self.tau * ratio
+        precision *= ratio[np.ix_(self._groups, self._groups)]
+        return float(np.abs(ratio - 1.0).max())

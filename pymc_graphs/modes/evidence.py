@@ -1,0 +1,77 @@
+"""What the E-step needs from each kind of data, in the units of the prior."""
+
+import numpy as np
+
+from pymc_graphs.kernels.copula import Scores, log_rank_likelihood, score_boxes
+from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.linalg import cholesky
+from pymc_graphs.kernels.missing import expect, find_patterns
+
+# Stochastic iterations that each replace the average, before it starts to accumulate.
+_BURN_IN = 15
+_SWEEPS_AN_ITERATION = 2
+
+
+def _normal_log_likelihood(omega: Array, n: int, scatter: Array) -> float:
+    log_root = np.log(cholesky(omega).diagonal()).sum() - 0.5 * len(omega) * np.log(2.0 * np.pi)
+    return float(n * log_root - 0.5 * np.vdot(scatter, omega))
+
+
+class NormalEvidence:
+    """Centred normal rows, in which NaN is a missing cell."""
+
+    tolerance = 1e-6
+
+    def __init__(self, rows: Array) -> None:
+        missing = np.isnan(rows)
+        self.n, self.rows = len(rows), np.where(missing, 0.0, rows)
+        self._patterns = find_patterns(missing) if missing.any() else None
+        self.scatter = self.rows.T @ self.rows
+
+    def restart(self) -> None:
+        """Prepare for another fit."""
+
+    def expect(self, omega: Array) -> float:
+        """Set ``scatter`` to its expectation, and return the log likelihood."""
+        if self._patterns is None:
+            return _normal_log_likelihood(omega, self.n, self.scatter)
+        self.scatter, log_likelihood = expect(self.rows, omega, self._patterns)
+        return log_likelihood
+
+    def log_likelihood(self, omega: Array) -> float:
+        return self.expect(omega)
+
+
+class CopulaEvidence:
+    """Ranks. The expected scatter matrix is a stochastic average: section 4 of the paper."""
+
+    tolerance = 1e-3
+
+    def __init__(self, rng: np.random.Generator, table: Array) -> None:
+        self.n, self._rng, self._table = len(table), rng, table
+        self._scores = Scores(rng, table, anchored=True)
+        self.scatter, self._count = self._scores.scatter(), 0
+
+    def restart(self) -> None:
+        self._count = 0
+
+    def expect(self, omega: Array) -> float:
+        """Move ``scatter`` towards its expectation, and return the scores' log likelihood."""
+        fresh = np.zeros_like(self.scatter)
+        for _ in range(_SWEEPS_AN_ITERATION):
+            self._scores.sweep(self._rng, omega)
+            fresh += self._scores.scatter() / _SWEEPS_AN_ITERATION
+        self._count += 1
+        self.scatter = self.scatter + (fresh - self.scatter) / max(1, self._count - _BURN_IN)
+        return _normal_log_likelihood(omega, self.n, self.scatter)
+
+    def log_likelihood(self, omega: Array) -> float:
+        return copula_log_likelihood(omega, *score_boxes(self._table))
+
+
+def copula_log_likelihood(omega: Array, low: Array, high: Array) -> float:
+    """Every call uses the same random numbers, so that differences between fits are precise."""
+    return float(log_rank_likelihood(np.random.default_rng(0), omega, low, high).sum())
+
+
+Evidence = NormalEvidence | CopulaEvidence

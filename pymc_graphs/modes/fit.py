@@ -1,0 +1,103 @@
+"""One posterior mode."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_graphs._jobs import one_blas_thread
+from pymc_graphs.modes.problem import Problem, warn_unless_converged
+from pymc_graphs.modes.results import Mode
+
+
+def ecm(
+    data: Any,
+    v0: float,
+    v1: float = 100.0,
+    lam: float = 1.0,
+    a: float = 1.0,
+    b: float = 1.0,
+    standardize: bool = True,
+    *,
+    likelihood: str = "normal",
+    pi: Any = None,
+    groups: Any = None,
+    a_tau: float = 1.0,
+    b_tau: float = 1.0,
+    tol: float | None = None,
+    max_iter: int = 2000,
+    random_seed: Any = None,
+) -> Mode:
+    """Find a posterior mode under the spike-and-slab prior (Li and McCormick 2019).
+
+    The posterior has many modes. This climbs from a sparse start, at O(p^3) an iteration.
+
+    Parameters
+    ----------
+    data : table
+        Observations in rows. NaN is a missing cell.
+    v0, v1, lam : float
+        As for `SpikeSlabPrecision`. An entry is an edge when it is above about ``4 * v0``.
+    a, b : float, default 1
+        The Beta prior on ``pi``; both at least 1.
+    standardize : bool, default True
+        Centre each column and state the prior for unit variance. Otherwise the data are used as
+        they are, and must have mean 0.
+    likelihood : {"normal", "copula"}
+        The second uses ranks only, like `GaussianCopula`, by stochastic approximation.
+    pi : scalar or symmetric matrix, optional
+        Fixed edge probabilities, in place of the Beta prior.
+    groups : sequence or mapping, optional
+        A group for each column. Each pair of groups then has a factor ``tau`` that divides both
+        variances.
+    a_tau, b_tau : float, default 1
+        Shape and rate of the Gamma prior on each ``tau``.
+    tol : float, optional
+        Stop when no entry moves by more than this, relative to the diagonal. The default is 1e-6,
+        or 1e-3 for the copula.
+    max_iter : int, default 2000
+    random_seed : int or Generator, optional
+        For the copula. Other fits are deterministic.
+
+    Returns
+    -------
+    Mode
+        With these attributes. `edge_summary`, `select_graph` and `plot_graph` accept it.
+
+        ``precision``, ``edge_probabilities``
+            Labelled matrices. The first is in the data's units. The second is conditional on the
+            mode, and so is nearer to 0 and 1 than a posterior probability.
+        ``v0``, ``pi``, ``tau``, ``log_likelihood``
+            ``tau`` is a table by group, or None.
+        ``objective``, ``converged``
+            The log posterior at each iteration, up to a constant; and whether it settled.
+        ``imputed``
+            The table with missing cells at their conditional means. None if none was missing, and
+            for the copula.
+
+    Examples
+    --------
+    >>> mode = pg.ecm(np.log(pg.datasets.load_sachs()), v0=0.06)
+    >>> len(pg.select_graph(mode).edges)
+    25
+    """
+    if np.ndim(v0) or v0 is None:
+        raise ValueError("v0 must be one number. For a grid, use ecm_path or ecm_cv.")
+    problem = Problem(
+        data,
+        v1,
+        lam,
+        a,
+        b,
+        standardize,
+        likelihood=likelihood,
+        pi=pi,
+        groups=groups,
+        a_tau=a_tau,
+        b_tau=b_tau,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    with one_blas_thread():
+        mode = problem.fit(problem.climber(random_seed), problem.grid(v0)[0])
+    warn_unless_converged([mode])
+    return mode

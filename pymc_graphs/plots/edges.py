@@ -1,0 +1,139 @@
+"""Plots of the evidence for edges."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pymc_graphs._checks import check_count
+from pymc_graphs._tables import node_groups
+from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes, short, text_style
+from pymc_graphs.stats.edges import edge_probabilities, edge_summary
+from pymc_graphs.stats.trace import GraphTrace
+
+
+def plot_inclusion(
+    idata: Any, var_name: str | None = None, *, groups: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the matrix of edge probabilities.
+
+    Parameters
+    ----------
+    idata
+        The result of sampling or of `ecm`.
+    var_name : str, optional
+    groups : mapping or sequence, optional
+        A group for each node. Nodes are then ordered by group, with lines between groups.
+    ax : matplotlib.axes.Axes, optional
+    """
+    found = edge_probabilities(idata, var_name)
+    nodes, matrix = found[found.dims[0]].to_numpy().tolist(), found.to_numpy()
+    p, ax = len(nodes), axes(ax, 7.0, 6.0)
+    ticks: Any = np.arange(0, p, -(-p // 50))
+    names = [short(nodes[i]) for i in ticks]
+    if (membership := node_groups(groups, nodes)) is not None:
+        order = membership.sort_values(kind="stable").index
+        matrix, sizes = (
+            matrix[np.ix_(order, order)],
+            membership.value_counts(dropna=False).sort_index(),
+        )
+        for end in sizes.cumsum()[:-1]:
+            for draw_line in (ax.axhline, ax.axvline):
+                draw_line(end - 0.5, color=NEUTRAL, lw=0.5)
+        names = [short(nodes[order[i]]) for i in ticks]
+        if p > 50:
+            ticks, names = sizes.cumsum() - sizes / 2 - 0.5, [short(name) for name in sizes.index]
+    image = ax.imshow(
+        np.where(np.eye(p, dtype=bool), np.nan, matrix),
+        cmap=colormaps["Blues"].with_extremes(bad="#dddddd"),
+        vmin=0,
+        vmax=1,
+        interpolation="nearest",
+    )
+    style: dict[str, Any] = text_style(names) | {"fontsize": 9 if len(names) <= 25 else 6}
+    ax.set_xticks(ticks, names, rotation=90, **style)
+    ax.set_yticks(ticks, names, **style)
+    ax.figure.colorbar(image, ax=ax, label="edge probability", shrink=0.8)
+    return ax
+
+
+def plot_edge_intervals(
+    idata: Any,
+    var_name: str | None = None,
+    *,
+    count: int = 25,
+    interval: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the (partial) correlations of the first rows of `edge_summary`, with their intervals.
+
+    A hollow point marks an edge that `select_graph` leaves out by default.
+
+    Parameters
+    ----------
+    idata
+        The result of sampling, or of `ecm`, which gives points alone.
+    var_name : str, optional
+    count : int, default 25
+    interval : float, default 0.95
+    ax : matplotlib.axes.Axes, optional
+    """
+    table = edge_summary(idata, var_name, interval=interval).head(check_count("count", count))
+    name = "correlation" if "correlation" in table else "partial_correlation"
+    if name not in table:
+        raise ValueError("This is only a graph. Name one of its matrices in var_name.")
+    table = table.sort_values(name)
+    ax, places = axes(ax, 6.5, 1.2 + 0.22 * len(table)), np.arange(len(table))
+    colours = np.where(table[name] < 0, NEGATIVE, POSITIVE)
+    kept = table["probability"] > 0.5 if "probability" in table else table["excludes_zero"]
+    ax.axvline(0, color=NEUTRAL, lw=0.8)
+    if "lower" in table:
+        ax.hlines(places, table["lower"], table["upper"], colors=list(colours))
+    ax.scatter(
+        table[name],
+        places,
+        24,
+        np.where(kept, colours, "white"),
+        edgecolors=list(colours),
+        zorder=3,
+    )
+    names = [
+        f"{short(a)} \u2013 {short(b)}"
+        for a, b in zip(table["source"], table["target"], strict=True)
+    ]
+    ax.set_yticks(places, names, fontsize=8, **text_style(names))
+    ax.set_xlabel(
+        name.replace("_", " ") + (f", with {interval:.0%} interval" if "lower" in table else "")
+    )
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plot_graph_size(idata: Any, var_name: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw each chain's number of edges against the draw. Converged chains overlap.
+
+    Parameters
+    ----------
+    idata
+        The result of sampling, under a prior with indicators.
+    var_name : str, optional
+    ax : matplotlib.axes.Axes, optional
+    """
+    trace = GraphTrace(idata, var_name)
+    sizes = trace.graphs(trace.draws[..., 0, 0].size).sum(axis=1).reshape(trace.draws.shape[:2])
+    ax = axes(ax, 6.5, 3.0)
+    for chain, line in enumerate(sizes):
+        ax.plot(line, lw=0.8, alpha=0.75, label=f"chain {chain}")
+    ax.set(xlabel="stored draw", ylabel="edges")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.legend(
+        ncols=min(4, len(sizes)),
+        frameon=False,
+        fontsize=8,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+    )
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax

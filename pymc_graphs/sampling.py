@@ -1,0 +1,202 @@
+"""``pm.sample`` with bounded memory, conjugate hyperparameters and quick checks."""
+
+import logging
+import math
+import os
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
+from pymc.step_methods import STEP_METHODS
+from pymc.util import get_default_varnames
+
+from pymc_graphs import _record
+from pymc_graphs._checks import check_count, check_positive
+from pymc_graphs._compat import get_group, set_group
+from pymc_graphs._jobs import one_blas_thread
+from pymc_graphs._memory import check_memory
+from pymc_graphs._symbolic import INTERPRETED
+from pymc_graphs.stats.convergence import convergence_problems
+from pymc_graphs.steps.base import Totals
+from pymc_graphs.steps.conjugate import ConjugateGibbs, is_conjugate
+from pymc_graphs.steps.thinning import STATISTIC, Averages, Thinned
+
+# A child of PyMC's logger, so that its messages appear beside PyMC's.
+_log = logging.getLogger("pymc.graphs")
+_FEWEST_STORED = 4
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    tune: int = 1000,
+    chains: int | None = None,
+    cores: int | None = None,
+    max_memory: float = 1e9,
+    model: Any = None,
+    step: Any = None,
+    var_names: list[str] | None = None,
+    callback: Callable[..., None] | None = None,
+    compute_convergence_checks: bool = True,
+    **kwargs: Any,
+) -> Any:
+    """Sample a model that has graph priors. The result is that of ``pm.sample``.
+
+    It differs from ``pm.sample`` in three ways. Stored draws are thinned to fit ``max_memory``,
+    while edge probabilities and matrix means are averaged over every sweep. A ``pm.Beta`` that
+    serves as ``pi`` and a ``pm.Gamma`` that serves as ``lam`` get conjugate updates. And the
+    convergence checks are quick, and warn in words. Ctrl-C after tuning returns what was drawn.
+
+    Parameters
+    ----------
+    draws, tune : int, default 1000
+        Iterations of each chain, before thinning.
+    max_memory : float, default 1e9
+        Bytes that the stored draws may take at their peak. The chains' working memory is extra.
+    chains, cores, model, step, var_names, callback, compute_convergence_checks, **kwargs
+        As for ``pm.sample``, including options for a step, such as
+        ``gwishart_gibbs={"normalizer": "approximate"}``. The callback sees stored draws only.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The posterior's attribute ``thinning`` is the number of iterations for each stored draw.
+    """
+    model = pm.modelcontext(model)
+    draws, tune = check_count("draws", draws), check_count("tune", tune, 0)
+    check_positive("max_memory", max_memory)
+    cores = min(4, os.cpu_count() or 1) if cores is None else check_count("cores", cores)
+    chains = max(2, cores) if chains is None else check_count("chains", chains)
+    sizes = [rv.type.shape[-1] for rv in model.free_RVs if hasattr(rv.owner.op, "family")]
+    if not sizes:
+        raise ValueError("The model has no prior from pymc_graphs. Use pm.sample.")
+    for option in ("trace", "nuts_sampler", "return_inferencedata"):
+        if kwargs.get(option) not in (None, "pymc", True) or kwargs.get(option) is False:
+            raise ValueError(f"{option} is not supported here. Use pm.sample.")
+    p = math.isqrt(sum(size * size for size in sizes))
+    check_memory(p, min(cores, chains))
+
+    if var_names is None:
+        var_names = get_default_varnames([v.name for v in model.unobserved_RVs], False)
+    point = model.initial_point()
+    # PyMC holds the tuning draws too, and copies the others at the end.
+    cost = 2.25 * chains * (_bytes_a_draw(model, var_names, point) + 2 * p * p)
+    if max_memory < _FEWEST_STORED * cost and draws * cost > max_memory:
+        raise ValueError(
+            f"max_memory must be at least {_FEWEST_STORED * cost:.2g} to store {_FEWEST_STORED} "
+            "draws of each chain. Raise it, or store less with var_names."
+        )
+    thinning = math.ceil(draws / int(max_memory / cost))
+    stored = math.ceil(draws / thinning)
+    check_memory(p, min(cores, chains), stored * cost)
+    stored_tuning = min(tune, math.ceil(stored / 4))
+    if thinning > 1:
+        _log.info(f"Storing 1 draw in {thinning} to stay within max_memory={max_memory:.2g} bytes.")
+
+    steps = _make_steps(model, step, point, kwargs)
+    means: defaultdict[int, Totals] = defaultdict(Totals)
+
+    def collect(trace: Any, draw: Any) -> None:
+        averages = draw.stats[-1][STATISTIC]
+        averages.chain = draw.chain
+        while averages.matrices:  # emptied, because the trace keeps this object
+            name, mean = averages.matrices.popitem()
+            means[draw.chain].add(name, "mean", mean)
+        if callback is not None:
+            callback(trace=trace, draw=draw)
+
+    with one_blas_thread(), _without_short_chain_notice(thinning > 1):
+        idata = pm.sample(
+            stored,
+            tune=stored_tuning,
+            chains=chains,
+            cores=cores,
+            model=model,
+            step=Thinned(model, steps, math.ceil(tune / max(1, stored_tuning)), thinning),
+            var_names=list(var_names),
+            callback=collect,
+            compute_convergence_checks=False,
+            **kwargs,
+        )
+    _store_averages(idata, means)
+    idata["posterior"].attrs.update(
+        thinning=thinning, tuning_steps=tune, pymc_graphs_format=_record.FORMAT_VERSION
+    )
+    if compute_convergence_checks:
+        for problem in convergence_problems(idata, [rv.name for rv in model.free_RVs]):
+            warnings.warn(problem, stacklevel=2)
+    return idata
+
+
+def _bytes_a_draw(model: Any, var_names: list[str], point: dict[str, np.ndarray]) -> int:
+    if unknown := [name for name in var_names if name not in model.named_vars]:
+        raise ValueError(f"var_names holds {unknown}, which the model lacks.")
+    outputs = model.replace_rvs_by_values([model[name] for name in var_names])
+    function = model.compile_fn(
+        outputs, inputs=model.value_vars, mode=INTERPRETED, on_unused_input="ignore"
+    )
+    return sum(np.asarray(value).nbytes for value in function(point))
+
+
+def _make_steps(model: Any, step: Any, point: Any, kwargs: dict[str, Any]) -> list[Any]:
+    """Assign steps as PyMC would, but conjugate ones first. Pops their options from kwargs."""
+    given = [] if step is None else list(step) if isinstance(step, list | tuple) else [step]
+    taken = {value for method in given for value in method.vars}
+    free = (rv for rv in model.free_RVs if model.rvs_to_values[rv] not in taken)
+    common = {"initial_point": point, "compile_kwargs": kwargs.get("compile_kwargs")}
+    if conjugate := [rv for rv in free if is_conjugate(model, rv)]:
+        given.append(ConjugateGibbs(conjugate, 1, model=model, **common))
+    options = {
+        method.name: kwargs.pop(method.name) for method in STEP_METHODS if method.name in kwargs
+    }
+    if "target_accept" in kwargs:
+        options["nuts"] = options.get("nuts", {}) | {"target_accept": kwargs.pop("target_accept")}
+    given, chosen = assign_step_methods(model, given, methods=STEP_METHODS)
+    steps = instantiate_steppers(model, given, chosen, step_kwargs=options, **common)
+    steps = steps if isinstance(steps, list) else [steps]
+    # Hyperparameters go last, so that they first see the matrix at its dispersed start.
+    return sorted(steps, key=lambda method: isinstance(method, ConjugateGibbs))
+
+
+@contextmanager
+def _without_short_chain_notice(thinned: bool) -> Iterator[None]:
+    """PyMC would call thinned chains too short."""
+
+    def allow(record: logging.LogRecord) -> bool:
+        return not (thinned and "samples per chain" in record.getMessage())
+
+    logger = logging.getLogger("pymc.sampling.mcmc")
+    logger.addFilter(allow)
+    try:
+        yield
+    finally:
+        logger.removeFilter(allow)
+
+
+def _store_averages(idata: Any, means: dict[int, Totals]) -> None:
+    """Replace the statistic of objects by plain arrays."""
+    if STATISTIC in (warmup := get_group(idata, "warmup_sample_stats")):
+        set_group(idata, "warmup_sample_stats", warmup.drop_vars(STATISTIC))
+    stats, posterior = get_group(idata, "sample_stats"), get_group(idata, "posterior")
+    if STATISTIC not in stats:
+        raise KeyboardInterrupt("Sampling was interrupted during tuning, so there are no draws.")
+    found = stats[STATISTIC].to_numpy().reshape(stats.sizes["chain"], -1)
+    stats, first = stats.drop_vars(STATISTIC), found[0, 0]
+    assert isinstance(first, Averages)
+    for name in list(first.inclusion):
+        key = _record.entry(name, "inclusion")
+        values = np.array([[averages.inclusion.pop(name) for averages in chain] for chain in found])
+        stats[key] = ("chain", "draw", f"{key}_pair"), values
+    chain_means = [means[chain[0].chain].means() for chain in found]
+    for name, item in chain_means[0]:
+        if name in posterior:
+            matrices = xr.DataArray(posterior[name].isel(draw=0, drop=True))
+            matrices = matrices.copy(data=np.array([mean[name, item] for mean in chain_means]))
+            stats[_record.entry(name, item)] = matrices.assign_attrs(stored_draws=found.size)
+    set_group(idata, "sample_stats", stats)

@@ -1,0 +1,75 @@
+"""Convergence checks that are quick on large matrices and speak about edges."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_graphs._compat import get_group
+from pymc_graphs.kernels.jit import Array
+from pymc_graphs.stats.diagnostics import split_r_hat
+from pymc_graphs.stats.trace import GraphTrace, graph_families
+
+# Chains whose probabilities for an edge differ by more than this tell different stories.
+_DISAGREEMENT = 0.3
+
+
+def convergence_problems(idata: Any, names: list[str]) -> list[str]:
+    """Return a sentence for each sign that the variables in ``names`` have not converged."""
+    posterior, problems = get_group(idata, "posterior"), []
+    if divergences := int(np.sum(get_group(idata, "sample_stats").get("diverging", 0))):
+        problems.append(f"NUTS diverged in {divergences} draws. Raise target_accept.")
+    if posterior.sizes["draw"] < 4:
+        return problems
+    # The largest of thousands of R-hats from short chains is well above 1 by chance.
+    limit, families = 1.05 + 15.0 / posterior.sizes["draw"], graph_families(idata)
+    for name in (name for name in names if name in posterior):
+        if name not in families:
+            worst = _worst_r_hat(posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1))
+        else:
+            trace = GraphTrace(idata, name)
+            if trace.has_indicators and trace.graph_name == name:
+                problems += _edge_disagreement(trace, name)
+            if families[name] == "bernoulli_graph":
+                continue
+            root = np.sqrt(trace.draws.diagonal(axis1=2, axis2=3))
+            worst = _worst_r_hat(np.log(root))
+            if not trace.has_indicators:
+                worst = max(
+                    worst, *(_worst_r_hat(trace.strength(pairs)) for pairs in trace.blocks())
+                )
+        if worst > limit:
+            problems.append(f"{name!r} has an R-hat of {worst:.2f}. Raise tune and draws.")
+    return problems
+
+
+def _worst_r_hat(draws: Array) -> float:
+    spread = draws.std(axis=(0, 1))
+    return float(split_r_hat(draws / np.where(spread > 0, spread, 1.0)).max(initial=1.0))
+
+
+def _edge_disagreement(trace: GraphTrace, name: str) -> list[str]:
+    """Compare the chains; a single chain is compared with itself, half against half."""
+    parts, noise = [], []
+    for pairs in trace.blocks():
+        draws = trace.inclusion(pairs)
+        if len(draws) == 1:
+            draws = draws[0, draws.shape[1] % 2 :].reshape(2, -1, len(pairs))
+        parts.append(draws.mean(axis=1))
+        noise.append(np.sqrt(draws.var(axis=1).mean(axis=0) / draws.shape[1]))
+    means = np.hstack(parts)
+    gaps = np.ptp(means, axis=0)
+    apart = np.flatnonzero(gaps > np.maximum(_DISAGREEMENT, 5.0 * np.concatenate(noise)))
+    if not len(apart):
+        return []
+    labels = trace.labels.tolist()
+    examples = ", ".join(
+        f"{labels[trace.rows[k]]!r} to {labels[trace.columns[k]]!r} "
+        f"({means[:, k].min():.2f} against {means[:, k].max():.2f})"
+        for k in apart[np.argsort(-gaps[apart])][:3]
+    )
+    candidates = np.sum(means.max(axis=0) > _DISAGREEMENT)
+    return [
+        f"The chains disagree about {len(apart)} of the {candidates} "
+        f"candidate edges of {name!r}, such as {examples}. Do not rely on those probabilities. "
+        "Raise tune and draws, and see the r_hat column of edge_summary."
+    ]

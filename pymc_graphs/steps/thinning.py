@@ -1,0 +1,75 @@
+"""A compound step that stores one draw in many, and averages over all of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.compound import CompoundStep, StepMethodState, flatten_steps
+
+from pymc_graphs._compat import ChainStep
+from pymc_graphs.steps.base import GraphStep, Totals
+from pymc_graphs.steps.inputs import Point
+
+STATISTIC = "graph_averages"
+
+
+@dataclass
+class Averages:
+    """Means over the sweeps behind one stored draw, by variable.
+
+    They travel from the chain's process as a sampler statistic of type object, since PyMC's
+    backend cannot hold a matrix.
+    """
+
+    inclusion: dict[str, np.ndarray] = field(default_factory=dict)
+    matrices: dict[str, np.ndarray] = field(default_factory=dict)
+    chain: int = 0
+
+
+class SweepAverages(ChainStep):
+    """Moves nothing. It declares the statistic, and knows whether the chain is tuning."""
+
+    name = "sweep_averages"
+    stats_dtypes_shapes: dict[str, Any] = {STATISTIC: (object, None)}  # noqa: RUF012
+    _state_class = StepMethodState
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self.vars: list[Any] = []
+        self.rng, self.tune = np.random.default_rng(0), True
+
+    def _start_chain(self) -> None:
+        self.tune = True
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        return point, [{STATISTIC: None}]
+
+
+class Thinned(CompoundStep):
+    """Runs its steps ``tuning`` times for a tuning draw, and ``sampling`` times for any other."""
+
+    def __init__(self, model: Any, steps: Sequence[Any], tuning: int, sampling: int) -> None:
+        self._carrier = SweepAverages(model.value_vars, model=model)
+        flat = [method for step in steps for method in flatten_steps(step)]
+        super().__init__([*flat, self._carrier])
+        self._repeats = {True: tuning, False: sampling}
+        self._updaters = [u for step in flat if isinstance(step, GraphStep) for u in step.updaters]
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        totals, diverged = Totals(), set()
+        for updater in self._updaters:
+            updater.totals = None if self._carrier.tune else totals
+        for _ in range(self._repeats[self._carrier.tune]):
+            point, stats = super().step(point)
+            diverged |= {i for i, found in enumerate(stats) if found.get("diverging")}
+        for i in diverged:
+            stats[i]["diverging"] = True
+        stats[-1][STATISTIC] = averages = Averages()
+        for (name, item), mean in totals.means().items():
+            if item == "inclusion":
+                averages.inclusion[name] = mean[~np.tri(len(mean), dtype=bool)].astype(np.float32)
+            else:
+                averages.matrices[name] = mean
+        for updater in self._updaters:
+            updater.totals = None
+        return point, stats
