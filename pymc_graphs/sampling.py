@@ -179,15 +179,19 @@ def _without_short_chain_notice(thinned: bool) -> Iterator[None]:
         logger.removeFilter(allow)
 
 
+def _without_statistic(stats: xr.Dataset) -> xr.Dataset:
+    return stats.drop_vars([name for name in stats.variables if str(name).startswith(STATISTIC)])
+
+
 def _store_averages(idata: Any, means: dict[int, Totals]) -> None:
     """Replace the statistic of objects by plain arrays."""
     if STATISTIC in (warmup := get_group(idata, "warmup_sample_stats")):
-        set_group(idata, "warmup_sample_stats", warmup.drop_vars(STATISTIC))
+        set_group(idata, "warmup_sample_stats", _without_statistic(warmup))
     stats, posterior = get_group(idata, "sample_stats"), get_group(idata, "posterior")
     if STATISTIC not in stats:
         raise KeyboardInterrupt("Sampling was interrupted during tuning, so there are no draws.")
     found = stats[STATISTIC].to_numpy().reshape(stats.sizes["chain"], -1)
-    stats, first = stats.drop_vars(STATISTIC), found[0, 0]
+    stats, first = _without_statistic(stats), found[0, 0]
     assert isinstance(first, Averages)
     for name in list(first.inclusion):
         key = _record.entry(name, "inclusion")

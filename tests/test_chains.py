@@ -33,11 +33,12 @@ def test_one_seed_gives_the_same_draws_on_any_number_of_cores(prior, context):
 
 
 def test_chains_start_apart_unless_given_a_start():
-    # A sweep moves little when two columns are nearly equal, so the first draw shows the start.
+    # A block sweep moves little when two columns are nearly equal, so a draw shows the start.
     rows = np.random.default_rng(0).normal(size=(2000, 3)) @ [[1, 1, 0], [0, 0.05, 0], [0, 0, 1]]
     spreads = []
     for start in (None, np.linalg.inv(np.cov(rows.T))):
-        idata = sample(8, tune=0, chains=8, model=simple_model(rows, v1=100.0, initval=start))
+        with simple_model(rows, v1=100.0, initval=start):
+            idata = sample(8, tune=0, chains=8, precision_gibbs={"method": "block"})
         spreads.append(np.log(values(idata, "omega")[:, 0, 0, 0]).std())
     assert spreads[0] > 5 * spreads[1]
 

@@ -14,6 +14,7 @@ from support import COVARIANCE, ROWS, labelled_model, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs._symbolic import evaluate
+from pymc_graphs.kernels.gwishart.cliques import maximal_cliques
 from pymc_graphs.kernels.gwishart.decompose import prime_components
 from pymc_graphs.kernels.gwishart.law import Law, Structure
 from pymc_graphs.kernels.gwishart.ratio import log_matern
@@ -49,6 +50,15 @@ def test_components_are_prime_and_cover_the_graph(p, density, seed):
         for clique in nx.enumerate_all_cliques(piece):
             rest = piece.subgraph(set(nodes) - set(clique))
             assert not rest or nx.is_connected(rest)
+
+
+@given(st.integers(2, 12), st.floats(0.1, 0.9), st.integers(0, 10_000))
+def test_maximal_cliques(p, density, seed):
+    adjacent = random_case(p, density, seed)[0] != 0
+    nodes, starts = maximal_cliques(adjacent, 1000)
+    expected = sorted(map(sorted, nx.find_cliques(nx.from_numpy_array(adjacent))))
+    assert [part.tolist() for part in np.split(nodes, starts[1:-1])] == expected
+    assert maximal_cliques(adjacent, len(expected) - 1) is None
 
 
 @given(st.integers(2, 8), st.floats(0.1, 0.9), st.integers(0, 10_000))

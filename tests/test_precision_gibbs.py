@@ -11,6 +11,7 @@ from support import ROWS, sample, values
 import pymc_graphs as pg
 from pymc_graphs.kernels.chain import MatrixChain
 from pymc_graphs.kernels.shrinkage import SpikeSlab
+from pymc_graphs.kernels.tight_pairs import tight_pairs
 from pymc_graphs.stats.trace import GraphTrace
 
 METHODS = pytest.mark.parametrize("method", ["scan", "block"])
@@ -60,6 +61,20 @@ def test_random_mean_and_tilted_pi(method):
     reference = np.hstack([exact.matrix_features(prior), z, means, pis[kept]])
     draws = features(idata, values(idata, "mu"), values(idata, "pi")[..., None])
     exact.assert_matches(draws, exact.weighted_mean(reference, weights))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_move_for_tight_pairs(sign):
+    rows = ROWS[:5] @ [[1, sign, 0], [0, 0.3, 0.5], [0, 0, 1]] * 1.5
+    assert len(tight_pairs(rows.T @ rows))
+    with pm.Model():
+        pm.MvNormal("y", tau=pg.SpikeSlabPrecision("omega", 3, 0.2, 0.7), observed=rows)
+        idata = sample(8000)
+    prior, z, _ = exact.spike_slab_prior(2_000_000, 3, 0.2, 0.7, 0.5)
+    reference = np.hstack([exact.matrix_features(prior), z])
+    exact.assert_matches(
+        features(idata), exact.weighted_mean(reference, exact.normal_loglik(prior, rows))
+    )
 
 
 def test_without_a_likelihood_it_samples_the_prior():

@@ -18,6 +18,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 from scipy.special import ndtr
 
+from pymc_graphs import _record
 from pymc_graphs._symbolic import Tensor, as_float_tensor
 from pymc_graphs._tables import read_table
 from pymc_graphs.distributions.labels import align, labels_behind, priors_behind
@@ -128,6 +129,8 @@ class GaussianCopula(Distribution):
         values = pt.constant(table.values[:, align(repr(name), order, labels_behind(tau, model))])
         rv = super().__new__(cls, name, tau, values, observed=values, dims=dims)
         _Seal(seal_name(rv.name), priors[0])
+        if (marker := _record.entry(priors[0].name, "copula")) not in model.named_vars:
+            pm.Data(marker, 1)
         return rv
 
     @classmethod

@@ -8,6 +8,7 @@ from pymc_graphs.kernels import covariance, precision
 from pymc_graphs.kernels.entries import EntryPrior
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.linalg import inverse, inverse_is_accurate
+from pymc_graphs.kernels.tight_pairs import move_pairs, tight_pairs
 
 if TYPE_CHECKING:
     from pymc_graphs.kernels.shrinkage import Shrinkage
@@ -25,6 +26,8 @@ class MatrixChain:
         self._sweep = precision.sweep if kind == "precision" else covariance.sweep
         self.matrix, self.inverse = np.array(matrix, order="C"), inverse(matrix)
         self.z = np.zeros(matrix.shape, bool)
+        self._moves_pairs = kind == "precision" and method != "block"
+        self._scatter: Array | None = None
         p = len(matrix)
         # A joint draw of p**(2/3) entries keeps a sweep O(p^3).
         whole = method == "auto" and p <= _LARGEST_JOINT[kind]
@@ -32,26 +35,29 @@ class MatrixChain:
 
     def sweep(self, rng: np.random.Generator, n: float, scatter: Array, prior: "Shrinkage") -> None:
         """Draw the latent scales and then every column."""
-        self._run(rng, n, scatter, prior.lam, prior.draw_latents(rng, self.matrix), random=True)
+        self.update(rng, n, scatter, prior.lam, prior.draw_latents(rng, self.matrix), random=True)
 
-    def climb(
-        self, rng: np.random.Generator, n: float, scatter: Array, lam: float, entries: EntryPrior
-    ) -> None:
-        """Move every column of a precision matrix towards its conditional mode."""
-        self._run(rng, n, scatter, lam, entries, random=False)
-
-    def _run(
+    def update(
         self,
         rng: np.random.Generator,
         n: float,
         scatter: Array,
         lam: float,
         entries: EntryPrior,
+        *,
         random: bool,
     ) -> None:
+        """Draw every column; or, unless ``random``, move it towards its conditional mode."""
         matrices = self.matrix, self.inverse
         self._sweep(
             rng, *matrices, float(n), scatter, float(lam), entries, self.z, *self._options, random
         )
+        if random and self._moves_pairs:
+            if scatter is not self._scatter:
+                self._scatter, self._pairs = scatter, tight_pairs(scatter)
+            if len(self._pairs) and n > 0:
+                move_pairs(
+                    rng, *matrices, float(n), scatter, float(lam), entries, self.z, self._pairs
+                )
         if not inverse_is_accurate(self.matrix, self.inverse):
             self.inverse = inverse(self.matrix)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_graphs.kernels.jit import Array, Indices, Mask, inner, kernel
 from pymc_graphs.kernels.linalg import dot, draw_gaussian
-from pymc_graphs.kernels.triangle import BAND
+from pymc_graphs.kernels.triangle import BAND, subtract_in_block
 
 
 class EntryPrior(NamedTuple):
@@ -78,9 +78,11 @@ def _draw_entry(
     evidence = 0.5 * shift * shift * (wide - narrow)
     # exp(x) <= (1 - x/4)**-4 below 4, which settles most entries without a logarithm.
     bound = (1.0 - 0.25 * evidence) ** 2
-    if (evidence < 4.0 and hurdle * bound * bound >= 1.0) or not evidence > np.log(hurdle):
+    if evidence < 4.0 and hurdle * bound * bound >= 1.0:
         return shift * narrow + noise * np.sqrt(narrow), False
-    return shift * wide + noise * np.sqrt(wide), True
+    in_slab = evidence > np.log(hurdle)
+    variance = wide if in_slab else narrow
+    return shift * variance + noise * np.sqrt(variance), in_slab
 
 
 @inner
@@ -101,16 +103,16 @@ def draw_band(
     """Draw, one by one, the entries of column ``j`` in a band, and record how they ``change``.
 
     The likelihood's precision matrix is ``a * first + b * second``, and ``gradient`` is its
-    gradient before any entry of this band has changed.
+    gradient, which is kept current within the band.
     """
     for k in range(top, min(top + BAND, len(z))):
         if k != j:
             shift = gradient[k] + curvature[k] * u[k]
-            # Unsigned, to spare each access the test for a negative index.
-            for i in range(np.uint64(top), np.uint64(k)):
-                shift -= (a * first[k, i] + b * second[k, i]) * change[i]
             value, z[j, k] = _draw_entry(shift, table[0, k], table[1, k], table[2, k], table[3, k])
             change[k], u[k] = value - u[k], value
+            subtract_in_block(first, top, k, a * change[k], gradient)
+            if b != 0.0:
+                subtract_in_block(second, top, k, b * change[k], gradient)
 
 
 @inner

@@ -1,7 +1,7 @@
 """A symmetric matrix of which only the lower triangle is kept current, a band of rows at a time.
 
 A band is ``BAND`` rows, up to and including their whole diagonal block. The scans spend their time
-in two loops over a band. Both are written on vectors of ``BAND`` numbers, which LLVM splits to fit
+in loops over a band. These are written on vectors of ``BAND`` numbers, which LLVM splits to fit
 the processor: rows are short, and compiled loops would spend longer on remainders than on vectors.
 Every array that they touch must come from `padded_zeros`.
 """
@@ -54,11 +54,12 @@ class _BandCode:
             if isinstance(kind, types.Array)
         )
         self.vectors = [vector.data for vector in vectors]
-        width = builder.extract_value(matrix.shape, 1)
-        self.rows = [
-            builder.gep(matrix.data, [builder.mul(self._row(r), width)]) for r in range(BAND)
-        ]
+        self._data, self._width = matrix.data, builder.extract_value(matrix.shape, 1)
+        self.rows = [self.row(self._row(r)) for r in range(BAND)]
         self.count = builder.add(builder.udiv(self.top, self.top.type(BAND)), self.top.type(1))
+
+    def row(self, k: Any) -> Any:
+        return self.builder.gep(self._data, [self.builder.mul(k, self._width)])
 
     def _row(self, r: int) -> Any:
         return self.builder.add(self.top, self.top.type(r))
@@ -82,7 +83,9 @@ class _BandCode:
         return self.builder.shuffle_vector(vector, vector, order)
 
     def spread(self, data: Any, r: int) -> Any:
-        scalar = self.builder.load(self.entry(data, r))
+        return self.broadcast(self.builder.load(self.entry(data, r)))
+
+    def broadcast(self, scalar: Any) -> Any:
         first = self.builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0))
         return self._shuffle(first, [0] * BAND)
 
@@ -142,6 +145,22 @@ def _add_band(typing: Any, matrix: Any, top: Any, a: Any, out: Any) -> Any:
     return types.void(_MATRIX, types.intp, _ROW, _ROW), emit
 
 
+def _subtract_in_block(typing: Any, matrix: Any, top: Any, k: Any, a: Any, out: Any) -> Any:
+    """Subtract ``a`` times row ``k`` from ``out``, within the band's diagonal block."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        code = _BandCode(context, builder, signature, arguments)
+        (out,), block = code.vectors, builder.sub(code.count, code.count.type(1))
+        weight, row = code.broadcast(builder.fneg(arguments[3])), code.row(arguments[2])
+        code.store(
+            code.add_product(code.load(out, block), weight, code.load(row, block)), out, block
+        )
+        return context.get_dummy_value()
+
+    return types.void(_MATRIX, types.intp, types.intp, types.float64, _ROW), emit
+
+
+subtract_in_block: Any = intrinsic(_subtract_in_block)
 update_band: Any = intrinsic(_update_band)
 add_band: Any = intrinsic(_add_band)
 

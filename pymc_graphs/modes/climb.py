@@ -11,7 +11,8 @@ from pymc_graphs.kernels.jit import Array, Indices, kernel
 from pymc_graphs.kernels.linalg import inverse
 from pymc_graphs.modes.evidence import Evidence
 
-_SEARCH_SWEEPS = 25
+# Sweeps of the search for a start: random ones, then some that take the likelier outcome.
+_RANDOM_SWEEPS, _GREEDY_SWEEPS = 40, 10
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Climber:
         self._pairs = np.tril(np.outer(sizes, sizes), -1) + np.diag(sizes * (sizes - 1) // 2)
         self.tau = np.ones(self._pairs.shape)
         self.pi = np.asarray(min(0.5, 2.0 / p)) if settings.pi is None else settings.pi
-        # It only picks the entries that move jointly, and a fixed seed keeps fits reproducible.
+        # It only finds the start and picks the entries that move jointly, so its seed is fixed.
         self._rng = np.random.default_rng(0)
         self._chain: MatrixChain | None = None
 
@@ -78,7 +79,7 @@ class Climber:
         return self._chain.matrix
 
     def _search(self, v0: float) -> MatrixChain:
-        """Find a sparse start, by the scan with each draw replaced by its likelier outcome.
+        """Find a sparse start, by a short run of the scan.
 
         ECM judges an edge by its current size, so it keeps nearly all edges of a dense start and
         adds none to a diagonal one. The scan judges each edge with its size integrated out.
@@ -86,14 +87,15 @@ class Climber:
         evidence, settings, p = self.evidence, self.settings, self.p
         start = np.diag(evidence.n / (evidence.scatter.diagonal() + settings.lam))
         chain, spike = MatrixChain("precision", start, "auto"), np.full((p, p), v0**-2.0)
-        for _ in range(_SEARCH_SWEEPS):
+        for sweep in range(_RANDOM_SWEEPS + _GREEDY_SWEEPS):
             # A slab as wide as a partial correlation of 0.5, since v1 is usually far too wide.
             sizes = np.outer(chain.matrix.diagonal(), chain.matrix.diagonal())
             slab = np.clip(4.0 / sizes, settings.v1**-2.0, max(settings.v1**-2.0, 0.04 / v0**2))
             with np.errstate(divide="ignore"):
                 odds = np.full((p, p), self.pi / (1.0 - self.pi))
-            chain.climb(
-                self._rng, evidence.n, evidence.scatter, settings.lam, EntryPrior(spike, slab, odds)
+            entries, random = EntryPrior(spike, slab, odds), sweep < _RANDOM_SWEEPS
+            chain.update(
+                self._rng, evidence.n, evidence.scatter, settings.lam, entries, random=random
             )
             evidence.expect(chain.matrix)
             if settings.pi is None:
@@ -123,7 +125,9 @@ class Climber:
             if settings.groups is not None:
                 change = max(change, self._maximise_tau(squares, precision))
             entries = EntryPrior(precision, precision, never)
-            chain.climb(self._rng, evidence.n, evidence.scatter, settings.lam, entries)
+            chain.update(
+                self._rng, evidence.n, evidence.scatter, settings.lam, entries, random=False
+            )
             root = np.sqrt(before.diagonal())
             change = max(change, (np.abs(chain.matrix - before) / root / root[:, None]).max())
 

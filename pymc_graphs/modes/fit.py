@@ -56,7 +56,7 @@ def ecm(
         or 1e-3 for the copula.
     max_iter : int, default 2000
     random_seed : int or Generator, optional
-        For the copula. Other fits are deterministic.
+        For the copula. Other fits always give the same result.
 
     Returns
     -------

@@ -21,7 +21,8 @@ from pymc_graphs.stats.trace import GraphTrace
 def stein_estimate(idata: Any, var_name: str | None = None) -> xr.DataArray:
     """Return the Bayes estimate of the covariance matrix under Stein's loss.
 
-    It is the inverse of the precision's posterior mean: equation (6) of Wang (2012).
+    It is the inverse of the precision's posterior mean: equation (6) of Wang (2012). For a copula
+    each draw is first brought to unit variances.
 
     Parameters
     ----------
@@ -33,13 +34,9 @@ def stein_estimate(idata: Any, var_name: str | None = None) -> xr.DataArray:
     trace = GraphTrace(idata, var_name)
     swept = get_group(idata, "sample_stats").get(_record.entry(trace.name, "mean"))
     count = trace.draws[..., 0, 0].size
-    # The mean over all sweeps no longer applies once the user has cut draws away.
-    if (
-        trace.kind == "precision"
-        and swept is not None
-        and swept.attrs["stored_draws"] == count
-        and swept.shape[-1] == trace.p
-    ):
+    # The mean over all sweeps no longer applies once the user has cut draws or nodes away.
+    whole = swept is not None and (swept.attrs["stored_draws"], swept.shape[-1]) == (count, trace.p)
+    if swept is not None and whole and trace.kind == "precision" and not trace.is_copula:
         mean = swept.to_numpy().mean(axis=0)
     else:
         mean = sum(trace.precisions(count), np.zeros((trace.p, trace.p))) / count
@@ -80,7 +77,7 @@ def predict(
     """
     check_fraction("interval", interval)
     trace, table = GraphTrace(idata, var_name), read_cells(data)
-    if get_group(idata, "posterior").attrs.get("likelihood", "normal") != "normal":
+    if trace.is_copula or get_group(idata, "posterior").attrs.get("likelihood") == "student_t":
         raise ValueError("predict needs a normal likelihood. Refit with likelihood='normal'.")
     frame = pd.DataFrame(table.values, columns=table.columns)
     if list(table.columns) == list(range(trace.p)) and set(table.columns) != set(trace.labels):

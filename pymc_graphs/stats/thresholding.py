@@ -53,7 +53,7 @@ def _candidates(trace: GraphTrace) -> Iterator[tuple[float, Array]]:
     for name, observed in get_group(trace.idata, "observed_data").data_vars.items():
         key = _record.entry(str(name), "n")
         counts = [float(group[key].mean()) for group in groups if key in group]
-        if observed.ndim < 2 or observed.shape[-1] != trace.p:
+        if trace.is_copula or observed.ndim < 2 or observed.shape[-1] != trace.p:
             continue
         rows = observed.to_numpy().reshape(-1, trace.p)
         if counts:

@@ -68,6 +68,7 @@ class GraphTrace:
         self.kind = _record.KINDS[self.family]
         self.is_spike_slab = self.family.startswith("spike_slab")
         self.has_indicators = self.is_spike_slab or self.family in ("gwishart", "bernoulli_graph")
+        self.is_copula = _record.entry(self.name, "copula") in get_group(idata, "constant_data")
         # The variable that holds the edges' prior.
         self.graph_name = _graph_of(idata, self.name) or self.name
         draws = self.with_sample_dims(get_group(idata, "posterior")[self.name])
@@ -104,7 +105,11 @@ class GraphTrace:
         """Yield the precision matrices of the `thinned` draws."""
         self.require_matrix()
         for index in zip(*self.thinned(most), strict=True):
-            yield self.draws[index] if self.kind == "precision" else inverse(self.draws[index])
+            omega = self.draws[index] if self.kind == "precision" else inverse(self.draws[index])
+            if self.is_copula:  # the scores' scale is arbitrary, so take unit variances
+                root = np.sqrt(inverse(omega).diagonal())
+                omega = omega * np.outer(root, root)
+            yield omega
 
     @staticmethod
     def with_sample_dims(values: xr.DataArray) -> xr.DataArray:

@@ -22,6 +22,7 @@ from pymc_graphs.kernels.starts import dispersed_start
 from pymc_graphs.steps.base import GraphStep, Updater, warn_about_scale
 from pymc_graphs.steps.inputs import Inputs, Point, check_stays_symmetric
 from pymc_graphs.steps.likelihood import Likelihood
+from pymc_graphs.steps.terms import Statistics
 
 
 class _ShrinkageUpdater(Updater):
@@ -61,6 +62,7 @@ class _ShrinkageUpdater(Updater):
         self._op.check(self._parameters.fixed)
         self._prior: tuple[Shrinkage, Array] | None = None
         self._chain: MatrixChain | None = None
+        self._statistics: Statistics | None = None
         self._left_at: tuple[Array, ...] = ()
 
     def _current_prior(self, point: Point) -> tuple[Shrinkage, Array]:
@@ -123,8 +125,10 @@ class _ShrinkageUpdater(Updater):
                 likelihood.draw_latents(
                     rng, chain.matrix / outer if is_precision else chain.inverse * outer
                 )
-            n, scatter = likelihood.current
-            chain.sweep(rng, n, self._in_prior_units(scatter, units), prior)
+            if likelihood.current is not self._statistics or "scale" in self._parameters.random:
+                self._statistics = likelihood.current
+                self._scatter = self._in_prior_units(likelihood.current[1], units)
+            chain.sweep(rng, likelihood.current[0], self._scatter, prior)
             if self.totals is not None:
                 self.totals.add(self.name, "mean", chain.matrix / outer)
                 if self.stats:

@@ -1,22 +1,20 @@
 """Markov chains for G-Wishart matrices, on a known graph and on a random one."""
 
 from collections.abc import Sequence
-from itertools import islice
 from typing import Any
 
-import networkx as nx
 import numpy as np
 from scipy.special import expit
 
 from pymc_graphs.kernels.gwishart import search
-from pymc_graphs.kernels.gwishart.cliques import NodeSets, clique_sweep, edge_sets, node_sets
+from pymc_graphs.kernels.gwishart.cliques import NodeSets, clique_sweep, edge_sets, maximal_cliques
 from pymc_graphs.kernels.gwishart.column import column_sweep
 from pymc_graphs.kernels.gwishart.law import Structure, settle
 from pymc_graphs.kernels.gwishart.ratio import make_priors
 from pymc_graphs.kernels.gwishart.short_history import redraw_regression
 from pymc_graphs.kernels.gwishart.start import starting_graph
 from pymc_graphs.kernels.gwishart.state import Graph, load, make_graph, make_matrices, refresh
-from pymc_graphs.kernels.jit import Array, Mask
+from pymc_graphs.kernels.jit import Array
 
 METHODS = ("auto", "column", "edgewise", "clique")
 _WARM_SWEEPS = 20
@@ -34,12 +32,12 @@ class KnownGraphChain:
         if method == "edgewise":
             self._sets = edge_sets(adjacent)
         elif method == "clique":
-            self._sets = _cliques(adjacent, _MOST_CLIQUES)
+            self._sets = maximal_cliques(adjacent, _MOST_CLIQUES)
             if self._sets is None:
                 raise ValueError("The graph has too many maximal cliques. Use method='auto'.")
         elif method == "auto" and self._structure.incomplete:
             # Cliques mix best, but their number can grow exponentially.
-            self._sets = _cliques(adjacent, 3 * len(adjacent) // 2)
+            self._sets = maximal_cliques(adjacent, 3 * len(adjacent) // 2)
 
     def sweep(self, rng: np.random.Generator) -> None:
         state, graph = self.state, self._structure.graph
@@ -54,11 +52,6 @@ class KnownGraphChain:
             refresh(state, 0)
         else:
             settle(rng, state, 0, graph, 1)
-
-
-def _cliques(adjacent: Mask, most: int) -> NodeSets | None:
-    found = list(islice(nx.find_cliques(nx.from_numpy_array(adjacent)), most + 1))
-    return node_sets(sorted(map(sorted, found))) if len(found) <= most else None
 
 
 class GraphChain:

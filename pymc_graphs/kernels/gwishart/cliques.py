@@ -31,6 +31,24 @@ def edge_sets(adjacent: Mask) -> NodeSets:
     return node_sets([*np.argwhere(np.triu(adjacent)), *np.argwhere(~adjacent.any(axis=0))])
 
 
+def maximal_cliques(adjacent: Mask, most: int) -> NodeSets | None:
+    """Return the maximal cliques, by Bron and Kerbosch with a pivot; None if more than ``most``."""
+    near = [set(np.flatnonzero(row).tolist()) for row in adjacent]
+    found: list[list[int]] = []
+    stack: list[tuple[list[int], set[int], set[int]]] = [([], set(range(len(near))), set())]
+    while stack and len(found) <= most:
+        clique, open_, closed = stack.pop()
+        if not open_ and not closed:
+            found.append(sorted(clique))
+        elif open_:
+            pivot = max(open_ | closed, key=lambda node: len(open_ & near[node]))
+            for node in sorted(open_ - near[pivot]):
+                stack.append(([*clique, node], open_ & near[node], closed & near[node]))
+                open_.remove(node)
+                closed.add(node)
+    return node_sets(sorted(found)) if len(found) <= most else None
+
+
 @kernel
 def _invert(matrix: Array) -> Array:
     size = len(matrix)

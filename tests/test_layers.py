@@ -1,0 +1,64 @@
+"""Imports run one way, and the public API is what the reference lists."""
+
+import ast
+
+import pytest
+from support import ROOT
+
+import pymc_graphs as pg
+
+PACKAGE = ROOT / "pymc_graphs"
+# Each layer may import itself and those named beside it. Private top-level modules are "shared".
+ALLOWED = {
+    "kernels": set(),
+    "shared": {"kernels"},
+    "datasets": set(),
+    "simulate": {"kernels", "shared"},
+    "distributions": {"kernels", "shared"},
+    "steps": {"kernels", "shared", "distributions"},
+    "modes": {"kernels", "shared", "distributions"},
+    "stats": {"kernels", "shared", "distributions", "modes"},
+    "sampling": {"shared", "steps", "stats"},
+    "models": {"kernels", "shared", "distributions", "modes", "stats", "sampling"},
+    "plots": {"kernels", "shared", "modes", "stats"},
+}
+MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
+
+
+def layer(name):
+    return "shared" if name.startswith("_") else name.removesuffix(".py")
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
+            yield from ([*prefix, *alias.name.split(".")] for alias in node.names)
+
+
+@pytest.mark.parametrize("name", ALLOWED)
+def test_direction_of_imports(name):
+    paths = [path for path in MODULES if layer(path.relative_to(PACKAGE).parts[0]) == name]
+    found = [parts for path in paths for parts in imports(path)]
+    assert paths
+    assert {layer(parts[1]) for parts in found if parts[0] == "pymc_graphs"} <= {
+        name,
+        *ALLOWED[name],
+    }
+    if name == "kernels":
+        assert not {parts[0] for parts in found} & {
+            "pymc",
+            "pytensor",
+            "pandas",
+            "xarray",
+            "networkx",
+        }
+
+
+def test_every_module_has_a_layer():
+    assert {layer(path.relative_to(PACKAGE).parts[0]) for path in MODULES} == set(ALLOWED)
+
+
+def test_the_reference_lists_the_public_api():
+    reference = (ROOT / "docs" / "api.rst").read_text(encoding="utf-8")
+    assert [name for name in pg.__all__ if f"pymc_graphs.{name}\n" not in reference] == []
