@@ -1,6 +1,6 @@
 """Questions about PyTensor graphs: what they depend on, and what they evaluate to."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,12 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors, walk
+from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Identity, Second
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.basic import Nonzero
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import Unique
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
@@ -58,20 +61,38 @@ def unwrap(tensor: Tensor) -> Tensor:
     return tensor
 
 
+def _sources(tensor: Tensor, by_value: bool) -> Iterator[tuple[Tensor, bool]]:
+    """Yield the inputs behind a tensor's value or shape, each with whether its own value counts."""
+    op = core_op(tensor)
+    for i, source in enumerate(tensor.owner.inputs):
+        # Broadcasting is written second(shape_donor, value).
+        if isinstance(op, Shape | Shape_i) or (i == 0 and isinstance(scalar_op(tensor), Second)):
+            yield source, False
+        elif by_value or isinstance(op, Nonzero | Unique):
+            yield source, True
+        else:
+            # Elsewhere only integers and masks can set a shape.
+            counts = not getattr(source, "dtype", "float").startswith("float")
+            yield source, counts and not isinstance(op, Elemwise | DimShuffle | Dot | SpecifyShape)
+
+
 def value_ancestors(tensors: Iterable[Tensor], stop: Iterable[Tensor] = ()) -> set[Tensor]:
-    """Return the variables whose values, and not only shapes, reach ``tensors``.
+    """Return the variables whose values, and not only their shapes, reach ``tensors``.
 
     The search includes ``tensors`` themselves and does not look behind ``stop``.
     """
-    blockers = set(stop)
-
-    def parents(tensor: Tensor) -> list[Tensor]:
-        if tensor in blockers or not tensor.owner or isinstance(tensor.owner.op, Shape | Shape_i):
-            return []
-        # Broadcasting is written second(shape_donor, value).
-        return tensor.owner.inputs[1 if isinstance(scalar_op(tensor), Second) else 0 :]
-
-    return set(walk(list(tensors), parents))
+    blockers, seen = set(stop), set()
+    stack = [(tensor, True) for tensor in tensors]
+    while stack:
+        tensor, by_value = item = stack.pop()
+        if item in seen:
+            continue
+        seen.add(item)
+        if tensor.owner and tensor not in blockers:
+            drawn = any(isinstance(source.type, RandomType) for source in tensor.owner.inputs)
+            if by_value or not drawn:  # a variable of a model has a fixed shape
+                stack.extend(_sources(tensor, by_value))
+    return {tensor for tensor, by_value in seen if by_value}
 
 
 def is_random(tensor: Tensor) -> bool:
@@ -113,3 +134,10 @@ def as_float_tensor(name: str, value: Any) -> Tensor:
         raise TypeError(
             f"{name} must be a number, an array or a PyMC variable; got {type(value).__name__}."
         ) from None
+
+
+def dependents(model: Any, rv: Tensor) -> list[Tensor]:
+    """Return the variables and potentials whose log density involves ``rv``."""
+    sources = [(other, other.owner.inputs) for other in model.basic_RVs if other is not rv]
+    sources += [(potential, [potential]) for potential in model.potentials]
+    return [item for item, inputs in sources if rv in value_ancestors(inputs, model.basic_RVs)]

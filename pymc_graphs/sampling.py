@@ -82,8 +82,10 @@ def sample(
     p = math.isqrt(sum(size * size for size in sizes))
     check_memory(p, min(cores, chains))
 
-    if var_names is None:
-        var_names = get_default_varnames([v.name for v in model.unobserved_RVs], False)
+    known = get_default_varnames([v.name for v in model.unobserved_RVs], False)
+    var_names = known if var_names is None else list(var_names)
+    records = tuple(_record.entry(name, "") for name in var_names)
+    var_names += [name for name in known if name.startswith(records) and name not in var_names]
     point = model.initial_point()
     # PyMC holds the tuning draws too, and copies the others at the end.
     cost = 2.25 * chains * (_bytes_a_draw(model, var_names, point) + 2 * p * p)
@@ -96,7 +98,7 @@ def sample(
     stored = math.ceil(draws / thinning)
     check_memory(p, min(cores, chains), stored * cost)
     stored_tuning = min(tune, math.ceil(stored / 4))
-    if thinning > 1:
+    if thinning > 1 and not kwargs.get("quiet"):
         _log.info(f"Storing 1 draw in {thinning} to stay within max_memory={max_memory:.2g} bytes.")
 
     steps = _make_steps(model, step, point, kwargs)

@@ -151,6 +151,15 @@ def test_labels_and_predictive_draws(latent):
     np.testing.assert_allclose(found, frame[list("cab")].corr(), atol=0.1)
 
 
+def test_observe_replaces_the_table(latent):
+    with pm.Model() as model:
+        pg.GaussianCopula("y", pg.GraphicalLasso("omega", 3), latent[:50, :3])
+    swapped = sample(5, model=pm.observe(model, {"y": latent[:50, 3:]}))
+    with pm.Model():
+        pg.GaussianCopula("y", pg.GraphicalLasso("omega", 3), latent[:50, 3:])
+        np.testing.assert_allclose(values(swapped, "omega"), values(sample(5), "omega"))
+
+
 def test_refusals():
     table = pd.DataFrame({"size": [1, 2, 3, 4], "colour": pd.Categorical(list("rgbr"))})
     with pm.Model():

@@ -128,6 +128,15 @@ class TestModels:
         assert likelihood.current[0] == 10
         np.testing.assert_allclose(likelihood.current[1], rows.T @ rows)
 
+    @pytest.mark.parametrize("coefficients", [False, True])
+    def test_a_variable_that_depends_on_imputed_cells_is_refused(self, coefficients):
+        with pm.Model():
+            mu = pg.SpikeSlabCoefficients("mu", 0.1, 1, shape=3) if coefficients else 0
+            tau = np.eye(3) if coefficients else pg.GraphicalLasso("omega", 3)
+            pm.Normal("z", pm.MvNormal("x", mu, tau=tau, observed=GAPPY)[0, 0], observed=3.0)
+            with pytest.raises(ValueError, match=r"\['z'\] depend on its cells"):
+                (pg.CoefficientGibbs if coefficients else pg.PrecisionGibbs)()
+
     def test_missing_cells_in_a_mixture_are_refused(self):
         with pm.Model():
             covariances = pt.stack([pg.CovarianceLasso(name, 3) for name in "ab"])

@@ -122,6 +122,8 @@ REFUSED = {
     "marginal mixture": lambda o: pm.Mixture(
         "y", [0.5, 0.5], [pm.MvNormal.dist(m, tau=o) for m in (D, -D)], observed=ROWS
     ),
+    "count of entries": lambda o: pm.Potential("y", -1.0 * (o > 1).nonzero()[0].size),
+    "masked shape": lambda o: pm.Normal("y", pt.ones_like(o[o > 1]).sum(), observed=0.3),
     "entry": lambda o: pm.Normal("y", o[0, 1], observed=0.3),
     "hyperparameter": lambda o: pg.SpikeSlabPrecision("y", 3, lam=o[0, 0]),
     "minibatch": lambda o: normal(rows=pm.Minibatch(ROWS, batch_size=2), tau=o, total_size=8),

@@ -66,6 +66,18 @@ def test_swept_gwishart_probabilities_against_enumeration():
     exact.assert_matches(np.dstack([swept, values(idata, "pi")]), ([*(posterior @ edges), 0.5], 0))
 
 
+def test_var_names_brings_the_hyperparameters_along():
+    idata = run(
+        50,
+        model=spike_slab_model(),
+        var_names=["omega"],
+        chains=1,
+        compute_convergence_checks=False,
+    )
+    assert pg.edge_summary(idata)["bayes_factor"].notna().all()
+    np.testing.assert_allclose(pg.stein_estimate(idata.isel(chain=0)), pg.stein_estimate(idata))
+
+
 def test_averages_cover_every_sweep():
     model = spike_slab_model()
     whole, thinned = run(200, tune=0, model=model), run(200, tune=0, model=model, max_memory=1.2e4)

@@ -271,14 +271,15 @@ def test_bad_hyperparameters(distribution, argument):
 
 @pytest.mark.usefixtures("interpreted")
 def test_covariance_posteriors_that_are_improper_or_not_conjugate():
-    def step(rows, keyword="cov", random_mean=False):
+    def step(rows, keyword="cov", random_mean=False, random_size=False):
         with pm.Model():
             mu = pm.Normal("mu", shape=3) if random_mean else 0
-            pm.MvNormal("y", mu, observed=rows, **{keyword: pg.CovarianceLasso("sigma", 3)})
+            sigma = pg.CovarianceLasso("sigma", 3) * (pm.LogNormal("size") if random_size else 1)
+            pm.MvNormal("y", mu, observed=rows, **{keyword: sigma})
             return pg.CovarianceGibbs()
 
     collinear = ROWS @ [[1, 0, 1], [0, 1, 1], [0, 0, 0]]
-    for arguments in ((collinear,), (collinear + 1, "cov", True)):
+    for arguments in ((collinear,), (collinear + 1, "cov", True), (collinear, "cov", False, True)):
         with pytest.raises(ValueError, match=r"'sigma' would be improper: \d rows span only 2"):
             step(*arguments)
     with pytest.raises(ValueError, match="as if it were its inverse"):

@@ -94,8 +94,8 @@ def test_size_and_labels():
     with labelled_model("abc") as model:
         pg.SpikeSlabPrecision("omega", dims=DIMS, pi=pi, scale=pd.Series({"b": 2, "a": 1, "c": 3}))
         assert pg.SpikeSlabPrecision("new", 2, dims=("x", "y")).type.shape == (2, 2)
-    np.testing.assert_array_equal(model["omega__scale"].get_value(), [1, 2, 3])
-    np.testing.assert_array_equal(model["omega__pi"].get_value()[0], [9, 1, 0])
+    np.testing.assert_array_equal(model["omega__scale"].data, [1, 2, 3])
+    np.testing.assert_array_equal(model["omega__pi"].data[0], [9, 1, 0])
 
 
 @pytest.mark.parametrize(

@@ -98,6 +98,17 @@ def test_arviz_and_predictive_sampling(fitted):
     np.testing.assert_allclose(np.cov(rows.T), np.cov(seen.T), atol=0.15)
 
 
+@pytest.mark.parametrize("nodes", [NAMES[::-1], NAMES[:3]])
+def test_a_trace_with_other_nodes_is_refused(fitted, nodes):
+    with pytest.raises(ValueError, match="cut or reordered"):
+        pg.edge_summary(fitted[1].sel(node=nodes, node_=nodes))
+
+
+def test_the_record_cannot_be_set_apart_from_the_model(fitted):
+    with pytest.raises(TypeError, match="SharedVariable"):
+        pm.set_data({"omega__pi": 0.01}, model=fitted[0])
+
+
 def test_traces_that_cannot_be_read(fitted):
     with pytest.raises(TypeError, match=r"result of pm\.sample"):
         pg.edge_summary(np.eye(3))

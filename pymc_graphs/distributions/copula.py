@@ -22,7 +22,7 @@ from pymc_graphs import _record
 from pymc_graphs._symbolic import Tensor, as_float_tensor
 from pymc_graphs._tables import read_table
 from pymc_graphs.distributions.labels import align, labels_behind, priors_behind
-from pymc_graphs.distributions.matrix import MatrixRV
+from pymc_graphs.distributions.matrix import MatrixRV, record
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.linalg import cholesky, inverse
 
@@ -130,7 +130,7 @@ class GaussianCopula(Distribution):
         rv = super().__new__(cls, name, tau, values, observed=values, dims=dims)
         _Seal(seal_name(rv.name), priors[0])
         if (marker := _record.entry(priors[0].name, "copula")) not in model.named_vars:
-            pm.Data(marker, 1)
+            record(marker, 1)
         return rv
 
     @classmethod

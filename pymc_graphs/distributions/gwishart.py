@@ -189,7 +189,7 @@ class GWishart(MatrixPrior):
     @classmethod
     def _recorded(cls, rv: Tensor) -> dict[str, Tensor]:
         graph = random_graph(rv.owner.inputs[2])
-        return {} if graph is None else {_record.link(graph.name): pt.constant(1)}
+        return {} if graph is None else {_record.link(graph.name): 1}
 
     def support_point(rv: Tensor, size: Tensor, graph: Tensor, b: Tensor, D: Tensor) -> Tensor:
         diagonal = b[..., None] / pt.diagonal(D, axis1=-2, axis2=-1)

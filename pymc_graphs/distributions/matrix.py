@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
 from pytensor.tensor.random.op import RandomVariable
 
@@ -76,7 +77,11 @@ class MatrixPrior(Distribution):
         except ValueError as error:
             raise ValueError(f"{cls.__name__} {name!r}: {error}") from None
         if rv in model.free_RVs:
-            pm.Data(_record.entry(rv.name, rv.owner.op.family), _record.FORMAT_VERSION)
+            p = rv.type.shape[-1]
+            record(_record.entry(rv.name, rv.owner.op.family), _record.FORMAT_VERSION)
+            record(_record.entry(rv.name, "p"), p)
+            if dims is not None:
+                record(_record.entry(rv.name, "order"), np.arange(p), (dims[0],))
             for key, value in cls._recorded(rv).items():
                 record(_record.entry(rv.name, key), value)
         return rv
@@ -101,11 +106,16 @@ def _dist_only(kwargs: dict[str, Any], dims: Any = None, model: Any = None) -> d
     return kept
 
 
-def record(name: str, value: Tensor) -> None:
+def record(name: str, value: Any, dims: tuple[str, ...] | None = None) -> None:
     """Put a constant in the trace once, and anything else in every draw."""
+    value = pt.as_tensor_variable(value)
     if value.type.shape == (1, 1):
         value = value[0, 0]
     if is_constant(value):
-        pm.Data(name, evaluate(value))
+        # Not pm.Data, which the user could set without any effect on the model.
+        model = pm.modelcontext(None)
+        model.register_data_var(
+            pt.constant(evaluate(value).astype(float), model.name_for(name)), dims
+        )
     else:
         pm.Deterministic(name, value)

@@ -34,10 +34,10 @@ def stein_estimate(idata: Any, var_name: str | None = None) -> xr.DataArray:
     trace = GraphTrace(idata, var_name)
     swept = get_group(idata, "sample_stats").get(_record.entry(trace.name, "mean"))
     count = trace.draws[..., 0, 0].size
-    # The mean over all sweeps no longer applies once the user has cut draws or nodes away.
-    whole = swept is not None and (swept.attrs["stored_draws"], swept.shape[-1]) == (count, trace.p)
+    # The mean over all sweeps no longer applies once the user has cut draws away.
+    whole = swept is not None and swept.attrs["stored_draws"] == count
     if swept is not None and whole and trace.kind == "precision" and not trace.is_copula:
-        mean = swept.to_numpy().mean(axis=0)
+        mean = swept.to_numpy().reshape(-1, trace.p, trace.p).mean(axis=0)
     else:
         mean = sum(trace.precisions(count), np.zeros((trace.p, trace.p))) / count
     return trace.labelled(inverse(mean), "covariance")

@@ -73,6 +73,16 @@ class GraphTrace:
         self.graph_name = _graph_of(idata, self.name) or self.name
         draws = self.with_sample_dims(get_group(idata, "posterior")[self.name])
         self._read(draws)
+        constants = get_group(idata, "constant_data")
+        order = constants.get(_record.entry(self.name, "order"))
+        positions = self.labels if order is None else order.to_series().reindex(self.labels)
+        if not np.array_equal(
+            positions, np.arange(constants[_record.entry(self.name, "p")].item())
+        ):
+            raise ValueError(
+                f"The nodes of {self.name!r} were cut or reordered after sampling. Summarise the "
+                "whole trace, and select from the result."
+            )
 
     def _read(self, draws: xr.DataArray) -> None:
         self.dims, self.draws = draws.dims[2:], draws.to_numpy()

@@ -8,7 +8,7 @@ from pymc.distributions import transforms
 from pytensor.tensor.random.basic import BetaRV, GammaRV
 from scipy.special import expit
 
-from pymc_graphs._symbolic import Tensor, evaluate, is_random, unwrap, value_ancestors
+from pymc_graphs._symbolic import Tensor, dependents, evaluate, is_random, unwrap, value_ancestors
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
 from pymc_graphs.distributions.lasso import LassoRV
 from pymc_graphs.distributions.shrinkage import ShrinkageRV
@@ -19,7 +19,6 @@ from pymc_graphs.kernels.packing import unpack
 from pymc_graphs.kernels.regression import slab_probability
 from pymc_graphs.steps.base import GraphStep, Updater
 from pymc_graphs.steps.inputs import Inputs, Point
-from pymc_graphs.steps.likelihood import dependents
 
 # For each hyperprior: the parameter that it is conjugate for, in which priors, and its transform.
 _RULES = {

@@ -13,7 +13,7 @@ from pymc_graphs._checks import (
     check_on_graph,
     check_probability,
 )
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs._symbolic import Tensor, dependents
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
 from pymc_graphs.distributions.gwishart import (
     GWishartRV,
@@ -30,7 +30,7 @@ from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.starts import dispersed_start
 from pymc_graphs.steps.base import GraphStep, Updater, warn_about_scale
 from pymc_graphs.steps.inputs import Inputs, Point, check_stays_symmetric
-from pymc_graphs.steps.likelihood import Likelihood, dependents
+from pymc_graphs.steps.likelihood import Likelihood
 from pymc_graphs.steps.terms import Statistics
 
 

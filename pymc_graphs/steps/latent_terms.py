@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_graphs._checks import check_positive
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs._symbolic import Tensor, dependents
 from pymc_graphs.distributions.copula import seal_name, seal_value
 from pymc_graphs.distributions.shrinkage import ShrinkageRV
 from pymc_graphs.kernels.copula import Scores
@@ -43,6 +43,11 @@ def missing_key(model: Any, missing: Tensor) -> str:
     """Return the name under which the point holds a table's missing cells."""
     if model.rvs_to_transforms.get(missing, True) is not None:
         raise Unsupported("has missing cells that are fixed or transformed")
+    if users := [user.name for user in dependents(model, missing)]:
+        raise ValueError(
+            f"Cannot impute {missing.name!r} by Gibbs steps, because {users} depend on its cells. "
+            "Make an outcome a column of the same table, or use the complete rows for it."
+        )
     return model.rvs_to_values[missing].name
 
 
@@ -90,8 +95,8 @@ class LatentRowsTerm(NormalTerm, LatentTerm):
         rows = self._residuals(values)
         return float(len(rows)), rows.T @ rows
 
-    def data_statistics(self, values: Point) -> Statistics | None:
-        if self.inputs.random - {"mean", "nu", "missing"}:
+    def data_statistics(self, values: Point, any_scale: bool) -> Statistics | None:
+        if self._unknown(any_scale) - {"mean", "nu", "missing"}:
             return None
         return self._rough_statistics(values, centre="mean" in self.inputs.random)
 

@@ -10,7 +10,7 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.multivariate import MvStudentTRV
 from pytensor.tensor.random.basic import MvNormalRV
 
-from pymc_graphs._symbolic import Tensor, scalar_op, unwrap, value_ancestors
+from pymc_graphs._symbolic import Tensor, dependents, scalar_op, unwrap
 from pymc_graphs.distributions.copula import GaussianCopulaRV, SealRV
 from pymc_graphs.distributions.labels import priors_behind
 from pymc_graphs.distributions.scatter import ScatterMatrixRV
@@ -19,13 +19,6 @@ from pymc_graphs.steps.forms import FormReader, Unsupported
 from pymc_graphs.steps.inputs import Point, perturbed
 from pymc_graphs.steps.latent_terms import CopulaTerm, LatentRowsTerm, LatentTerm
 from pymc_graphs.steps.terms import NormalTerm, ScatterTerm, Statistics, Term
-
-
-def dependents(model: Any, rv: Tensor) -> list[Tensor]:
-    """Return the variables and potentials whose log density involves ``rv``."""
-    sources = [(other, other.owner.inputs) for other in model.basic_RVs if other is not rv]
-    sources += [(potential, [potential]) for potential in model.potentials]
-    return [item for item, inputs in sources if rv in value_ancestors(inputs, model.basic_RVs)]
 
 
 def without_broadcast(mean: Tensor) -> Tensor:
@@ -108,8 +101,8 @@ class Likelihood:
         reader, op = FormReader(rv, model.basic_RVs), dependent.owner.op
         term: type[Term]
         if isinstance(op, GaussianCopulaRV):
-            matrix, table = op.dist_params(dependent.owner)
-            term, data, tensors = CopulaTerm, {"data": table}, {}
+            matrix, _ = op.dist_params(dependent.owner)
+            term, data, tensors = CopulaTerm, {"data": dependent}, {}
         elif isinstance(op, ScatterMatrixRV):
             n, matrix = op.dist_params(dependent.owner)
             term, data, tensors = ScatterTerm, {"data": dependent}, {"n": n}
@@ -178,9 +171,9 @@ class Likelihood:
         for term in self._latent:
             term.store(point, matrix)
 
-    def data_statistics(self, point: Point) -> tuple[Statistics, bool]:
+    def data_statistics(self, point: Point, any_scale: bool = False) -> tuple[Statistics, bool]:
         """Return ``(n, S)`` as far as the data alone fix it, and whether no term was left out."""
-        parts = [term.data_statistics(term.inputs(point)) for term in self._terms]
+        parts = [term.data_statistics(term.inputs(point), any_scale) for term in self._terms]
         known = [part for part in parts if part is not None]
         return self._add(known), len(known) == len(parts)
 

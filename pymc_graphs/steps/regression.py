@@ -10,7 +10,7 @@ from pytensor.tensor.math import Dot
 
 from pymc_graphs._checks import check_finite
 from pymc_graphs._compat import MatrixInverse
-from pymc_graphs._symbolic import Tensor, core_op, scalar_op, unwrap, value_ancestors
+from pymc_graphs._symbolic import Tensor, core_op, dependents, scalar_op, unwrap, value_ancestors
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
 from pymc_graphs.distributions.spike_slab import check_mixture
 from pymc_graphs.kernels.jit import Array
@@ -21,7 +21,7 @@ from pymc_graphs.steps.base import GraphStep, Updater
 from pymc_graphs.steps.forms import Unsupported
 from pymc_graphs.steps.inputs import Inputs, Point
 from pymc_graphs.steps.latent_terms import joined_table, missing_key
-from pymc_graphs.steps.likelihood import dependents, read_rows
+from pymc_graphs.steps.likelihood import read_rows
 
 _MIXTURE = ("v0", "v1", "pi")
 

@@ -73,11 +73,13 @@ class _ShrinkageUpdater(Updater):
         return self._prior
 
     def _check_data(self, point: Point) -> None:
-        (n, scatter), complete = self._likelihood.data_statistics(point)
+        if self._op.kind == "covariance":
+            statistics, complete = self._likelihood.data_statistics(point, any_scale=True)
+            if complete:
+                _check_proper(self.name, *statistics)
+        (n, scatter), _ = self._likelihood.data_statistics(point)
         prior, units = self._current_prior(point)
         scatter = self._in_prior_units(scatter, units)
-        if self._op.kind == "covariance" and complete:
-            _check_proper(self.name, n, scatter)
         if n >= 5 and "scale" not in self._parameters.random and scatter.diagonal().all():
             self._warn_about_scale(n, scatter / n, prior)
 

@@ -53,9 +53,15 @@ class Term:
         """Return ``(n, S)`` for these values of the inputs."""
         raise NotImplementedError
 
-    def data_statistics(self, values: Point) -> Statistics | None:
-        """Return ``(n, S)`` as far as the data alone fix it, for checks before sampling."""
-        return None if self.inputs.random else self.statistics(values)
+    def data_statistics(self, values: Point, any_scale: bool) -> Statistics | None:
+        """Return ``(n, S)`` as far as the data alone fix it, for checks before sampling.
+
+        With ``any_scale``, random factors are taken at their values, which keeps the rank.
+        """
+        return None if self._unknown(any_scale) else self.statistics(values)
+
+    def _unknown(self, any_scale: bool) -> set[str]:
+        return self.inputs.random - set(self._powers if any_scale else ())
 
     def _scales(self, values: Point) -> Array:
         return node_scales([(values[key], power) for key, power in self._powers.items()])
@@ -99,9 +105,9 @@ class NormalTerm(Term):
         rows = self._residuals(values)
         return float(len(rows)), rows.T @ rows
 
-    def data_statistics(self, values: Point) -> Statistics | None:
-        if self.inputs.random != {"mean"}:
-            return super().data_statistics(values)
+    def data_statistics(self, values: Point, any_scale: bool) -> Statistics | None:
+        if self._unknown(any_scale) != {"mean"}:
+            return super().data_statistics(values, any_scale)
         rows = self._residuals(values)
         if len(rows) < 2:
             return None

@@ -1,0 +1,174 @@
+"""Time and memory of whole tasks, as a user meets them."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+from common import QUIET, ROOT, bdgraph, dataset, main, reference_data, seconds, stock_returns  # isort: skip
+
+import arviz as az
+import numpy as np
+import psutil
+import pymc as pm
+from scipy.linalg import toeplitz
+from sklearn.covariance import GraphicalLassoCV
+
+import pymc_graphs as pg
+from pymc_graphs.simulate import graph_scores, normal_data, precision_matrix
+
+
+def _new_process(code, **environment):
+    """Return the seconds, and the peak memory in GB of the process and its children together."""
+    start, peak = time.perf_counter(), 0
+    environment = {k: v for k, v in os.environ.items() if "NUM_THREADS" not in k} | environment
+    prelude = "import numpy as np, pymc as pm, pymc_graphs as pg\n"
+    process = psutil.Popen(
+        [sys.executable, "-c", prelude + code], env=environment, cwd=ROOT / "benchmarks"
+    )
+    while process.poll() is None:
+        try:
+            peak = max(
+                peak, sum(p.memory_full_info().pss for p in [process, *process.children(True)])
+            )
+        except psutil.Error:  # a chain has just ended
+            continue
+        time.sleep(0.25)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, code)
+    return time.perf_counter() - start, peak / 1e9
+
+
+def circle():
+    """the 100-node circle of Wang and Li (2012), n = 150, by default pm.sample on one core."""
+    truth = toeplitz([1, 0.5, *np.zeros(97), 0.4])
+    for seed in range(5):
+        with pm.Model():
+            omega = pg.GWishart("omega", pg.BernoulliGraph("graph", 100))
+            pm.MvNormal("y", tau=omega, observed=normal_data(truth, 150, random_seed=seed))
+            spent, idata = seconds(lambda: pm.sample(cores=1, random_seed=1, **QUIET))
+        found = pg.edge_probabilities(idata).to_numpy()
+        yield {
+            "data set": seed,
+            "seconds": spent,
+            "least true edge": found[np.triu(truth, 1) != 0].min(),
+            "largest other": found[truth == 0].max(),
+        }
+
+
+def exchange_error():
+    """mean inclusion without data at p = 20 and pi = 0.3, which is exactly 0.3."""
+    cases = [{"normalizer": "approximate"}, {"aux_sweeps": 1}, {"aux_sweeps": 2}]
+    for options in cases:
+        with pm.Model():
+            pg.GWishart("omega", pg.BernoulliGraph("graph", 20, 0.3))
+            idata = pm.sample(
+                2000, tune=50, chains=2, gwishart_gibbs=options, random_seed=1, **QUIET
+            )
+        shares = idata["sample_stats"]["graph_n_edges"].to_numpy() / 190
+        yield {
+            "setting": options,
+            "inclusion": f"{shares.mean():.4f}",
+            "error": f"{shares.std() / az.ess(shares) ** 0.5:.4f}",
+        }
+
+
+def fund():
+    """one fund with 10 passive assets over 1000 months, by default pm.sample on two cores."""
+    factors = reference_data("french_factors_monthly.csv", index_col=0).dropna().iloc[-1000:]
+    industries = reference_data("french_industry12_monthly.csv", index_col=0)
+    funds = reference_data("vanguard_monthly_returns.csv", index_col=0)
+    totals = industries[["NoDur", "Manuf", "Enrgy", "BusEq", "Hlth"]].join(funds[["VEXPX"]])
+    y = factors.drop(columns=["MktRF", "RF"]).join(totals.sub(factors["RF"], axis=0))
+    with pg.sparse_sur(100 * y, 100 * factors["MktRF"]):
+        spent, idata = seconds(lambda: pm.sample(chains=2, cores=2, random_seed=1, **QUIET))
+    alpha = idata["posterior"]["alpha"].sel(asset="VEXPX").to_numpy()
+    yield {
+        "months": y["VEXPX"].count(),
+        "seconds": spent,
+        "R-hat": f"{az.rhat(alpha):.3f}",
+        "effective draws": float(az.ess(alpha)),
+    }
+
+
+def copula():
+    """a G-Wishart sweep with the copula on bfi (2800 x 25), and an iteration of BDgraph's gcgm."""
+    items = reference_data("bfi.csv", index_col=0).iloc[:, :25]
+    with pm.Model():
+        pg.GaussianCopula("y", pg.GWishart("omega", pg.BernoulliGraph("graph", 25)), items)
+        ours = pm.sample(300, tune=0, chains=1, **QUIET)["posterior"].attrs["sampling_time"] / 300
+    theirs = bdgraph(items.to_numpy(), 'method = "gcgm", iter = 30, burnin = 0')[0] / 30
+    yield {"ours, ms": 1e3 * ours, "BDgraph, ms": 1e3 * theirs, "ratio": theirs / ours}
+
+
+def cross_validation():
+    """ecm_cv beside GraphicalLassoCV on one core: random graph of mean degree 3, n = 2p."""
+    pg.ecm_cv(dataset("circle", 10), progressbar=False)  # load the kernels
+    for p in (100, 300):
+        rows, truth = dataset("random", p), precision_matrix("random", p, random_seed=0)
+        ours, mode = seconds(lambda rows=rows: pg.ecm_cv(rows, progressbar=False))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            theirs, peer = seconds(lambda rows=rows: GraphicalLassoCV().fit(rows))
+        scores = [
+            graph_scores(found, truth)["mcc"] for found in (pg.select_graph(mode), peer.precision_)
+        ]
+        yield {
+            "p": p,
+            "seconds": ours,
+            "peer's seconds": theirs,
+            "MCC": scores[0],
+            "peer's MCC": scores[1],
+        }
+
+
+def sizes():
+    """new processes with warm caches, on two cores."""
+    simulated = "from common import dataset\nrows = dataset('random', {})\n"
+    tasks = {
+        "learn_graph, p = 100": simulated.format(100) + "pg.learn_graph(rows, quiet=True)",
+        "ecm, p = 1000": simulated.format(1000) + "assert pg.ecm(rows, 0.01).converged",
+        "learn_graph, p = 1000, 100 + 100 draws": simulated.format(1000)
+        + "pg.learn_graph(rows, draws=100, tune=100, quiet=True)",
+    }
+    for name, code in tasks.items():
+        yield {"task": name} | dict(zip(("seconds", "GB"), _new_process(code), strict=True))
+
+
+def stocks():
+    """learn_graph on 452 stocks in a new process on two cores. Saves the network in output/."""
+    sectors = reference_data("sp500_huge_sectors.csv", index_col=0)["sector"]
+    (ROOT / "output").mkdir(exist_ok=True)
+    code = "from common import stock_returns\nimport pickle\n"
+    code += "graph = pg.select_graph(pg.learn_graph(stock_returns(), quiet=True, random_seed=1))\n"
+    spent, memory = _new_process(code + "pickle.dump(graph, open('../output/stocks.pickle', 'wb'))")
+    graph = np.load(ROOT / "output" / "stocks.pickle", allow_pickle=True)
+    pg.plot_graph(graph, groups=sectors).figure.savefig(ROOT / "output" / "stocks.png", dpi=110)
+    within = np.mean([sectors[a] == sectors[b] for a, b in graph.edges])
+    yield {
+        "stocks": stock_returns().shape[1],
+        "seconds": spent,
+        "GB": memory,
+        "edges": len(graph.edges),
+        "within a sector": within,
+    }
+
+
+def start_up():
+    """seconds from starting Python to the first draw of the quickstart's model."""
+    code = (
+        "import os\ncells = np.log(pg.datasets.load_sachs())\ncells -= cells.mean()\n"
+        "with pm.Model():\n"
+        "    omega = pg.SpikeSlabPrecision('omega', 11, scale=cells.std())\n"
+        "    pm.MvNormal('y', tau=omega, observed=cells)\n"
+        "    pm.sample(cores=1, quiet=True, callback=lambda trace, draw: os._exit(0))"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        yield {name: _new_process(code, **caches)[0] for name in ("empty caches", "warm caches")}
+
+
+if __name__ == "__main__":
+    main(circle, exchange_error, fund, copula, cross_validation, sizes, stocks, start_up)

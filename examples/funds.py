@@ -1,0 +1,98 @@
+"""Estimate fund alphas by OLS, SUR and sparse SUR, as in table 2 of Wang and Li (2012).
+
+Without files, sorted portfolios cut to their last 60 months stand in for funds. Your own files hold
+monthly returns as decimals, with the month in the first column.
+"""
+
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from common import INDUSTRIES, french_returns, make_parser, read_csv, save
+
+import pymc_graphs as pg
+
+
+def stand_ins():
+    print("Sorted portfolios, cut to their last 60 months, stand in for funds.")
+    frame = french_returns()
+    excess = frame.sub(frame["RF"], axis=0)
+    passive = frame[["SMB", "HML", "Mom"]].join(excess[INDUSTRIES])
+    return excess.filter(regex=r"^S\d[VM]\d$"), passive, frame["MktRF"]
+
+
+def from_files(options):
+    def monthly(path):
+        return read_csv(path, dates=True).to_period("M")
+
+    funds, factors = monthly(options.funds), monthly(options.factors)
+    if not {"MktRF", "RF"} <= set(factors):
+        sys.exit(f"{options.factors} needs the columns MktRF and RF; it has {list(factors)}.")
+    factors = factors.dropna(subset=["MktRF", "RF"])
+    if (lost := funds.dropna(how="all").index.difference(factors.index)).size:
+        print(f"Left out {lost.size} months of the funds, from {lost[0]}, that lack MktRF or RF.")
+    passive = factors.drop(columns=["MktRF", "RF"])
+    if options.portfolios:
+        passive = passive.join(monthly(options.portfolios).sub(factors["RF"], axis=0))
+    return funds.reindex(factors.index).sub(factors["RF"], axis=0), passive, factors["MktRF"]
+
+
+def forest_plot(table):
+    _, ax = plt.subplots(figsize=(6.5, 1.5 + 0.4 * len(table)), layout="constrained")
+    places = np.arange(len(table))
+    for shift, key, label in (
+        (-0.22, "ols", "OLS"),
+        (0, "sur", "SUR"),
+        (0.22, "sparse_sur", "sparse SUR"),
+    ):
+        ax.errorbar(
+            table[key], places + shift, xerr=2 * table[f"{key}_se"], fmt="o", ms=3, label=label
+        )
+    ax.axvline(0, color="grey", lw=0.8)
+    ax.set_yticks(places, table.index, parse_math=False)
+    ax.set(xlabel="alpha, % a month, with two standard errors", ylim=(len(table), -1))
+    ax.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def main():
+    parser = make_parser(__doc__)
+    parser.add_argument("--funds", help="CSV file of the funds' returns; empty cells are fine")
+    parser.add_argument("--factors", help="CSV file with MktRF, RF and any long-short factors")
+    parser.add_argument("--portfolios", help="CSV file of passive portfolios' returns")
+    parser.add_argument("--draws", type=int, default=500, help="draws of each chain")
+    options = parser.parse_args()
+    if bool(options.funds) != bool(options.factors):
+        parser.error("--funds and --factors go together")
+
+    whole, passive, market = (
+        100 * x for x in (from_files(options) if options.funds else stand_ins())
+    )
+    funds, draws = whole.copy(), options.draws
+    if not options.funds:
+        funds.iloc[:-60] = np.nan
+    if options.quick:
+        funds, passive, draws = funds.iloc[:, :2], passive.iloc[:, :3], 20
+    runs = {"draws": draws, "tune": draws // 4, "random_seed": 1}
+    table = pg.fund_alphas(funds, passive, market, n_jobs=1 if options.quick else -1, **runs)
+    print(table.round(3).to_string())
+
+    if not options.funds:
+        truth = np.polyfit(market, whole[funds.columns], 1)[1]
+        distance = np.sqrt((table[["ols", "sur", "sparse_sur"]].sub(truth, axis=0) ** 2).mean())
+        print("\nRoot mean square distance from the full-history alpha:")
+        print(distance.round(3).to_string())
+    save(forest_plot(table), options.output, "fund_alphas.png")
+    table.to_csv(options.output / "fund_alphas.csv")
+
+    name = table["probability"].idxmax()
+    idata = pg.sample(
+        model=pg.sparse_sur(pd.concat([funds[name], passive], axis=1), market), **runs
+    )
+    groups = ["fund"] + ["passive asset"] * passive.shape[1]
+    save(pg.plot_graph(idata, groups=groups), options.output, "fund_graph.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""Hide half the columns on half the rows, impute them with ECM, and compare with scikit-learn.
+
+The default data are 150 of the Sachs cells. Your own file has a label in its first column.
+"""
+
+import warnings
+
+import numpy as np
+from common import make_parser, read_csv, save
+from sklearn.covariance import EmpiricalCovariance, GraphicalLassoCV
+
+import pymc_graphs as pg
+
+
+def main():
+    parser = make_parser(__doc__)
+    parser.add_argument("--csv", help="CSV file with observations in rows")
+    parser.add_argument("--log", action="store_true", help="analyse log(1 + value)")
+    options = parser.parse_args()
+    table = read_csv(options.csv) if options.csv else np.log(pg.datasets.load_sachs()).iloc[::50]
+    table = np.log1p(table) if options.log else table
+
+    rng, (n, p) = np.random.default_rng(0), table.shape
+    rows, columns = rng.permutation(n) < n // 2, rng.permutation(p) < p // 2
+    hidden = np.outer(rows, columns)
+    seen = table.mask(hidden)
+    mode = pg.ecm_cv(seen, folds=2 if options.quick else 5)
+    guesses = {"ECM": mode.imputed.to_numpy()}
+
+    # The peers cannot use incomplete rows, so they learn from the others.
+    centre, scale = seen.mean().to_numpy(), seen.std().to_numpy()
+    scores = ((seen - centre) / scale).fillna(0.0).to_numpy()
+    for name, peer in (
+        ("graphical lasso", GraphicalLassoCV()),
+        ("sample covariance", EmpiricalCovariance()),
+    ):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the lasso warns at penalties that it then rejects
+            covariance = peer.fit(scores[~rows]).covariance_
+        slopes = np.linalg.lstsq(covariance[np.ix_(~columns, ~columns)], covariance[~columns])[0]
+        guesses[name] = centre + scale * (scores[:, ~columns] @ slopes)
+    guesses["column means"] = centre
+
+    print(f"Mean squared error on the hidden cells, with v0 = {mode.v0:.3g}:")
+    for name, guess in guesses.items():
+        print(f"  {name:18} {np.nanmean(((table.to_numpy() - guess) ** 2)[hidden]):.4g}")
+    save(pg.plot_path(mode), options.output, "path.png")
+    save(pg.plot_validation(mode), options.output, "validation.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,54 @@
+"""Follow a market's precision and covariance graphs over time, as in section 6 of Wang (2015).
+
+The default data are the monthly returns of 12 US industries. Your own file holds prices, with the
+date in its first column and empty cells where a firm is not traded.
+"""
+
+import sys
+
+import numpy as np
+from common import INDUSTRIES, french_returns, make_parser, read_csv, save
+
+import pymc_graphs as pg
+
+
+def main():
+    parser = make_parser(__doc__)
+    parser.add_argument("--csv", help="CSV file of prices")
+    parser.add_argument(
+        "--drop", nargs="*", default=[], help="columns to leave out, such as an index"
+    )
+    parser.add_argument(
+        "--window", type=int, help="rows in a window: 60 months, or 250 of your rows"
+    )
+    parser.add_argument("--step", type=int, help="rows between windows; by default half a window")
+    options = parser.parse_args()
+    if options.csv:
+        prices = read_csv(options.csv, dates=True).drop(columns=options.drop)
+        if bad := list(prices.columns[(prices <= 0).any()]):
+            sys.exit(f"The prices of {bad} are not all positive. Leave such cells empty.")
+        returns = np.log(prices).diff().iloc[1:]
+    else:
+        returns = french_returns()[INDUSTRIES]
+    window = options.window or min(len(returns), 250 if options.csv else 60)
+    draws, step = 20 if options.quick else 500, options.step or window // 2
+    if options.quick:
+        returns = returns.iloc[-window - step :]
+
+    result = pg.rolling_graphs(
+        returns,
+        window,
+        step,
+        draws=draws,
+        tune=draws,
+        n_jobs=1 if options.quick else -1,
+        random_seed=1,
+    )
+    table = result["n_edges"].to_pandas().assign(both=result["n_common"], nodes=result["n_nodes"])
+    print(table.assign(r_hat=result["r_hat"].max("kind").round(2)).to_string())
+    save(pg.plot_rolling(result), options.output, "rolling.png")
+    result.to_netcdf(options.output / "rolling.nc")
+
+
+if __name__ == "__main__":
+    main()
