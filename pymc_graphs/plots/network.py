@@ -120,8 +120,19 @@ def _layout(graph: nx.Graph, on_circle: bool) -> Array:
     reach = 1.15 * np.quantile(radii, 0.9)
     xy = np.empty((len(graph), 2))
     isolated = np.array([not graph.degree[node] for node in graph])
-    xy[~isolated] = inner / np.maximum(radii, reach)[:, None]
+    xy[~isolated] = _apart(inner / np.maximum(radii, reach)[:, None])
     xy[isolated] = 1.15 * _circle(int(isolated.sum()))
+    return xy
+
+
+def _apart(xy: Array) -> Array:
+    """Push crowded nodes apart within the unit disc, to leave room for their labels."""
+    room = (1.3 if len(xy) <= _MOST_LABELLED else 0.7) / np.sqrt(len(xy))
+    for _ in range(40):
+        gaps = xy[:, None] - xy
+        distances = np.linalg.norm(gaps, axis=2, keepdims=True)
+        xy = xy + 0.3 * (gaps * np.maximum(room / (distances + 1e-9) - 1.0, 0.0)).sum(axis=1)
+        xy /= np.maximum(np.hypot(*xy.T), 1.0)[:, None]
     return xy
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from pymc_graphs.modes.results import Mode, ModePath
 from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes
@@ -18,6 +19,9 @@ def _path_axes(result: Mode | ModePath, ax: Axes | None) -> tuple[ModePath, Axes
         raise TypeError("Pass the result of ecm_path or ecm_cv.")
     ax = axes(ax, 6.0, 4.0)
     ax.set(xscale="log", xlabel="spike width $v_0$")
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
     ax.spines[["top", "right"]].set_visible(False)
     if isinstance(result, Mode):
         ax.axvline(result.v0, color=NEGATIVE, ls="--", lw=1)
