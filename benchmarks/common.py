@@ -58,13 +58,13 @@ def seconds(function):
     return time.perf_counter() - start, result
 
 
-def bdgraph(rows, arguments, start=None):
+def bdgraph(rows, arguments, start=None, seed=1):
     """Run BDgraph through Rscript. Return its seconds and its edge probabilities."""
     check = ["Rscript", "-e", "library(BDgraph)"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
         raise Skipped("BDgraph is not installed (Debian: r-cran-bdgraph libopenblas0-pthread)")
     script = f"""
-        set.seed(1)
+        set.seed({seed})
         y <- as.matrix(read.csv("y.csv", header = FALSE))
         g <- if (file.exists("g.csv")) as.matrix(read.csv("g.csv", header = FALSE)) else "empty"
         time <- system.time(fit <- BDgraph::bdgraph(y, g.start = g, cores = 1, {arguments}))

@@ -4,6 +4,8 @@ Efficiency is 1 / (mean squared error x seconds), over the edges that a long run
 puts between 0.1 and 0.9. Every method starts from that run's last draw, so none pays for burn-in.
 """
 
+from functools import partial
+
 from common import QUIET, ROOT, Skipped, bdgraph, dataset, main  # isort: skip
 
 import matplotlib.pyplot as plt
@@ -14,101 +16,97 @@ import pymc as pm
 import pymc_graphs as pg
 
 # Seconds for each of our runs. Peers get three times as long, and the long runs six times.
-BUDGETS = {30: 2.0, 100: 5.0, 450: 10.0}
+BUDGETS = {30: 1.5, 100: 4.0, 450: 6.0}
 RATIOS = ("scan / block", "scan / NUTS", "exchange / BDgraph", "approximate / BDgraph")
 
 
-def _run(sampler, seconds, model, start, **options):
-    """Sample for about this long. Return the time, the edge probabilities and the last draw."""
+def _length(run, seconds):
+    """Return the number of iterations for which ``run`` takes about this long."""
+    count = 5
+    while (spent := run(count, 0)[0]) < seconds / 8:
+        count *= 5
+    return max(5, int(count * seconds / spent))
+
+
+def _sampler(sample, model, start, **options):
+    """Return a function from iterations and a seed to seconds, probabilities and the last draw."""
     options = (
         QUIET | {"tune": 0, "chains": 1, "cores": 1, "model": model, "initvals": start} | options
     )
-    draws, spent = 2, 0.0
-    while spent < seconds / 2:
-        draws = max(draws + 1, int(draws * min(40, seconds / spent))) if spent else draws
-        idata = sampler(draws, random_seed=draws, **options)
-        spent = idata["posterior"].attrs["sampling_time"]
-    last = {
-        name: idata["posterior"][name].to_numpy()[0, -1]
-        for name in ("graph", "omega")
-        if name in model
-    }
-    return spent, pg.edge_probabilities(idata).to_numpy(), last
+
+    def run(count, seed):
+        idata = sample(count, random_seed=seed, **options)
+        draws = idata["posterior"]
+        last = {name: draws[name].to_numpy()[0, -1] for name in ("graph", "omega") if name in draws}
+        return draws.attrs["sampling_time"], pg.edge_probabilities(idata).to_numpy(), last
+
+    return run
 
 
-def _long_run(seconds, model, **options):
-    options |= {"chains": 2, "cores": 2, "max_memory": 3e8}
-    start = _run(pg.sample, seconds, model, None, **options)[2]
-    return _run(pg.sample, 3 * seconds, model, start, **options)[1:]
+def _long_run(model, count, **options):
+    options |= {"tune": count, "chains": 2, "cores": 2, "max_memory": 2e8}
+    return _sampler(pg.sample, model, None, **options)(3 * count, 99)[1:]
 
 
-def _efficiency(reference, seconds, found, *_):
+def _efficiency(reference, run, count, repeats):
     uncertain = (reference > 0.1) & (reference < 0.9)
-    return (
-        1 / (np.mean((found - reference)[uncertain] ** 2) * seconds) if uncertain.any() else np.nan
-    )
+    if not uncertain.any():
+        return np.nan
+    runs = (run(count, seed) for seed in range(1, repeats + 1))
+    return 1 / np.mean([np.mean((r[1] - reference)[uncertain] ** 2) * r[0] for r in runs])
 
 
-def _nuts(seconds, model, start):
-    """Return the seconds and probabilities of the draws after 150 of tuning."""
-    options = {"tune": 150, "chains": 1, "initvals": start, "random_seed": 1}
-    idata = pm.sample(int(25 * seconds), step=pm.NUTS(model=model), model=model, **options, **QUIET)
+def _nuts(model, start, count, seed):
+    """Only the draws after tuning are timed."""
+    options = {"tune": 100, "chains": 1, "initvals": start, "random_seed": seed}
+    idata = pm.sample(count, step=pm.NUTS(model=model), model=model, **options, **QUIET)
     return idata["sample_stats"]["perf_counter_diff"].sum().item(), pg.edge_probabilities(
         idata
     ).to_numpy()
 
 
-def _spike_slab(rows, seconds):
+def _spike_slab(rows, seconds, repeats):
     with pm.Model() as model:
         omega = pg.SpikeSlabPrecision("omega", rows.shape[1])
         pg.ScatterMatrix("S", len(rows), tau=omega, observed=pm.Data("scatter", rows.T @ rows))
-    reference, start = _long_run(seconds, model)
+    count = _length(_sampler(pm.sample, model, None, precision_gibbs={"method": "scan"}), seconds)
+    reference, start = _long_run(model, repeats * count)
     scan, block = (
-        _efficiency(
-            reference, *_run(pm.sample, budget, model, start, precision_gibbs={"method": method})
-        )
-        for method, budget in (("scan", seconds), ("block", 3 * seconds))
+        _sampler(pm.sample, model, start, precision_gibbs={"method": m}) for m in ("scan", "block")
     )
+    ours = _efficiency(reference, scan, count, repeats)
     nuts = (
-        _efficiency(reference, *_nuts(3 * seconds, model, start))
+        _efficiency(reference, partial(_nuts, model, start), 50, 1)
         if len(reference) <= 30
         else np.nan
     )
-    return scan / block, scan / nuts
+    return ours / _efficiency(reference, block, _length(block, 3 * seconds), repeats), ours / nuts
 
 
-def _gwishart(rows, seconds):
+def _gwishart(rows, seconds, repeats):
     p, ours = rows.shape[1], {"exchange": np.nan}
     with pm.Model() as model:
-        pg.ScatterMatrix(
-            "S",
-            len(rows),
-            tau=pg.GWishart("omega", pg.BernoulliGraph("graph", p)),
-            observed=rows.T @ rows,
-        )
+        omega = pg.GWishart("omega", pg.BernoulliGraph("graph", p))
+        pg.ScatterMatrix("S", len(rows), tau=omega, observed=rows.T @ rows)
     for normalizer in ("exchange", "approximate")[p > 100 :]:
-        options = {"gwishart_gibbs": {"normalizer": normalizer}}
-        reference, start = _long_run(seconds, model, **options)
+        options = {"gwishart_gibbs": {"normalizer": normalizer}, "max_memory": 600 * p * p}
+        count = _length(_sampler(pg.sample, model, None, **options), seconds)
+        reference, start = _long_run(model, repeats * count, **options)
         ours[normalizer] = _efficiency(
-            reference, *_run(pg.sample, seconds, model, start, max_memory=3000 * p * p, **options)
+            reference, _sampler(pg.sample, model, start, **options), count, repeats
         )
-    # BDgraph uses the same closed form, so the approximate long run is its reference too.
-    iterations, spent = 5, 0.0
+
+    def peer(count, seed):
+        arguments = f"iter = {count}, burnin = 0, g.prior = {2 / (p - 1)}"
+        return bdgraph(rows, arguments, start["graph"], seed)
+
     try:
-        while spent < 1.5 * seconds:
-            iterations = (
-                max(2 * iterations, int(iterations * min(40, 3 * seconds / max(spent, 0.01))))
-                if spent
-                else 2 * iterations
-            )
-            spent, found = bdgraph(
-                rows, f"iter = {iterations}, burnin = 0, g.prior = {2 / (p - 1)}", start["graph"]
-            )
+        # BDgraph uses the same closed form, so the approximate long run is its reference too.
+        theirs = _efficiency(reference, peer, _length(peer, 3 * seconds), repeats)
     except Skipped as reason:
         print(f"Skipped: {reason}.")
-        return np.nan, np.nan
-    peer = _efficiency(reference, spent, found)
-    return ours["exchange"] / peer, ours["approximate"] / peer
+        theirs = np.nan
+    return ours["exchange"] / theirs, ours["approximate"] / theirs
 
 
 def _plot(table):
@@ -134,7 +132,9 @@ def efficiency():
     for p, seconds in BUDGETS.items():
         for name in ("random", "circle", "stocks"):
             rows = dataset(name, p)
-            ratios = (*_spike_slab(rows, seconds), *_gwishart(rows, seconds))
+            # A few slow edges dominate the error, so the headline case averages three runs.
+            case = rows, seconds, 3 if (name, p) == ("random", 100) else 1
+            ratios = (*_spike_slab(*case), *_gwishart(*case))
             table.append({"data": name, "p": p} | dict(zip(RATIOS, ratios, strict=True)))
             yield table[-1]
     _plot(pd.DataFrame(table))

@@ -130,8 +130,8 @@ def sizes():
     tasks = {
         "learn_graph, p = 100": simulated.format(100) + "pg.learn_graph(rows, quiet=True)",
         "ecm, p = 1000": simulated.format(1000) + "assert pg.ecm(rows, 0.01).converged",
-        "learn_graph, p = 1000, 100 + 100 draws": simulated.format(1000)
-        + "pg.learn_graph(rows, draws=100, tune=100, quiet=True)",
+        "learn_graph, p = 1000, 40 + 40 draws": simulated.format(1000)
+        + "pg.learn_graph(rows, draws=40, tune=40, quiet=True)",
     }
     for name, code in tasks.items():
         yield {"task": name} | dict(zip(("seconds", "GB"), _new_process(code), strict=True))
