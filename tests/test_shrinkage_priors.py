@@ -92,7 +92,7 @@ def geweke_z(name, method, rows_claimed=3):
         chain.sweep(rng, rows_claimed, scatter, prior)
         return chain.matrix
 
-    draws = exact.geweke_chain(update, np.eye(3) + 0.1, 3, 20_000, covariance=kind == "covariance")
+    draws = exact.geweke_chain(update, np.eye(3) + 0.1, 3, 60_000, covariance=kind == "covariance")
     return exact.z_scores(features(draws), exact.weighted_mean(features(prior_draws(name)))).max()
 
 
