@@ -16,16 +16,16 @@ import pymc as pm
 import pymc_graphs as pg
 
 # Seconds for each of our runs. Peers get three times as long, and the long runs six times.
-BUDGETS = {30: 1.5, 100: 4.0, 450: 6.0}
+BUDGETS = {100: 3.0, 30: 1.0, 450: 5.0}
 RATIOS = ("scan / block", "scan / NUTS", "exchange / BDgraph", "approximate / BDgraph")
 
 
-def _length(run, seconds):
+def _length(run, seconds, least=5):
     """Return the number of iterations for which ``run`` takes about this long."""
-    count = 5
+    count = least
     while (spent := run(count, 0)[0]) < seconds / 8:
         count *= 5
-    return max(5, int(count * seconds / spent))
+    return max(least, int(count * seconds / spent))
 
 
 def _sampler(sample, model, start, **options):
@@ -102,7 +102,8 @@ def _gwishart(rows, seconds, repeats):
 
     try:
         # BDgraph uses the same closed form, so the approximate long run is its reference too.
-        theirs = _efficiency(reference, peer, _length(peer, 3 * seconds), repeats)
+        # It crashes on fewer than 20 iterations.
+        theirs = _efficiency(reference, peer, _length(peer, 3 * seconds, 20), repeats)
     except Skipped as reason:
         print(f"Skipped: {reason}.")
         theirs = np.nan
@@ -137,7 +138,7 @@ def efficiency():
             ratios = (*_spike_slab(*case), *_gwishart(*case))
             table.append({"data": name, "p": p} | dict(zip(RATIOS, ratios, strict=True)))
             yield table[-1]
-    _plot(pd.DataFrame(table))
+    _plot(pd.DataFrame(table).sort_values("p", kind="stable"))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,8 @@
 """How a trace describes its graphs, so that summaries need no model.
 
 Beside a variable ``omega``, the ``constant_data`` group holds ``omega__<family>``, whose value is
-the format version, with ``omega__p`` and the nodes' positions ``omega__order``.
-Each hyperparameter is stored as ``omega__<parameter>``: in ``constant_data``
-if it is a constant, and beside the draws otherwise. A G-Wishart matrix on a random graph has
-``omega__on__<graph>``, the matrix of a copula has ``omega__copula``, and a `ScatterMatrix` has
-``S__n``.
+the format version, and the other entries that docs/results.md lists. A hyperparameter is stored as
+``omega__<parameter>``: there if it is a constant, and beside the draws otherwise.
 
 `pymc_graphs.sample` adds two variables to ``sample_stats``: ``omega__inclusion``, each pair's mean
 over the sweeps behind a stored draw, and ``omega__mean``, each chain's mean matrix.
