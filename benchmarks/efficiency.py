@@ -102,7 +102,7 @@ def _gwishart(rows, seconds, repeats):
 
     try:
         # BDgraph uses the same closed form, so the approximate long run is its reference too.
-        # It crashes on fewer than 20 iterations.
+        # It crashes on a run of only a few iterations.
         theirs = _efficiency(reference, peer, _length(peer, 3 * seconds, 20), repeats)
     except Skipped as reason:
         print(f"Skipped: {reason}.")
