@@ -6,7 +6,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 from scipy.linalg import lapack
 
-from pymc_graphs.kernels.jit import Array, inner, kernel
+from pymc_graphs.kernels.jit import Array, Indices, inner, kernel
 
 # Up to this order plain loops beat the cost of calling LAPACK.
 _SMALL = 20
@@ -63,6 +63,15 @@ def factor_in_place(matrix: Array, size: int) -> None:
 
 
 @inner
+def factor_block(matrix: Array, nodes: Indices, size: int, out: Array) -> None:
+    """Write the Cholesky factor of the block on ``nodes[:size]`` to the corner of ``out``."""
+    for a in range(size):
+        for b in range(a + 1):
+            out[a, b] = matrix[nodes[a], nodes[b]]
+    factor_in_place(out, size)
+
+
+@inner
 def solve_lower(factor: Array, size: int, vector: Array) -> None:
     """Overwrite ``vector`` with ``inv(L) @ vector``, for the leading block ``L`` of ``factor``."""
     for i in range(size):
@@ -80,6 +89,19 @@ def solve_upper(factor: Array, size: int, vector: Array) -> None:
         vector[i] = value
         for k in range(i):
             vector[k] -= factor[i, k] * value
+
+
+@kernel
+def small_inverse(matrix: Array) -> Array:
+    """Return the inverse of a positive definite matrix, whose lower triangle is destroyed."""
+    size = len(matrix)
+    result = np.zeros((size, size))
+    factor_in_place(matrix, size)
+    for a in range(size):
+        result[a, a] = 1.0
+        solve_lower(matrix, size, result[a])
+        solve_upper(matrix, size, result[a])
+    return result
 
 
 @inner
@@ -105,6 +127,21 @@ def dot(x: Array, y: Array, size: int) -> float:
     for i in range(size):
         total += x[i] * y[i]
     return total
+
+
+@inner
+def add_rows(out: Array, rows: Array, weights: Array, sign: float) -> None:
+    """Add ``sign * weights @ rows`` to ``out``. Four rows share a pass, since rows are short."""
+    whole = len(weights) // 4 * 4
+    for t in range(0, whole, 4):
+        a, b, c, d = weights[t], weights[t + 1], weights[t + 2], weights[t + 3]
+        w, x, y, z = rows[t], rows[t + 1], rows[t + 2], rows[t + 3]
+        for i in range(len(out)):
+            out[i] += sign * (a * w[i] + b * x[i] + c * y[i] + d * z[i])
+    for t in range(whole, len(weights)):
+        a, w = sign * weights[t], rows[t]
+        for i in range(len(out)):
+            out[i] += a * w[i]
 
 
 @kernel

@@ -219,9 +219,7 @@ class _LearnedGraphUpdater(Updater):
                 matrix.draw_latents(rng, state, m)
             self._chain.sweep(rng, self._graph, log_odds)
             if self.totals is not None:
-                self.totals.add(
-                    self.name, "inclusion", self._chain.inclusion + self._chain.inclusion.T
-                )
+                self.totals.add(self.name, "inclusion", self._chain.inclusion)
                 for matrix, omega in zip(self._matrices, state.omega, strict=True):
                     self.totals.add(matrix.name, "mean", omega)
             if short is not None:

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
 from pymc_graphs.kernels.gwishart import search
 from pymc_graphs.kernels.gwishart.cliques import NodeSets, clique_sweep, edge_sets, maximal_cliques
 from pymc_graphs.kernels.gwishart.column import column_sweep
+from pymc_graphs.kernels.gwishart.exchange import Exchange
+from pymc_graphs.kernels.gwishart.focus import FocusFinder
 from pymc_graphs.kernels.gwishart.law import Structure, settle
 from pymc_graphs.kernels.gwishart.ratio import make_priors
 from pymc_graphs.kernels.gwishart.short_history import redraw_regression
@@ -65,8 +66,9 @@ class GraphChain:
         priors = make_priors(np.array(b, float), np.reshape(rate, (count, p, p)), aux_sweeps)
         self.state = make_matrices(count, p)
         auxiliary = make_matrices(count if aux_sweeps else 0, p)
-        self._exchange = search.Exchange(priors, auxiliary, np.zeros((count, p), bool))
-        self._warm, self.inclusion = False, np.zeros((p, p))
+        self._exchange = Exchange(priors, auxiliary, np.zeros((count, p), bool))
+        self._warm, self._finder = False, FocusFinder(p)
+        self._first, self.inclusion = np.zeros((2, p, p))
         for m in range(len(auxiliary.df)):
             load(auxiliary, m, b[m], rate[m], np.diag(b[m] / rate[m].diagonal()))
 
@@ -81,17 +83,14 @@ class GraphChain:
 
     def sweep(self, rng: np.random.Generator, graph: Graph, log_odds: Array) -> None:
         """Update ``graph``, ``state`` and ``inclusion`` in place: see `search.sweep`."""
-        if len(self.state.df) == 0:  # Metropolis flips at even odds would be periodic
-            self.inclusion[:] = np.tril(expit(log_odds), -1)
-            drawn = rng.random(log_odds.shape) < self.inclusion
-            for mine, new in zip(graph, make_graph(drawn | drawn.T), strict=True):
-                mine[:] = new
-            return
         auxiliary = self._exchange.auxiliary
         for m in range(len(auxiliary.df)):
             settle(rng, auxiliary, m, graph, 1 if self._warm else _WARM_SWEEPS)
         self._exchange.stale[:], self._warm = False, True
-        search.sweep(rng, self.state, graph, log_odds, self._exchange, self.inclusion)
+        focus, estimates = self._finder.focus, (self._first, self.inclusion)
+        search.sweep(rng, self.state, graph, log_odds, self._exchange, focus, *estimates)
+        if len(self.state.df):
+            self._finder.observe(self._first, self.state.rate[0])
         for m in range(len(self.state.df)):
             refresh(self.state, m)
 

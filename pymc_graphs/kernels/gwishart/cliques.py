@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.gwishart.state import Graph, Matrices, add_outer, covariance_row
-from pymc_graphs.kernels.jit import Array, Indices, Mask, inner, kernel
-from pymc_graphs.kernels.linalg import dot, factor_in_place, solve_lower, solve_upper
+from pymc_graphs.kernels.gwishart.blocks import schur_complement, shift_block
+from pymc_graphs.kernels.gwishart.state import Graph, Matrices, shuffle_neighbours
+from pymc_graphs.kernels.jit import Indices, Mask, kernel
+from pymc_graphs.kernels.linalg import dot, factor_block, solve_upper
 from pymc_graphs.kernels.variates import wishart_root
 
 _LARGEST_TIGHT = 8
@@ -50,60 +51,23 @@ def maximal_cliques(adjacent: Mask, most: int) -> NodeSets | None:
 
 
 @kernel
-def _invert(matrix: Array) -> Array:
-    size = len(matrix)
-    factor, inverse = matrix.copy(), np.zeros((size, size))
-    factor_in_place(factor, size)
-    for a in range(size):
-        inverse[a, a] = 1.0
-        solve_lower(factor, size, inverse[a])
-        solve_upper(factor, size, inverse[a])
-    return inverse
-
-
-@inner
-def _combine(weights: Array, rows: Array, out: Array) -> None:
-    out[:] = 0.0
-    for a in range(len(weights)):
-        for i in range(len(out)):
-            out[i] += weights[a] * rows[a, i]
-
-
-@kernel
 def update_clique(rng: np.random.Generator, state: Matrices, m: int, nodes: Indices) -> None:
     """Draw the block on a complete set. Its Schur complement is Wishart, by equation (2.5)."""
-    size, omega, rows = len(nodes), state.omega[m], state.whitened[m]
-    marginal, factor, drawn = np.empty((size, size)), np.empty((size, size)), np.empty((size, size))
-    for a in range(size):
-        covariance_row(state, m, nodes[a], rows[a])
-        for b in range(a + 1):
-            marginal[a, b] = marginal[b, a] = rows[a, nodes[b]]
-            factor[a, b] = state.rate[m, nodes[a], nodes[b]]
-    factor_in_place(factor, size)
+    size = len(nodes)
+    factor, column, change = np.empty((size, size)), np.empty(size), np.empty((size, size))
+    factor_block(state.rate[m], nodes, size, factor)
     root = wishart_root(rng, state.df[m] + size - 1.0, size)
-    columns = np.empty((size, size))
     for a in range(size):
         for b in range(size):
-            columns[a, b] = root[b, a]
-        solve_upper(factor, size, columns[a])
+            column[b] = root[b, a]
+        solve_upper(factor, size, column)
         for b in range(size):
-            root[b, a] = columns[a, b]
-    previous = _invert(marginal)
+            root[b, a] = column[b]
+    schur = schur_complement(state, m, nodes)
     for a in range(size):
         for b in range(a + 1):
-            drawn[a, b] = drawn[b, a] = dot(root[a], root[b], size)
-            omega[nodes[a], nodes[b]] += drawn[a, b] - previous[a, b]
-            omega[nodes[b], nodes[a]] = omega[nodes[a], nodes[b]]
-
-    # The set's marginal covariance changes, and the regression of the rest on it does not.
-    change, regression = _invert(drawn), np.empty((size + 1, len(omega)))
-    for a in range(size):
-        _combine(previous[a], rows, regression[a])
-        for b in range(size):
-            change[a, b] -= marginal[a, b]
-    for a in range(size):
-        _combine(change[a], regression, regression[size])
-        add_outer(state, m, regression[a], 1.0, regression[size])
+            change[a, b] = change[b, a] = dot(root[a], root[b], size) - schur[a, b]
+    shift_block(state, m, nodes, schur, change)
 
 
 @kernel
@@ -120,21 +84,18 @@ def update_tight_cliques(rng: np.random.Generator, state: Matrices, m: int, grap
     There a column update can barely move, because the other nodes' entries pin it. The choice looks
     at the graph and the data, never at the matrix, so this is a Gibbs step.
     """
-    rate = state.rate[m]
+    rate, order = state.rate[m], np.empty(len(graph.degree), np.int64)
     nodes, factor = np.empty(_LARGEST_TIGHT, np.int64), np.empty((_LARGEST_TIGHT, _LARGEST_TIGHT))
     for j in range(len(rate)):
-        degree, size = graph.degree[j], 0
-        offset = int(rng.random() * degree)
-        for i in range(degree):
-            nodes[size] = k = graph.neighbours[j, (offset + i) % degree]
+        shuffle_neighbours(rng, graph, j, order)
+        size = 0
+        for i in range(graph.degree[j]):
+            nodes[size] = k = order[i]
             joins = size + 1 < _LARGEST_TIGHT
             for a in range(size):
                 joins = joins and graph.adjacent[k, nodes[a]]
             size += joins
         nodes[size] = j
-        for a in range(size + 1):
-            for b in range(a + 1):
-                factor[a, b] = rate[nodes[a], nodes[b]]
-        factor_in_place(factor, size + 1)
+        factor_block(rate, nodes, size + 1, factor)
         if factor[size, size] ** 2 < 0.4 * rate[j, j]:
             update_clique(rng, state, m, nodes[: size + 1])

@@ -12,7 +12,8 @@ With ``A[N, N] = L L'``, an open column holds ``inv(L) @ A[N]`` as the rows of `
 import numpy as np
 
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, add_outer, covariance_row
-from pymc_graphs.kernels.jit import Indices, inner, kernel
+from pymc_graphs.kernels.jit import Array, Indices, inner, kernel
+from pymc_graphs.kernels.linalg import add_rows
 
 # Row j of the covariance; residual variances and cross terms given N; inv(L) @ rate[N, j].
 PIVOT, VARIANCE, CROSS, PROJECTED, _SOLVED, _RESPONSE = range(6)
@@ -40,18 +41,34 @@ def append(state: Matrices, m: int, j: int, k: int, size: int) -> None:
     weight = pivot[k] / pivot[j]
     for i in range(len(row)):
         row[i] -= weight * pivot[i]
-    whiten(state, m, k, size)
+    _whiten(state, m, k, size)
 
 
 @inner
-def whiten(state: Matrices, m: int, k: int, size: int) -> None:
+def open_regression(state: Matrices, m: int, j: int, members: Indices, size: int) -> None:
+    """Factor the regression of ``j`` on ``members[:size]`` with the rate as its Gram matrix."""
+    rate, vectors = state.rate[m], state.vectors[m]
+    for k in range(len(rate)):
+        vectors[VARIANCE, k], vectors[CROSS, k] = rate[k, k], rate[j, k]
+    for position in range(size):
+        append_regressor(state, m, members[position], position)
+
+
+@inner
+def append_regressor(state: Matrices, m: int, k: int, size: int) -> None:
+    """Extend the regression on ``size`` members by node ``k``."""
+    row, gram = state.whitened[m, size], state.rate[m, k]
+    for i in range(len(row)):
+        row[i] = gram[i]
+    _whiten(state, m, k, size)
+
+
+@inner
+def _whiten(state: Matrices, m: int, k: int, size: int) -> None:
     """Take one Cholesky step, given the Gram matrix's row ``k`` in ``whitened[size]``."""
     rows, vectors = state.whitened[m], state.vectors[m]
     row = rows[size]
-    for a in range(size):
-        weight = rows[a, k]
-        for i in range(len(row)):
-            row[i] -= weight * rows[a, i]
+    add_rows(row, rows, rows[:size, k], -1.0)
     inverse = 1.0 / np.sqrt(row[k])
     projected = vectors[PROJECTED, size] = vectors[CROSS, k] * inverse
     for i in range(len(row)):
@@ -103,10 +120,19 @@ def member_residuals(
 
 
 @inner
-def log_bayes_factor(c: float, variance: float, cross: float) -> float:
-    """Return how much one more free entry adds to the log of the column's integral."""
-    precision = c * variance
-    return 0.5 * (cross * cross / precision - np.log(precision * (0.5 / np.pi)))
+def last_row(
+    state: Matrices, m: int, members: Indices, size: int, position: int, out: Array
+) -> float:
+    """Write the row of ``whitened`` that a member would have if it came last.
+
+    Return its entry of ``PROJECTED``. These give the residuals without it, as in `remove`.
+    """
+    variance, cross = member_residuals(state, m, members, size, position)
+    rows, root = state.whitened[m], np.sqrt(variance)
+    for i in range(len(out)):
+        out[i] = 0.0
+    add_rows(out, rows[position:], state.vectors[m, _SOLVED, position:size], root)
+    return cross / root
 
 
 @inner

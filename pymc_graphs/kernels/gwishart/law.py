@@ -17,7 +17,7 @@ from pymc_graphs.kernels.gwishart.state import (
     refresh,
 )
 from pymc_graphs.kernels.jit import Array, Indices, kernel
-from pymc_graphs.kernels.linalg import cholesky, factor_in_place, inverse, solve_upper
+from pymc_graphs.kernels.linalg import cholesky, factor_block, inverse, solve_upper
 
 _REJECTION_TRIALS = 5000
 _CHAIN_SWEEPS = 200
@@ -145,10 +145,7 @@ def _draw_complete(
         nodes = sets.nodes[sets.starts[t] : sets.starts[t + 1]]
         size = len(nodes)
         factor, block, phi = np.empty((size, size)), np.zeros((size, size)), np.empty(size)
-        for a in range(size):
-            for b in range(a + 1):
-                factor[a, b] = rate[nodes[a], nodes[b]]
-        factor_in_place(factor, size)
+        factor_block(rate, nodes, size, factor)
         for last in range(shared[t], size):
             for a in range(last):
                 phi[a] = rng.standard_normal()

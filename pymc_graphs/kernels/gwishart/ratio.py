@@ -16,7 +16,7 @@ from scipy.special import gammaln
 from pymc_graphs.kernels.gwishart.column import update_column
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, covariance_row
 from pymc_graphs.kernels.jit import Array, Indices, Mask, inner, kernel
-from pymc_graphs.kernels.linalg import factor_in_place
+from pymc_graphs.kernels.linalg import factor_block
 
 
 class Priors(NamedTuple):
@@ -59,6 +59,15 @@ def _common_neighbours(graph: Graph, j: int, k: int, out: Indices) -> int:
 
 
 @inner
+def count_common(graph: Graph, j: int, k: int) -> int:
+    """Return the number of common neighbours."""
+    count = 0
+    for i in range(graph.degree[j]):
+        count += graph.adjacent[k, graph.neighbours[j, i]]
+    return count
+
+
+@inner
 def closed_form(priors: Priors, m: int, graph: Graph, j: int, k: int, count: int) -> float:
     """Return the log ratio as if the ``count`` common neighbours were a separating clique.
 
@@ -76,10 +85,7 @@ def _closed_form_by_schur(
     nodes, factor = np.empty(count + 2, np.int64), np.empty((count + 2, count + 2))
     _common_neighbours(graph, j, k, nodes)
     nodes[count], nodes[count + 1] = j, k
-    for a in range(count + 2):
-        for b in range(a + 1):
-            factor[a, b] = priors.rate[m, nodes[a], nodes[b]]
-    factor_in_place(factor, count + 2)
+    factor_block(priors.rate[m], nodes, count + 2, factor)
     first, unexplained = factor[count, count] ** 2, factor[count + 1, count + 1] ** 2
     second = unexplained + factor[count + 1, count] ** 2
     power = 0.5 * (priors.b[m] + count + 1.0)

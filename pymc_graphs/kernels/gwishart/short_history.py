@@ -14,11 +14,11 @@ import math
 
 import numpy as np
 
-from pymc_graphs.kernels.gwishart.ratio import closed_form
-from pymc_graphs.kernels.gwishart.search import Exchange, flip_survives
+from pymc_graphs.kernels.gwishart.exchange import Exchange, flip_survives
+from pymc_graphs.kernels.gwishart.ratio import closed_form, count_common
 from pymc_graphs.kernels.gwishart.state import Graph
 from pymc_graphs.kernels.jit import Array, Mask, kernel
-from pymc_graphs.kernels.linalg import factor_in_place, solve_upper
+from pymc_graphs.kernels.linalg import factor_block, factor_in_place, solve_upper
 
 
 @kernel
@@ -34,10 +34,7 @@ def _regress(
             nodes[size] = k
             size += 1
     nodes[size] = j
-    for a in range(size + 1):
-        for b in range(a + 1):
-            factor[a, b] = rate[nodes[a], nodes[b]]
-    factor_in_place(factor, size + 1)
+    factor_block(rate, nodes, size + 1, factor)
     shape, half_squares = 0.5 * (df + size), 0.5 * factor[size, size] ** 2
     column[j] = rng.gamma(shape, 1.0 / half_squares)
     total = math.lgamma(shape) - shape * np.log(half_squares) + 0.5 * size * np.log(2.0 * np.pi)
@@ -86,11 +83,11 @@ def redraw_regression(
     current = _regress(rng, seen_df, seen_rate, j, members, column)
     current += _log_marginal_kernel(omega, df, rate, j, work)
     for _ in range(proposals):
-        k, common, log_prior = int(rng.random() * p), 0, 0.0
+        k, log_prior = int(rng.random() * p), 0.0
         for a in range(p):
             members[a] = graph.adjacent[j, a] != (a == k != j)
-            common += graph.adjacent[j, a] and graph.adjacent[k, a]
         if k != j:
+            common = count_common(graph, j, k)
             log_prior = log_odds[j, k] + closed_form(exchange.priors, 0, graph, j, k, common)
             log_prior *= 1.0 if members[k] else -1.0
         value = _regress(rng, seen_df, seen_rate, j, members, column)
@@ -105,7 +102,7 @@ def redraw_regression(
                 proposed[a, b] = proposed[b, a] = entry
         value += _log_marginal_kernel(proposed, df, rate, j, work)
         if value - current + log_prior > -rng.standard_exponential() and (
-            k == j or flip_survives(rng, graph, exchange, j, k, common)
+            k == j or flip_survives(rng, graph, exchange, j, k)
         ):
             current = value
             for a in range(p):

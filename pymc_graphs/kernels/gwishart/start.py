@@ -25,13 +25,11 @@ def starting_graph(rng: np.random.Generator, state: Matrices, log_odds: Array) -
 @kernel
 def _select_neighbours(state: Matrices, m: int, hurdle: Array) -> Mask:
     """Keep the regressors whose squared partial correlation, in the rate, clears ``hurdle``."""
-    gram, variance, cross = state.rate[m], state.vectors[m, VARIANCE], state.vectors[m, CROSS]
-    p = len(gram)
+    variance, cross, p = state.vectors[m, VARIANCE], state.vectors[m, CROSS], len(hurdle)
     chosen, members = np.zeros((p, p), np.bool_), np.empty(p, np.int64)
     for j in range(p):
-        for k in range(p):
-            variance[k], cross[k] = gram[k, k], gram[j, k]
         size = 0
+        column.open_regression(state, m, j, members, size)
         for _ in range(_MOST_NEIGHBOURS):
             best, margin = -1, 0.0
             for k in range(p):
@@ -41,9 +39,7 @@ def _select_neighbours(state: Matrices, m: int, hurdle: Array) -> Mask:
                         best, margin = k, gain
             if best < 0:
                 break
-            for k in range(p):
-                state.whitened[m, size, k] = gram[best, k]
-            column.whiten(state, m, best, size)
+            column.append_regressor(state, m, best, size)
             members[size], chosen[j, best] = best, True
             size += 1
             for a in range(size - 2, -1, -1):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_graphs.kernels.jit import Array, Indices, Mask, inner, kernel
-from pymc_graphs.kernels.linalg import add_products, inverse, inverse_is_accurate
+from pymc_graphs.kernels.linalg import add_products, add_rows, inverse, inverse_is_accurate
 
 
 class Graph(NamedTuple):
@@ -110,16 +110,24 @@ def toggle(graph: Graph, j: int, k: int) -> None:
 
 
 @inner
+def shuffle_neighbours(rng: np.random.Generator, graph: Graph, j: int, out: Indices) -> None:
+    """List the neighbours of ``j`` in random order.
+
+    Their stored order is a trace of earlier states, so a move that heeded it would be biased.
+    """
+    for a in range(graph.degree[j]):
+        b = int(rng.random() * (a + 1))
+        out[a] = out[b]
+        out[b] = graph.neighbours[j, a]
+
+
+@inner
 def covariance_row(state: Matrices, m: int, k: int, out: Array) -> None:
     """Write row ``k`` of the current covariance to ``out``."""
-    sigma, left, right = state.sigma, state.left, state.right
-    p = len(out)
-    for i in range(p):
-        out[i] = sigma[m, k, i]
-    for t in range(state.waiting[m]):
-        weight = left[m, t, k]
-        for i in range(p):
-            out[i] += weight * right[m, t, i]
+    row = state.sigma[m, k]
+    for i in range(len(out)):
+        out[i] = row[i]
+    add_rows(out, state.right[m], state.left[m, : state.waiting[m], k], 1.0)
 
 
 @inner

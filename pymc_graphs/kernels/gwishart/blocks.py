@@ -1,0 +1,42 @@
+"""Reading and changing the block of a matrix on a small set of nodes."""
+
+import numpy as np
+
+from pymc_graphs.kernels.gwishart.state import Matrices, add_outer, covariance_row
+from pymc_graphs.kernels.jit import Array, Indices, kernel
+from pymc_graphs.kernels.linalg import add_rows, small_inverse
+
+
+@kernel
+def schur_complement(state: Matrices, m: int, nodes: Indices) -> Array:
+    """Return the inverse of the nodes' marginal covariance."""
+    size = len(nodes)
+    marginal = np.empty((size, size))
+    for a in range(size):
+        for b in range(a + 1):
+            marginal[a, b] = state.sigma[m, nodes[a], nodes[b]]
+            for t in range(state.waiting[m]):
+                marginal[a, b] += state.left[m, t, nodes[a]] * state.right[m, t, nodes[b]]
+    return small_inverse(marginal)
+
+
+@kernel
+def shift_block(state: Matrices, m: int, nodes: Indices, schur: Array, change: Array) -> None:
+    """Add ``change`` to the block whose `schur_complement` is given. It closes any open column."""
+    size, omega, rows = len(nodes), state.omega[m], state.whitened[m]
+    shifted = np.empty((size, size))
+    for a in range(size):
+        covariance_row(state, m, nodes[a], rows[a])
+        for b in range(size):
+            omega[nodes[a], nodes[b]] += change[a, b]
+            shifted[a, b] = schur[a, b] + change[a, b]
+
+    # The set's marginal covariance changes, and the regression of the rest on it does not.
+    difference, regression = small_inverse(shifted), np.zeros((2 * size, len(omega)))
+    for a in range(size):
+        add_rows(regression[a], rows, schur[a], 1.0)
+        for b in range(size):
+            difference[a, b] -= rows[a, nodes[b]]
+    for a in range(size):
+        add_rows(regression[size + a], regression, difference[a], 1.0)
+        add_outer(state, m, regression[a], 1.0, regression[size + a])
