@@ -2,6 +2,7 @@
 
 Efficiency is 1 / (mean squared error x seconds), over the edges that a long run of the same model
 puts between 0.1 and 0.9. Every method starts from that run's last draw, so none pays for burn-in.
+There are only 452 stocks, so they stand in for p = 500.
 """
 
 from functools import partial
@@ -15,8 +16,10 @@ import pymc as pm
 
 import pymc_graphs as pg
 
-# Seconds for each of our runs. Peers get three times as long, and the long runs six times.
-BUDGETS = {100: 3.0, 30: 1.0, 450: 5.0}
+# For each p, the seconds of one of our runs and the number of runs. Peers get three times as long,
+# and the long run is six times all of ours together.
+BUDGETS = {100: (3.0, 2), 30: (1.0, 2), 500: (5.0, 1)}
+HEADLINE, HEADLINE_RUNS = ("random", 100), 5
 RATIOS = ("scan / block", "scan / NUTS", "exchange / BDgraph", "approximate / BDgraph")
 
 
@@ -60,9 +63,8 @@ def _nuts(model, start, count, seed):
     """Only the draws after tuning are timed."""
     options = {"tune": 100, "chains": 1, "initvals": start, "random_seed": seed}
     idata = pm.sample(count, step=pm.NUTS(model=model), model=model, **options, **QUIET)
-    return idata["sample_stats"]["perf_counter_diff"].sum().item(), pg.edge_probabilities(
-        idata
-    ).to_numpy()
+    seconds = idata["sample_stats"]["perf_counter_diff"].sum().item()
+    return seconds, pg.edge_probabilities(idata).to_numpy()
 
 
 def _spike_slab(rows, seconds, repeats):
@@ -75,26 +77,28 @@ def _spike_slab(rows, seconds, repeats):
         _sampler(pm.sample, model, start, precision_gibbs={"method": m}) for m in ("scan", "block")
     )
     ours = _efficiency(reference, scan, count, repeats)
-    nuts = (
-        _efficiency(reference, partial(_nuts, model, start), 50, 1)
-        if len(reference) <= 30
-        else np.nan
-    )
+    nuts = np.nan
+    if len(reference) <= 30:  # beyond that, its tuning alone takes minutes
+        nuts = _efficiency(reference, partial(_nuts, model, start), 50, 1)
     return ours / _efficiency(reference, block, _length(block, 3 * seconds), repeats), ours / nuts
 
 
 def _gwishart(rows, seconds, repeats):
-    p, ours = rows.shape[1], {"exchange": np.nan}
+    p, ours, long_runs = rows.shape[1], {}, {}
     with pm.Model() as model:
         omega = pg.GWishart("omega", pg.BernoulliGraph("graph", p))
         pg.ScatterMatrix("S", len(rows), tau=omega, observed=rows.T @ rows)
-    for normalizer in ("exchange", "approximate")[p > 100 :]:
+    for normalizer in ("approximate", "exchange"):
         options = {"gwishart_gibbs": {"normalizer": normalizer}, "max_memory": 600 * p * p}
         count = _length(_sampler(pg.sample, model, None, **options), seconds)
-        reference, start = _long_run(model, repeats * count, **options)
-        ours[normalizer] = _efficiency(
-            reference, _sampler(pg.sample, model, start, **options), count, repeats
-        )
+        # At large p an exchange run long enough to judge by takes hours. The closed form's bias
+        # then counts as error.
+        if p <= 100 or normalizer == "approximate":
+            long_runs[normalizer] = _long_run(model, repeats * count, **options)
+        reference, start = long_runs.get(normalizer, long_runs["approximate"])
+        run = _sampler(pg.sample, model, start, **options)
+        ours[normalizer] = _efficiency(reference, run, count, repeats)
+    reference, start = long_runs["approximate"]
 
     def peer(count, seed):
         arguments = f"iter = {count}, burnin = 0, g.prior = {2 / (p - 1)}"
@@ -130,13 +134,14 @@ def _plot(table):
 def efficiency():
     """ratios of efficiency; nan where a method was not run or no edge is uncertain."""
     table = []
-    for p, seconds in BUDGETS.items():
+    for p, (seconds, repeats) in BUDGETS.items():
         for name in ("random", "circle", "stocks"):
             rows = dataset(name, p)
-            # A few slow edges dominate the error, so the headline case averages three runs.
-            case = rows, seconds, 3 if (name, p) == ("random", 100) else 1
+            case = rows, seconds, HEADLINE_RUNS if (name, p) == HEADLINE else repeats
             ratios = (*_spike_slab(*case), *_gwishart(*case))
-            table.append({"data": name, "p": p} | dict(zip(RATIOS, ratios, strict=True)))
+            table.append(
+                {"data": name, "p": rows.shape[1]} | dict(zip(RATIOS, ratios, strict=True))
+            )
             yield table[-1]
     _plot(pd.DataFrame(table).sort_values("p", kind="stable"))
 

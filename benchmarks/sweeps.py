@@ -67,20 +67,22 @@ def sweeps():
 
 
 def overhead():
-    """pm.sample at p = 100, with two chains of 1000 + 1000 draws; medians of three turns."""
-    rows, ratios = dataset("random", 100), []
+    """pm.sample at p = 100, with two chains of 2000 sweeps; medians of seven turns."""
+    rows = dataset("random", 100)
     sweep = _shrinkage_sweep(rows, "precision", "scan")
-    with pm.Model():
+    with pm.Model() as model:
         pm.MvNormal("y", tau=pg.SpikeSlabPrecision("omega", 100), observed=rows)
-        for _ in range(3):
-            one, two = (
-                pm.sample(chains=2, cores=c, **QUIET)["posterior"].attrs["sampling_time"]
-                for c in (1, 2)
-            )
-            ratios.append([one / 4000 / _times([sweep], 1000, 1).item(), one / two])
-    yield dict(
-        zip(("sweeps a draw", "speed-up on two cores"), np.median(ratios, axis=0), strict=True)
-    )
+    for count in (1, 5):
+        options = QUIET | {"model": model, "chains": 2, "precision_gibbs": {"sweeps": count}}
+        draws, ratios = 1000 // count, []
+        for _ in range(7):
+            before = _times([sweep], 1000, 1).item()
+            one = pm.sample(draws, tune=draws, cores=1, **options)["posterior"].sampling_time
+            after = _times([sweep], 1000, 1).item()
+            two = pm.sample(draws, tune=draws, cores=2, **options)["posterior"].sampling_time
+            ratios.append([one / 2000 / (before + after), one / two])
+        cost, speed_up = np.median(ratios, axis=0)
+        yield {"sweeps": count, "time / its sweeps": cost, "speed-up on two cores": speed_up}
 
 
 def _rate(draws, seconds):

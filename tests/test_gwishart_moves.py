@@ -146,4 +146,6 @@ def test_exp_and_log_agree_with_numpy():
     ours, logs = np.r_[x, 800, -800, np.nan], np.r_[np.exp(x[:-2]), 0, -1, np.inf, np.nan]
     both(ours, logs)
     np.testing.assert_allclose(ours, np.r_[np.exp(x), np.inf, 0, np.nan], rtol=1e-12)
-    np.testing.assert_allclose(logs, np.r_[np.log(np.exp(x[:-2])), [np.nan] * 4], rtol=1e-12)
+    np.testing.assert_allclose(
+        logs, np.r_[np.log(np.exp(x[:-2])), -np.inf, np.nan, np.inf, np.nan], rtol=1e-12
+    )

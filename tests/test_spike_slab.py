@@ -60,9 +60,10 @@ def test_gradient_is_finite_with_forced_and_forbidden_edges():
 
 def test_transform_matches_the_kernel_and_its_jacobian():
     transform, vector = PositiveDefinite(3), pt.vector(shape=(6,))
-    packed = pack(np.linalg.cholesky(COVARIANCE))
+    units = np.array([0.5, 1.0, 3.0])
+    packed = pack(np.linalg.cholesky(COVARIANCE * np.outer(units, units)), units)
     np.testing.assert_allclose(evaluate(transform.forward(pt.as_tensor(COVARIANCE))), packed)
-    np.testing.assert_allclose(unpack(packed, 3), np.linalg.cholesky(COVARIANCE))
+    np.testing.assert_allclose(unpack(packed, units), COVARIANCE * np.outer(units, units))
     matrix = transform.backward(vector)
     jacobian = pytensor.gradient.jacobian(matrix[np.tril_indices(3)], vector)
     outputs = pytensor.function([vector], [matrix, jacobian, transform.log_jac_det(vector)])(packed)

@@ -70,11 +70,16 @@ def off_diagonal(values: Array) -> Array:
     return values[~np.eye(len(values), dtype=bool)]
 
 
+def index_tensors(indices: tuple[np.ndarray, ...]) -> list[Tensor]:
+    """Wrap index arrays as constants. PyTensor would loop over a plain array in Python."""
+    return [pt.constant(index) for index in indices]
+
+
 def below_diagonal(matrix: Tensor, p: int) -> Tensor:
     """Return an entry for each pair of nodes, or the one entry of a 1 x 1 parameter."""
     if matrix.type.shape[-1] == 1:
         return matrix[..., 0]
-    rows, columns = np.tril_indices(p, -1)
+    rows, columns = index_tensors(np.tril_indices(p, -1))
     return matrix[..., rows, columns]
 
 

@@ -6,7 +6,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_graphs._symbolic import Tensor
-from pymc_graphs.distributions.parameters import checked_cholesky
+from pymc_graphs.distributions.parameters import checked_cholesky, index_tensors
 
 
 class PositiveDefinite(Transform):
@@ -24,12 +24,12 @@ class PositiveDefinite(Transform):
         message = "initval must be a symmetric positive definite matrix. Mend it or leave it out."
         factor = CheckAndRaise(ValueError, message)(factor, pt.all(valid))
         sizes = pt.diagonal(factor, axis1=-2, axis2=-1)
-        rows, columns = np.tril_indices(self.p)
+        rows, columns = index_tensors(np.tril_indices(self.p))
         packed = (factor / sizes[..., None])[..., rows, columns]
         return pt.set_subtensor(packed[..., self._diagonal], pt.log(sizes))
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        rows, columns = np.tril_indices(self.p)
+        rows, columns = index_tensors(np.tril_indices(self.p))
         unit = pt.zeros((*value.shape[:-1], self.p, self.p))
         unit = pt.set_subtensor(unit[..., rows, columns], value)
         nodes = np.arange(self.p)
@@ -56,12 +56,14 @@ class FreeEntries(Transform):
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         valid = pt.all(checked_cholesky(value)[1]) & pt.all(self.free | pt.eq(value, 0))
         message = "initval must be symmetric, positive definite, and 0 where the graph has no edge."
-        return CheckAndRaise(ValueError, message)(value, valid)[..., self.rows, self.columns]
+        rows, columns = index_tensors((self.rows, self.columns))
+        return CheckAndRaise(ValueError, message)(value, valid)[..., rows, columns]
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        rows, columns = index_tensors((self.rows, self.columns))
         matrix = pt.zeros((*value.shape[:-1], *self.free.shape))
-        matrix = pt.set_subtensor(matrix[..., self.rows, self.columns], value)
-        return pt.set_subtensor(matrix[..., self.columns, self.rows], value)
+        matrix = pt.set_subtensor(matrix[..., rows, columns], value)
+        return pt.set_subtensor(matrix[..., columns, rows], value)
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.zeros_like(value[..., 0])

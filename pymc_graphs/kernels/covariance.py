@@ -28,6 +28,7 @@ from pymc_graphs.kernels.triangle import (
     BAND,
     add_band,
     add_column,
+    add_in_band,
     padded_copy,
     padded_zeros,
     update_band,
@@ -75,7 +76,7 @@ def _sweep(
 ) -> None:
     p = len(sigma)
     P, Q = padded_copy(omega), padded_copy(sandwich)
-    table, work = padded_zeros(4, p), padded_zeros(17, p)
+    table, work = padded_zeros(5, p), padded_zeros(17, p)
     last, weighted, h, o, f, w = work[0], work[1], work[2], work[3], work[4], work[5]
     g, u, change, p_change, q_change = work[6], work[7], work[8], work[9], work[10]
     p_diagonal, q_diagonal = work[11], work[12]
@@ -106,14 +107,16 @@ def _sweep(
 
         if not block:
             prepare_column(rng, prior, j, curvature, table, True)
+            for k in range(p):
+                gradient[k] = curvature[k] * u[k] + g[k] * o[j] - lam * w[k]
         for top in range(0, p, BAND):
             update_band(P, top, weighted, last, w, o, change, p_change)
             update_band(Q, top, last, h, h, last, change, q_change)
             update_band(Q, top, o, f, f, o, change, q_change)
             if not block:
-                for k in range(top, min(top + BAND, p)):
-                    gradient[k] = (g[k] - q_change[k]) * o[j] - lam * (w[k] + p_change[k])
-                draw_band(Q, o[j], P, lam, top, j, curvature, gradient, table, u, change, z)
+                add_in_band(top, -o[j], q_change, gradient)
+                add_in_band(top, -lam, p_change, gradient)
+                draw_band(Q, o[j], P, lam, top, j, gradient, table, u, change, z)
                 add_band(P, top, change, p_change)
                 add_band(Q, top, change, q_change)
         for k in range(p):

@@ -1,7 +1,7 @@
 """``exp`` and ``log`` of whole arrays, in plain arithmetic so that the compiler vectorises them.
 
 Numba calls the C library once for each number, which is several times slower. The relative error
-here is below 1e-12.
+here is below 1e-12, except for the logarithm of a subnormal number.
 """
 
 import math
@@ -50,10 +50,7 @@ def exp_in_place(values: Array) -> None:
 
 @inner
 def log_in_place(values: Array) -> None:
-    """Use ``log(x) = k log(2) + 2 atanh((m - 1) / (m + 1))``, with ``m = x / 2**k`` near 1.
-
-    The result is NaN unless ``x`` is positive and finite.
-    """
+    """Use ``log(x) = k log(2) + 2 atanh((m - 1) / (m + 1))``, with ``m = x / 2**k`` near 1."""
     for i in range(len(values)):
         x = values[i]
         k = (reinterpret(x) - reinterpret(_ROOT_HALF)) >> _MANTISSA
@@ -61,4 +58,5 @@ def log_in_place(values: Array) -> None:
         s, series = (m - 1.0) / (m + 1.0), 0.0
         for term in _ATANH_SERIES:
             series = series * (s * s) + term
-        values[i] = np.int32(k) * _LOG_TWO + s * series if 0.0 < x < np.inf else np.nan
+        special = -np.inf if x == 0.0 else x if x > 0.0 else np.nan
+        values[i] = np.int32(k) * _LOG_TWO + s * series if 0.0 < x < np.inf else special

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.jit import Array, Indices, Mask, inner, kernel
+from pymc_graphs.kernels.elementary import log_in_place
+from pymc_graphs.kernels.jit import Array, Indices, Mask, inline, inner, kernel
 from pymc_graphs.kernels.linalg import dot, draw_gaussian
 from pymc_graphs.kernels.triangle import BAND, subtract_in_block
 
@@ -50,12 +51,12 @@ def prepare_column(
     """Tabulate all that `draw_band` needs and that does not depend on the other entries.
 
     ``curvature[k]`` is the likelihood's precision for entry ``k``. The table's rows are the
-    entry's variance under the spike and under the slab, a hurdle for the slab, and normal noise.
-    Unless ``random``, the draws become the likelier component and its mean.
+    entry's variance under the spike and under the slab, a hurdle for the slab, and its noise under
+    either. Unless ``random``, the draws become the likelier component and its mean.
     """
     spike, slab, odds = prior.spike[j], prior.slab[j], prior.odds[j]
-    narrow, wide, hurdle, noise = table[0], table[1], table[2], table[3]
     p = len(spike)
+    narrow, wide, hurdle, noise, loud = table[0], table[1], table[2, :p], table[3], table[4]
     for k in range(p):
         hurdle[k], noise[k] = (rng.random(), rng.standard_normal()) if random else (0.5, 0.0)
     for k in range(p):
@@ -64,28 +65,24 @@ def prepare_column(
     for k in range(p):
         occam = np.sqrt((slab[k] * wide[k]) / (spike[k] * narrow[k]))
         hurdle[k] /= (1.0 - hurdle[k]) * odds[k] * occam
+    log_in_place(hurdle)
+    for k in range(p):
+        noise[k], loud[k] = noise[k] * np.sqrt(narrow[k]), noise[k] * np.sqrt(wide[k])
 
 
-@inner
-def _draw_entry(
-    shift: float, narrow: float, wide: float, hurdle: float, noise: float
-) -> tuple[float, bool]:
+@inline
+def _draw_entry(shift: float, table: Array, k: np.uint64) -> tuple[float, bool]:
     """Draw an indicator with its entry integrated out, then the entry.
 
-    The likelihood is ``exp(shift * x - curvature * x**2 / 2)``. The slab wins when
-    ``exp(evidence)`` clears the hurdle.
+    The likelihood is ``exp(shift * x - curvature * x**2 / 2)``.
     """
-    evidence = 0.5 * shift * shift * (wide - narrow)
-    # exp(x) <= (1 - x/4)**-4 below 4, which settles most entries without a logarithm.
-    bound = (1.0 - 0.25 * evidence) ** 2
-    if evidence < 4.0 and hurdle * bound * bound >= 1.0:
-        return shift * narrow + noise * np.sqrt(narrow), False
-    in_slab = evidence > np.log(hurdle)
-    variance = wide if in_slab else narrow
-    return shift * variance + noise * np.sqrt(variance), in_slab
+    narrow, wide = table[0, k], table[1, k]
+    if 0.5 * shift * shift * (wide - narrow) > table[2, k]:
+        return shift * wide + table[4, k], True
+    return shift * narrow + table[3, k], False
 
 
-@inner
+@inline
 def draw_band(
     first: Array,
     a: float,
@@ -93,8 +90,7 @@ def draw_band(
     b: float,
     top: int,
     j: int,
-    curvature: Array,
-    gradient: Array,
+    shift: Array,
     table: Array,
     u: Array,
     change: Array,
@@ -102,17 +98,24 @@ def draw_band(
 ) -> None:
     """Draw, one by one, the entries of column ``j`` in a band, and record how they ``change``.
 
-    The likelihood's precision matrix is ``a * first + b * second``, and ``gradient`` is its
-    gradient, which is kept current within the band.
+    The likelihood's precision matrix is ``a * first + b * second``. ``shift[k]`` is its gradient
+    if entry ``k`` alone were 0, and is kept current for the rest of the band.
     """
-    for k in range(top, min(top + BAND, len(z))):
-        if k != j:
-            shift = gradient[k] + curvature[k] * u[k]
-            value, z[j, k] = _draw_entry(shift, table[0, k], table[1, k], table[2, k], table[3, k])
-            change[k], u[k] = value - u[k], value
-            subtract_in_block(first, top, k, a * change[k], gradient)
+    row, last, coming = z[j], min(top + BAND, len(z)) - 1, shift[top]
+    for i in range(top, last + 1):
+        # Unsigned indices need no check for wrapping around. Reading the next shift ahead spares
+        # each draw the wait for a whole vector to be stored.
+        k, after = np.uint64(i), np.uint64(min(i + 1, last))
+        here, coming = coming, shift[after]
+        if i != j:
+            value, row[k] = _draw_entry(here, table, k)
+            change[k] = step = value - u[k]
+            u[k], link = value, a * first[k, after]
+            subtract_in_block(first, top, k, a * step, shift)
             if b != 0.0:
-                subtract_in_block(second, top, k, b * change[k], gradient)
+                subtract_in_block(second, top, k, b * step, shift)
+                link += b * second[k, after]
+            coming -= step * link
 
 
 @inner
@@ -187,5 +190,6 @@ def store_column(matrix: Array, z: Mask, j: int, u: Array, w: Array, gamma: floa
     u[j] = 0.0
     u[j], w[j] = gamma + dot(u, w, len(matrix)), -1.0
     for k in range(len(matrix)):
-        matrix[j, k] = matrix[k, j] = u[k]
-        z[k, j] = z[j, k]
+        matrix[j, k] = u[k]
+    for k in range(len(matrix)):
+        matrix[k, j], z[k, j] = u[k], z[j, k]

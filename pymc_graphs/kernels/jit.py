@@ -40,3 +40,8 @@ def inner(function: _Function) -> _Function:
     It then counts no references to its arrays, which would take most of its time.
     """
     return _compile(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def inline(function: _Function) -> _Function:
+    """Compile an `inner` kernel that does so little that passing its arrays would show."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)

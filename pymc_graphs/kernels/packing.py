@@ -11,25 +11,32 @@ from pymc_graphs.kernels.jit import Array, kernel
 
 
 @kernel
-def pack(factor: Array) -> Array:
-    """Return the vector for a lower Cholesky factor."""
+def pack(factor: Array, units: Array) -> Array:
+    """Return the vector for a lower Cholesky factor, once its rows are divided by ``units``."""
     p = len(factor)
     packed = np.empty(p * (p + 1) // 2)
     for i in range(p):
         start, inverse = i * (i + 1) // 2, 1.0 / factor[i, i]
+        row = packed[start:]
         for k in range(i):
-            packed[start + k] = factor[i, k] * inverse
-        packed[start + i] = np.log(factor[i, i])
+            row[k] = factor[i, k] * inverse
+        row[i] = np.log(factor[i, i] / units[i])
     return packed
 
 
+def unpack(packed: Array, units: Array) -> Array:
+    """Return the matrix for a vector, with its rows and columns multiplied by ``units``."""
+    factor = _unpack_factor(packed, np.array(units, dtype=float))
+    return factor @ factor.T
+
+
 @kernel
-def unpack(packed: Array, p: int) -> Array:
-    """Return the lower Cholesky factor for a vector."""
+def _unpack_factor(packed: Array, units: Array) -> Array:
+    p = len(units)
     factor = np.zeros((p, p))
     for i in range(p):
         start = i * (i + 1) // 2
-        factor[i, i] = size = np.exp(packed[start + i])
+        factor[i, i] = size = units[i] * np.exp(packed[start + i])
         for k in range(i):
             factor[i, k] = packed[start + k] * size
     return factor

@@ -25,6 +25,7 @@ from pymc_graphs.kernels.triangle import (
     BAND,
     add_band,
     add_column,
+    add_in_band,
     padded_copy,
     padded_zeros,
     update_band,
@@ -53,9 +54,9 @@ def sweep(
     by its mode, which is the conditional maximisation of Li and McCormick (2019).
     """
     p = len(omega)
-    rest, table, work = padded_copy(sigma), padded_zeros(4, p), padded_zeros(11, p)
+    rest, table, work = padded_copy(sigma), padded_zeros(5, p), padded_zeros(11, p)
     last, weighted, s, w, change, response = work[0], work[1], work[2], work[3], work[4], work[5]
-    diagonal, curvature, gradient, precisions, u = work[6], work[7], work[8], work[9], work[10]
+    diagonal, curvature, shift, precisions, u = work[6], work[7], work[8], work[9], work[10]
     members, weight = np.empty(p, np.int64), 0.0  # sigma is rest + weight * outer(last, last)
     for k in range(p):
         diagonal[k] = sigma[k, k]
@@ -78,12 +79,13 @@ def sweep(
 
         if not block:
             prepare_column(rng, prior, j, curvature, table, random)
+            for k in range(p):
+                shift[k] = curvature[k] * u[k] - scatter[j, k] - c * w[k]
         for top in range(0, p, BAND):
             update_band(rest, top, weighted, last, w, s, change, response)
             if not block:
-                for k in range(top, min(top + BAND, p)):
-                    gradient[k] = -scatter[j, k] - c * (w[k] + response[k])
-                draw_band(rest, c, rest, 0.0, top, j, curvature, gradient, table, u, change, z)
+                add_in_band(top, -c, response, shift)
+                draw_band(rest, c, rest, 0.0, top, j, shift, table, u, change, z)
                 add_band(rest, top, change, response)
         for k in range(p):
             w[k] += response[k]

@@ -51,7 +51,7 @@ def move_pairs(
 ) -> None:
     """Move each pair, proposing from a Gamma law with the target's mode and curvature."""
     p = len(omega)
-    image = np.empty(p)
+    image, weighted = np.empty(p), np.empty(p)
     for t in range(len(pairs)):
         j, k = pairs[t, 0], pairs[t, 1]
         a = 1.0 / np.sqrt(scatter[j, j] + lam)
@@ -75,8 +75,9 @@ def move_pairs(
             omega[j, j] += step * a * a
             omega[k, k] += step * b * b
             omega[j, k] = omega[k, j] = omega[j, k] + step * a * b
-            shrink = step * old / new
             for i in range(p):
-                weight = shrink * image[i]
+                weighted[i] = step * old / new * image[i]
+            for i in range(p):
+                weight = weighted[i]
                 for m in range(p):
                     sigma[i, m] -= weight * image[m]

@@ -166,12 +166,21 @@ add_band: Any = intrinsic(_add_band)
 
 
 @inner
+def add_in_band(top: int, a: float, x: Array, out: Array) -> None:
+    """Add ``a * x`` to ``out``, at the band's entries."""
+    for r in range(BAND):
+        k = np.uint64(top + r)
+        out[k] += a * x[k]
+
+
+@inner
 def add_column(matrix: Array, k: int, a: float, out: Array) -> None:
     """Add ``a`` times the whole of column ``k`` to ``out``."""
+    row, below, tail = matrix[k], matrix[k:, k], out[k:]
     for i in range(k):
-        out[i] += a * matrix[k, i]
-    for i in range(k, len(matrix)):
-        out[i] += a * matrix[i, k]
+        out[i] += a * row[i]
+    for i in range(len(below)):
+        tail[i] += a * below[i]
 
 
 @inner

@@ -62,10 +62,7 @@ class _HyperUpdater(Updater):
     @staticmethod
     def _scaled(op: ShrinkageRV, value: Array, scale: Array) -> Array:
         units = op.units(scale)
-        if value.ndim == 2:
-            return value * np.outer(units, units)
-        factor = unpack(value, len(units)) * units[:, None]
-        return factor @ factor.T
+        return value * np.outer(units, units) if value.ndim == 2 else unpack(value, units)
 
     def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
         draw = self._draw_pi if self._role == "pi" else self._draw_lam

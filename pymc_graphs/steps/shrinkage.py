@@ -1,15 +1,11 @@
 """Gibbs steps for the continuous priors."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from pymc_graphs._checks import (
-    check_choice,
-    check_positive_definite,
-    check_scatter,
-)
+from pymc_graphs._checks import check_choice, check_positive_definite, check_scatter
 from pymc_graphs._symbolic import Tensor
 from pymc_graphs.distributions.shrinkage import ShrinkageRV, support_correlation
 from pymc_graphs.distributions.transforms import PositiveDefinite
@@ -25,6 +21,14 @@ from pymc_graphs.steps.likelihood import Likelihood
 from pymc_graphs.steps.terms import Statistics
 
 
+class _Prior(NamedTuple):
+    law: Shrinkage
+    # The factors that bring the matrix into the law's units, and their outer product. The same
+    # arrays are kept for as long as their values hold.
+    units: Array
+    outer: Array
+
+
 class _ShrinkageUpdater(Updater):
     """Sweeps one matrix, in the units in which its prior is stated."""
 
@@ -37,7 +41,7 @@ class _ShrinkageUpdater(Updater):
         compile_kwargs: dict[str, Any] | None,
     ) -> None:
         self.name, self.variables, self._op = rv.name, [rv], rv.owner.op
-        self._key, self._p = model.rvs_to_values[rv].name, rv.type.shape[-1]
+        self._key = model.rvs_to_values[rv].name
         transform = model.rvs_to_transforms[rv]
         if rv.ndim != 2 or not isinstance(transform, PositiveDefinite | None):
             raise ValueError(f"{rv.name!r} must be one matrix, without a transform of your own.")
@@ -60,16 +64,17 @@ class _ShrinkageUpdater(Updater):
         self._parameters.refresh()
         self._likelihood.refresh()
         self._op.check(self._parameters.fixed)
-        self._prior: tuple[Shrinkage, Array] | None = None
+        self._prior: _Prior | None = None
         self._chain: MatrixChain | None = None
         self._statistics: Statistics | None = None
-        self._left_at: tuple[Array, ...] = ()
 
-    def _current_prior(self, point: Point) -> tuple[Shrinkage, Array]:
-        """Return the prior, and the factors that bring the matrix into its units."""
+    def _current_prior(self, point: Point) -> _Prior:
         if self._prior is None or self._parameters.random:
-            prior, units = self._op.numeric(**self._parameters(point))
-            self._prior = prior, units
+            law, units = self._op.numeric(**self._parameters(point))
+            if self._prior is not None and np.array_equal(units, self._prior.units):
+                self._prior = self._prior._replace(law=law)
+            else:
+                self._prior = _Prior(law, np.array(units, dtype=float), np.outer(units, units))
         return self._prior
 
     def _check_data(self, point: Point) -> None:
@@ -78,10 +83,10 @@ class _ShrinkageUpdater(Updater):
             if complete:
                 _check_proper(self.name, *statistics)
         (n, scatter), _ = self._likelihood.data_statistics(point)
-        prior, units = self._current_prior(point)
-        scatter = self._in_prior_units(scatter, units)
+        prior = self._current_prior(point)
+        scatter = self._in_prior_units(scatter, prior)
         if n >= 5 and "scale" not in self._parameters.random and scatter.diagonal().all():
-            self._warn_about_scale(n, scatter / n, prior)
+            self._warn_about_scale(n, scatter / n, prior.law)
 
     def _warn_about_scale(self, n: float, covariance: Array, prior: Shrinkage) -> None:
         # The matrix's diagonal lies between these, for weak and for strong dependence.
@@ -97,52 +102,47 @@ class _ShrinkageUpdater(Updater):
         if len(columns):
             warn_about_scale(self.name, columns, covariance, "Pass scale=data.std(axis=0)")
 
-    def _in_prior_units(self, scatter: Array, units: Array) -> Array:
-        scales = 1.0 / units if self._op.kind == "precision" else units
-        return scatter * np.outer(scales, scales)
+    def _in_prior_units(self, scatter: Array, prior: _Prior) -> Array:
+        return scatter / prior.outer if self._op.kind == "precision" else scatter * prior.outer
 
-    def _chain_at(self, rng: np.random.Generator, point: Point) -> MatrixChain:
+    def _chain_at(self, rng: np.random.Generator, point: Point, prior: _Prior) -> MatrixChain:
         """Return a chain at the point's matrix: the last draw's, unless something has moved it."""
-        prior, units = self._current_prior(point)
         value = np.asarray(point[self._key], dtype=float)
-        if self._chain is not None and all(map(np.array_equal, self._left_at, (value, units))):
+        if self._chain and prior.units is self._units and np.array_equal(value, self._value):
             return self._chain
-        factor = (unpack(value, self._p) if self._packed else cholesky(value)) * units[:, None]
-        matrix = factor @ factor.T
+        matrix = unpack(value, prior.units) if self._packed else value * prior.outer
         if self._chain is None:
             n, scatter = self._likelihood.start(rng, point)
             if _is_support_point(matrix):
-                scatter = self._in_prior_units(scatter, units)
-                matrix = dispersed_start(rng, self._op.kind, n, scatter, prior.lam)
-        return MatrixChain(self._op.kind, matrix, self._method)
+                scatter = self._in_prior_units(scatter, prior)
+                matrix = dispersed_start(rng, self._op.kind, n, scatter, prior.law.lam)
+        self._statistics = None
+        return MatrixChain(self._op.kind, 0.5 * (matrix + matrix.T), self._method)
 
     def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
-        self._chain = chain = self._chain_at(rng, point)
-        prior, units = self._current_prior(point)
-        likelihood, outer = self._likelihood, np.outer(units, units)
+        prior, likelihood = self._current_prior(point), self._likelihood
+        self._chain = chain = self._chain_at(rng, point, prior)
         likelihood.begin(point)
         for _ in range(sweeps * likelihood.cycles):
             if likelihood.has_latents:
                 is_precision = self._op.kind == "precision"
                 likelihood.draw_latents(
-                    rng, chain.matrix / outer if is_precision else chain.inverse * outer
+                    rng, chain.matrix / prior.outer if is_precision else chain.inverse * prior.outer
                 )
-            if likelihood.current is not self._statistics or "scale" in self._parameters.random:
+            if likelihood.current is not self._statistics:
                 self._statistics = likelihood.current
-                self._scatter = self._in_prior_units(likelihood.current[1], units)
-            chain.sweep(rng, likelihood.current[0], self._scatter, prior)
+                self._scatter = self._in_prior_units(likelihood.current[1], prior)
+            chain.sweep(rng, likelihood.current[0], self._scatter, prior.law)
             if self.totals is not None:
-                self.totals.add(self.name, "mean", chain.matrix / outer)
+                self.totals.add(self.name, "mean", chain.matrix / prior.outer)
                 if self.stats:
                     self.totals.add(self.name, "inclusion", chain.z)
         if likelihood.has_latents:
-            likelihood.store(point, chain.matrix / outer)
+            likelihood.store(point, chain.matrix / prior.outer)
         factor = cholesky(chain.matrix)
-        if self._packed:
-            point[self._key] = pack(factor / units[:, None])
-        else:
-            point[self._key] = chain.matrix / outer
-        self._left_at = point[self._key].copy(), units.copy()
+        point[self._key] = pack(factor, prior.units) if self._packed else chain.matrix / prior.outer
+        self._value: Array = point[self._key].copy()
+        self._units: Array = prior.units
         return self._edge_stats(chain.z) if self.stats else {}
 
 
