@@ -46,17 +46,40 @@ def test_gwishart_against_rejection_sampling():
     exact.assert_matches(draws, exact.weighted_mean(features(prior), np.log(share)))
 
 
-def test_anchored_scores_against_importance_sampling():
-    prior, rng = exact.spike_slab_prior(1_500_000, 3, 0.1, 1, 0.5)[0], np.random.default_rng(1)
-    z = rng.normal(size=(len(prior), 4, 3))
-    z *= 2 / np.linalg.norm(z, axis=1, keepdims=True)  # uniform on each column's sphere
+def anchored_proposals(count):
+    """Return scores that are uniform on each column's sphere, given the order of SMALL."""
+    rng = np.random.default_rng(1)
+    z = rng.normal(size=(count, 4, 3))
+    z *= 2 / np.linalg.norm(z, axis=1, keepdims=True)
     for j, column in enumerate(SMALL.T):
         seen = np.flatnonzero(~np.isnan(column))
         ranks = np.argsort(np.argsort(column[seen] + 0.01 * rng.random((len(z), len(seen))), 1), 1)
         z[:, seen, j] = np.take_along_axis(np.sort(z[:, seen, j], axis=1), ranks, axis=1)
+    return z
+
+
+def test_anchored_scores_against_importance_sampling():
+    prior = exact.spike_slab_prior(1_500_000, 3, 0.1, 1, 0.5)[0]
+    z = anchored_proposals(len(prior))
     weights = 2 * np.linalg.slogdet(prior)[1] - ((z @ prior) * z).sum((1, 2)) / 2
     draws = exact.matrix_features(values(fit(SMALL, "spike_slab", 8000, v0=0.1), "omega"))
     exact.assert_matches(draws, exact.weighted_mean(exact.matrix_features(prior), weights))
+
+
+def test_anchored_scores_given_the_matrix():
+    """Four ranks say little about the matrix, so look at the scores themselves."""
+    omega = np.array([[2.0, -1.0, 0.5], [-1.0, 2.0, -0.8], [0.5, -0.8, 1.5]])
+    rng, z = np.random.default_rng(0), anchored_proposals(400_000)
+    scores, draws = Scores(rng, SMALL, anchored=True), []
+    for _ in range(30_000):
+        scores.sweep(rng, omega)
+        draws.append(scores.values.T.copy())
+
+    def features(z):
+        return np.hstack([z.reshape(-1, 12), (z.swapaxes(1, 2) @ z)[:, *np.triu_indices(3, 1)]])
+
+    reference = exact.weighted_mean(features(z), -((z @ omega) * z).sum((1, 2)) / 2)
+    exact.assert_matches(features(np.array(draws))[None], reference)
 
 
 def test_rescaling_keeps_a_gwishart_with_a_full_rate():

@@ -16,6 +16,8 @@ from pymc_graphs.steps.likelihood import Likelihood
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 GAPPY = ROWS.copy()
 GAPPY[[0, 1, 2, 2, 5], [0, 0, 1, 2, 2]] = np.nan
+# Without outliers the posterior hardly depends on the tails.
+HEAVY = ROWS * np.array([1, 1, 8, 1, 0.5, 1, 4, 1])[:, None]
 
 
 def observed_loglik(covariances, rows, nu=None):
@@ -35,7 +37,7 @@ def observed_loglik(covariances, rows, nu=None):
 
 @pytest.mark.parametrize(
     ("kind", "rows", "nu"),
-    [("tau", GAPPY, None), ("cov", GAPPY, None), ("tau", ROWS, 3.0), ("tau", GAPPY, 3.0)],
+    [("tau", GAPPY, None), ("cov", GAPPY, None), ("tau", HEAVY, 3.0), ("tau", GAPPY, 3.0)],
     ids=["missing", "missing, covariance", "t", "t and missing"],
 )
 def test_spike_slab(kind, rows, nu):

@@ -3,9 +3,11 @@
 import exact
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import logsumexp, softmax
 from support import ROWS, sample, values
 
 import pymc_graphs as pg
@@ -75,6 +77,28 @@ def test_the_move_for_tight_pairs(sign):
     exact.assert_matches(
         features(idata), exact.weighted_mean(reference, exact.normal_loglik(prior, rows))
     )
+
+
+@pytest.mark.slow
+def test_mixture_with_explicit_assignments():
+    rows, weights = ROWS[:5, :2] * [[1], [1], [1], [3], [3]], np.array([0.3, 0.7])
+    with pm.Model():
+        omegas = [
+            pg.SpikeSlabPrecision(name, 2, 0.1, lam=lam) for name, lam in (("a", 1), ("b", 3))
+        ]
+        z = pm.Bernoulli("z", weights[1], shape=5)
+        pm.MvNormal("y", cov=pt.stack([pt.linalg.inv(o) for o in omegas])[z], observed=rows)
+        idata = sample(3000)
+    priors = [
+        exact.spike_slab_prior(800_000, 2, 0.1, 1, 0.5, lam, lam)[0][:400_000] for lam in (1, 3)
+    ]
+    logs = [[exact.normal_loglik(prior, row[None]) for row in rows] for prior in priors]
+    logs = np.array(logs) + np.log(weights)[:, None, None]
+    reference = np.hstack([*map(exact.matrix_features, priors), softmax(logs, axis=0)[1].T])
+    draws = np.dstack(
+        [*(exact.matrix_features(values(idata, n)) for n in "ab"), values(idata, "z")]
+    )
+    exact.assert_matches(draws, exact.weighted_mean(reference, logsumexp(logs, axis=0).sum(0)))
 
 
 def test_without_a_likelihood_it_samples_the_prior():
