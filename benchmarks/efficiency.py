@@ -5,6 +5,7 @@ puts between 0.1 and 0.9. Every method starts from that run's last draw, so none
 There are only 452 stocks, so they stand in for p = 500.
 """
 
+import sys
 from functools import partial
 
 from common import QUIET, ROOT, Skipped, bdgraph, dataset, main  # isort: skip
@@ -26,9 +27,12 @@ RATIOS = ("scan / block", "scan / NUTS", "exchange / BDgraph", "approximate / BD
 def _length(run, seconds, least=5):
     """Return the number of iterations for which ``run`` takes about this long."""
     count = least
-    while (spent := run(count, 0)[0]) < seconds / 8:
-        count *= 5
-    return max(least, int(count * seconds / spent))
+    for _ in range(6):  # short runs are mostly fixed costs, so one estimate will not do
+        spent = run(count, 0)[0]
+        count, before = max(least, int(count * min(seconds / spent, 20))), count
+        if abs(count - before) <= 0.4 * count:
+            break
+    return count
 
 
 def _sampler(sample, model, start, **options):
@@ -51,12 +55,17 @@ def _long_run(model, count, **options):
     return _sampler(pg.sample, model, None, **options)(3 * count, 99)[1:]
 
 
-def _efficiency(reference, run, count, repeats):
+def _efficiency(name, reference, run, count, repeats):
     uncertain = (reference > 0.1) & (reference < 0.9)
     if not uncertain.any():
         return np.nan
     runs = (run(count, seed) for seed in range(1, repeats + 1))
-    return 1 / np.mean([np.mean((r[1] - reference)[uncertain] ** 2) * r[0] for r in runs])
+    seconds, squares = np.array(
+        [(r[0], np.mean((r[1] - reference)[uncertain] ** 2)) for r in runs]
+    ).T
+    details = f"{count} iterations, {seconds.mean():.1f} s, error {squares.mean() ** 0.5:.4f}"
+    print(f"{name}: {details} over {uncertain.sum()} edges", file=sys.stderr)
+    return 1 / np.mean(seconds * squares)
 
 
 def _nuts(model, start, count, seed):
@@ -76,11 +85,12 @@ def _spike_slab(rows, seconds, repeats):
     scan, block = (
         _sampler(pm.sample, model, start, precision_gibbs={"method": m}) for m in ("scan", "block")
     )
-    ours = _efficiency(reference, scan, count, repeats)
+    ours = _efficiency("scan", reference, scan, count, repeats)
     nuts = np.nan
     if len(reference) <= 30:  # beyond that, its tuning alone takes minutes
-        nuts = _efficiency(reference, partial(_nuts, model, start), 50, 1)
-    return ours / _efficiency(reference, block, _length(block, 3 * seconds), repeats), ours / nuts
+        nuts = _efficiency("NUTS", reference, partial(_nuts, model, start), 50, 1)
+    theirs = _efficiency("block", reference, block, _length(block, 3 * seconds), repeats)
+    return ours / theirs, ours / nuts
 
 
 def _gwishart(rows, seconds, repeats):
@@ -97,7 +107,7 @@ def _gwishart(rows, seconds, repeats):
             long_runs[normalizer] = _long_run(model, repeats * count, **options)
         reference, start = long_runs.get(normalizer, long_runs["approximate"])
         run = _sampler(pg.sample, model, start, **options)
-        ours[normalizer] = _efficiency(reference, run, count, repeats)
+        ours[normalizer] = _efficiency(normalizer, reference, run, count, repeats)
     reference, start = long_runs["approximate"]
 
     def peer(count, seed):
@@ -107,7 +117,7 @@ def _gwishart(rows, seconds, repeats):
     try:
         # BDgraph uses the same closed form, so the approximate long run is its reference too.
         # It crashes on a run of only a few iterations.
-        theirs = _efficiency(reference, peer, _length(peer, 3 * seconds, 20), repeats)
+        theirs = _efficiency("BDgraph", reference, peer, _length(peer, 3 * seconds, 20), repeats)
     except Skipped as reason:
         print(f"Skipped: {reason}.")
         theirs = np.nan
