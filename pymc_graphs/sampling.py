@@ -11,21 +11,19 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import STEP_METHODS
 from pymc.util import get_default_varnames
 
 from pymc_graphs import _record
 from pymc_graphs._checks import check_count, check_positive
-from pymc_graphs._compat import get_group, set_group
 from pymc_graphs._jobs import one_blas_thread
 from pymc_graphs._memory import check_memory
 from pymc_graphs._symbolic import INTERPRETED
 from pymc_graphs.stats.convergence import convergence_problems
 from pymc_graphs.steps.base import Totals
 from pymc_graphs.steps.conjugate import ConjugateGibbs, is_conjugate
-from pymc_graphs.steps.thinning import STATISTIC, Averages, Thinned
+from pymc_graphs.steps.thinning import Thinned, collect_means, store_averages
 
 # A child of PyMC's logger, so that its messages appear beside PyMC's.
 _log = logging.getLogger("pymc.graphs")
@@ -105,11 +103,7 @@ def sample(
     means: defaultdict[int, Totals] = defaultdict(Totals)
 
     def collect(trace: Any, draw: Any) -> None:
-        averages = draw.stats[-1][STATISTIC]
-        averages.chain = draw.chain
-        while averages.matrices:  # emptied, because the trace keeps this object
-            name, mean = averages.matrices.popitem()
-            means[draw.chain].add(name, "mean", mean)
+        collect_means(draw, means)
         if callback is not None:
             callback(trace=trace, draw=draw)
 
@@ -126,7 +120,7 @@ def sample(
             compute_convergence_checks=False,
             **kwargs,
         )
-    _store_averages(idata, means)
+    store_averages(idata, means)
     idata["posterior"].attrs.update(
         thinning=thinning, tuning_steps=tune, pymc_graphs_format=_record.FORMAT_VERSION
     )
@@ -179,30 +173,3 @@ def _without_short_chain_notice(thinned: bool) -> Iterator[None]:
         yield
     finally:
         logger.removeFilter(allow)
-
-
-def _without_statistic(stats: xr.Dataset) -> xr.Dataset:
-    return stats.drop_vars([name for name in stats.variables if str(name).startswith(STATISTIC)])
-
-
-def _store_averages(idata: Any, means: dict[int, Totals]) -> None:
-    """Replace the statistic of objects by plain arrays."""
-    if STATISTIC in (warmup := get_group(idata, "warmup_sample_stats")):
-        set_group(idata, "warmup_sample_stats", _without_statistic(warmup))
-    stats, posterior = get_group(idata, "sample_stats"), get_group(idata, "posterior")
-    if STATISTIC not in stats:
-        raise KeyboardInterrupt("Sampling was interrupted during tuning, so there are no draws.")
-    found = stats[STATISTIC].to_numpy().reshape(stats.sizes["chain"], -1)
-    stats, first = _without_statistic(stats), found[0, 0]
-    assert isinstance(first, Averages)
-    for name in list(first.inclusion):
-        key = _record.entry(name, "inclusion")
-        values = np.array([[averages.inclusion.pop(name) for averages in chain] for chain in found])
-        stats[key] = ("chain", "draw", f"{key}_pair"), values
-    chain_means = [means[chain[0].chain].means() for chain in found]
-    for name, item in chain_means[0]:
-        if name in posterior:
-            matrices = xr.DataArray(posterior[name].isel(draw=0, drop=True))
-            matrices = matrices.copy(data=np.array([mean[name, item] for mean in chain_means]))
-            stats[_record.entry(name, item)] = matrices.assign_attrs(stored_draws=found.size)
-    set_group(idata, "sample_stats", stats)

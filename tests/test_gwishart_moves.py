@@ -106,16 +106,16 @@ def test_transport_keeps_the_zeros_the_symmetry_and_the_inverse(seed, p):
 
 
 def test_the_focus_frees_the_circle_and_keeps_its_posterior():
-    p, pairs = 30, np.triu_indices(30, 1)
-    rows = pg.simulate.normal_data(pg.simulate.precision_matrix("circle", p), 60, random_seed=0)
+    p, pairs = 60, np.triu_indices(60, 1)
+    rows = pg.simulate.normal_data(pg.simulate.precision_matrix("circle", p), 2 * p, random_seed=0)
     rows /= rows.std(axis=0)
     found = []
     for focused in (True, False):
-        rng, chain, graph, log_odds = start(3.0, np.eye(p), 60, rows.T @ rows, 2 / (p - 1), 0)
+        rng, chain, graph, log_odds = start(3.0, np.eye(p), 2 * p, rows.T @ rows, 2 / (p - 1), 0)
         if not focused:
             chain._finder.observe = lambda *_: None
         draws = []
-        for _ in range(9000):
+        for _ in range(7000):
             chain.sweep(rng, graph, log_odds)
             draws.append(chain.inclusion[pairs])
         found.append(exact.chain_mean(np.array(draws)[None, 1000:]))

@@ -22,6 +22,7 @@ ALLOWED = {
     "models": {"kernels", "shared", "distributions", "modes", "stats", "sampling"},
     "plots": {"kernels", "shared", "modes", "stats"},
 }
+LABELLED_LIBRARIES = {"pymc", "pytensor", "pandas", "xarray", "networkx"}
 MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
 
 
@@ -41,18 +42,10 @@ def test_direction_of_imports(name):
     paths = [path for path in MODULES if layer(path.relative_to(PACKAGE).parts[0]) == name]
     found = [parts for path in paths for parts in imports(path)]
     assert paths
-    assert {layer(parts[1]) for parts in found if parts[0] == "pymc_graphs"} <= {
-        name,
-        *ALLOWED[name],
-    }
+    ours = {layer(parts[1]) for parts in found if parts[0] == "pymc_graphs"}
+    assert ours <= {name, *ALLOWED[name]}
     if name == "kernels":
-        assert not {parts[0] for parts in found} & {
-            "pymc",
-            "pytensor",
-            "pandas",
-            "xarray",
-            "networkx",
-        }
+        assert not {parts[0] for parts in found} & LABELLED_LIBRARIES
 
 
 def test_every_module_has_a_layer():

@@ -93,8 +93,7 @@ class BernoulliGraph(MatrixPrior):
         edges, pi = below_diagonal(value, p), below_diagonal(pi, p)
         chance = pt.switch(edges, pi, 1.0 - pi)
         allowed = pt.eq(value, 0) | (pt.eq(value, 1) & ~np.eye(p, dtype=bool))
-        valid = pt.all(allowed & pt.eq(value, value.mT), axis=(-2, -1)) & pt.all(
-            chance > 0, axis=-1
-        )
+        valid = pt.all(allowed & pt.eq(value, value.mT), axis=(-2, -1))
+        valid &= pt.all(chance > 0, axis=-1)
         logp = pt.switch(valid, safe_log(chance).sum(axis=-1), -np.inf)
         return check_parameters(logp, pi >= 0, pi <= 1, msg="0 <= pi <= 1")

@@ -12,11 +12,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_graphs import _record
 from pymc_graphs._checks import check_square
-from pymc_graphs._symbolic import (
-    Tensor,
-    evaluate,
-    is_constant,
-)
+from pymc_graphs._symbolic import Tensor, evaluate, is_constant
 from pymc_graphs.distributions.labels import align, first_labels, node_labels
 from pymc_graphs.kernels.jit import Array
 

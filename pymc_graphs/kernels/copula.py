@@ -182,10 +182,8 @@ def log_rank_likelihood(
         mean = np.tensordot(factor[j, :j], white[:j], axes=1)
         a, b = ((bound[:, column] - mean) / factor[j, j] for bound in (low, high))
         sign = np.where(a > -b, -1.0, 1.0)  # work in the lower tail, where the cdf keeps its digits
-        lower, upper = (
-            log_ndtr(np.minimum(sign * a, sign * b)),
-            log_ndtr(np.maximum(sign * a, sign * b)),
-        )
+        lower = log_ndtr(np.minimum(sign * a, sign * b))
+        upper = log_ndtr(np.maximum(sign * a, sign * b))
         share = -np.expm1(lower - upper)
         total += upper + np.log(share)
         white[j] = sign * ndtri_exp(upper + np.log1p(-share * rng.uniform(1e-12, 1.0, a.shape)))

@@ -81,6 +81,5 @@ class SpikeSlab(Shrinkage):
 
     def resolution(self) -> tuple[float, float]:
         # Whatever the widths, standardised data are in range.
-        return min(0.1, 3.0 * float(np.median(self.v0))), max(
-            10.0, 50.0 * float(np.median(self.v1))
-        )
+        spike, slab = float(np.median(self.v0)), float(np.median(self.v1))
+        return min(0.1, 3.0 * spike), max(10.0, 50.0 * slab)

@@ -67,9 +67,8 @@ def move_pairs(
         mode = n / (linear + root) if linear > 0.0 else 0.5 * (root - linear) / square
         extra = square * mode * mode
         new = rng.gamma(0.5 * n + extra + 1.0, mode / (0.5 * n + extra))
-        log_ratio = (new - old) * square * (2.0 * mode - 0.5 * (new + old)) - extra * np.log(
-            new / old
-        )
+        log_ratio = (new - old) * square * (2.0 * mode - 0.5 * (new + old))
+        log_ratio -= extra * np.log(new / old)
         if rng.standard_exponential() > -log_ratio:
             step = new - old
             omega[j, j] += step * a * a

@@ -13,7 +13,8 @@ from pymc_graphs._jobs import IN_A_JOB, run_jobs
 from pymc_graphs._tables import read_cells
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.models.learn import check_settings, learn_graph
-from pymc_graphs.stats.edges import edge_probabilities, edge_summary
+from pymc_graphs.stats.convergence import worst_edge_r_hat
+from pymc_graphs.stats.edges import edge_probabilities
 
 
 def rolling_graphs(
@@ -60,10 +61,8 @@ def rolling_graphs(
     check_choice("prior", prior, ("spike_slab", "gwishart"))
     for kind in kinds or [""]:
         check_settings(prior, kind, likelihood)
-    table, window = (
-        read_cells(data, ordinal=likelihood == "copula"),
-        check_count("window", window, 3),
-    )
+    table = read_cells(data, ordinal=likelihood == "copula")
+    window = check_count("window", window, 3)
     step = max(1, window // 12) if step is None else check_count("step", step)
     if window > len(table.index):
         raise ValueError(f"window is {window}, but data has only {len(table.index)} rows.")
@@ -75,15 +74,9 @@ def rolling_graphs(
     frame = pd.DataFrame(table.values, columns=table.columns)
     stops = np.arange(len(frame), window - 1, -step)[::-1]
     ends = table.index[stops - 1]
-    jobs = {
-        f"the window to {end} (row {stop - 1})": (
-            frame.iloc[stop - window : stop],
-            kinds,
-            coverage,
-            options,
-        )
-        for end, stop in zip(ends, stops, strict=True)
-    }
+    names = [f"the window to {end} (row {stop - 1})" for end, stop in zip(ends, stops, strict=True)]
+    tasks = [(frame.iloc[stop - window : stop], kinds, coverage, options) for stop in stops]
+    jobs = dict(zip(names, tasks, strict=True))
     outcomes = run_jobs(
         _fit_window,
         jobs,
@@ -135,5 +128,5 @@ def _fit_window(
             frame.iloc[:, present], kind=kind, **(IN_A_JOB | options), random_seed=seed
         )
         probability[k][np.ix_(present, present)] = edge_probabilities(idata)
-        r_hat[k] = edge_summary(idata)["r_hat"].max()
+        r_hat[k] = worst_edge_r_hat(idata)
     return probability, r_hat

@@ -84,11 +84,11 @@ def ecm(
         raise ValueError("v0 must be one number. For a grid, use ecm_path or ecm_cv.")
     problem = Problem(
         data,
-        v1,
-        lam,
-        a,
-        b,
-        standardize,
+        v1=v1,
+        lam=lam,
+        a=a,
+        b=b,
+        standardize=standardize,
         likelihood=likelihood,
         pi=pi,
         groups=groups,

@@ -1,6 +1,7 @@
 """Modes over a grid of spike widths, and the choice among them."""
 
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc_graphs._jobs import one_blas_thread, run_jobs
 from pymc_graphs.kernels.copula import score_boxes
 from pymc_graphs.kernels.jit import Array, Mask
 from pymc_graphs.modes.evidence import NormalEvidence, copula_log_likelihood
+from pymc_graphs.modes.fit import ecm
 from pymc_graphs.modes.problem import Problem, warn_unless_converged
 from pymc_graphs.modes.results import Mode, ModePath
 
@@ -35,10 +37,18 @@ def ecm_path(data: Any, v0: Any = None, *, random_seed: Any = None, **options: A
         ``modes`` holds the results of `ecm`. ``summary`` is a table by ``v0``, with ``n_edges``,
         ``log_likelihood``, ``bic`` and ``converged``.
     """
-    problem = Problem(data, **options)
+    problem = _read_problem(data, options)
     path = _fit_path(problem, problem.grid(v0), random_seed)
     warn_unless_converged(list(path.modes))
     return path
+
+
+def _read_problem(data: Any, options: dict[str, Any]) -> Problem:
+    """Give the options that were left out their defaults in `ecm`."""
+    call = signature(ecm).bind(data, v0=None, **options)
+    call.apply_defaults()
+    del call.arguments["v0"], call.arguments["random_seed"]
+    return Problem(**call.arguments)
 
 
 def _fit_path(
@@ -108,7 +118,7 @@ def ecm_cv(
         and the modes that it does not choose only to a tolerance of 0.005.
     """
     check_choice("criterion", criterion, ("cv", "bic"))
-    problem, rng = Problem(data, **options), np.random.default_rng(random_seed)
+    problem, rng = _read_problem(data, options), np.random.default_rng(random_seed)
     grid, n = problem.grid(v0), len(problem.rows)
     if criterion == "cv" and check_count("folds", folds, 2) > n:
         raise ValueError(f"folds is {folds}, but data has only {n} rows. Use fewer folds.")

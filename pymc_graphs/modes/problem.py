@@ -24,32 +24,28 @@ from pymc_graphs.modes.results import Mode
 
 
 class Problem:
-    """Takes the arguments of `ecm`, less ``v0``."""
+    """Takes the arguments of `ecm`, less ``v0`` and the seed."""
 
     def __init__(
         self,
         data: Any,
-        v1: float = 100.0,
-        lam: float = 1.0,
-        a: float = 1.0,
-        b: float = 1.0,
-        standardize: bool = True,
         *,
-        likelihood: str = "normal",
-        pi: Any = None,
-        groups: Any = None,
-        a_tau: float = 1.0,
-        b_tau: float = 1.0,
-        tol: float | None = None,
-        max_iter: int = 2000,
+        v1: float,
+        lam: float,
+        a: float,
+        b: float,
+        standardize: bool,
+        likelihood: str,
+        pi: Any,
+        groups: Any,
+        a_tau: float,
+        b_tau: float,
+        tol: float | None,
+        max_iter: int,
     ) -> None:
         check_choice("likelihood", likelihood, ("normal", "copula"))
-        for name, value in {
-            "v1": v1,
-            "lam": lam,
-            "b_tau": b_tau,
-            "tol": 1 if tol is None else tol,
-        }.items():
+        positive = {"v1": v1, "lam": lam, "b_tau": b_tau, "tol": 1 if tol is None else tol}
+        for name, value in positive.items():
             check_positive(name, float(value))
         for name, value in {"a": a, "b": b, "a_tau": a_tau}.items():
             if not 1 <= value < np.inf:
@@ -60,26 +56,15 @@ class Problem:
         if self.copula or not standardize:
             if not self.copula:
                 self._warn_if_off_centre()
-            values, self.centre, self.scale = (
-                table.values,
-                0.0 * self.centre,
-                np.ones_like(self.scale),
-            )
+            values = table.values
+            self.centre, self.scale = np.zeros_like(self.centre), np.ones_like(self.scale)
         self.rows = values[table.filled_rows]
         codes = None
         if (membership := node_groups(groups, list(table.columns))) is not None:
             codes, self._group_names = pd.factorize(membership, sort=True, use_na_sentinel=False)
+        pi, max_iter = self._read_pi(pi), check_count("max_iter", max_iter)
         self.settings = Settings(
-            float(v1),
-            float(lam),
-            a,
-            b,
-            self._read_pi(pi),
-            codes,
-            a_tau,
-            b_tau,
-            tol,
-            check_count("max_iter", max_iter),
+            float(v1), float(lam), a, b, pi, codes, a_tau, b_tau, tol, max_iter
         )
 
     def _warn_if_off_centre(self) -> None:

@@ -35,10 +35,8 @@ def plot_inclusion(
     names = [short(nodes[i]) for i in ticks]
     if (membership := node_groups(groups, nodes)) is not None:
         order = membership.sort_values(kind="stable").index
-        matrix, sizes = (
-            matrix[np.ix_(order, order)],
-            membership.value_counts(dropna=False).sort_index(),
-        )
+        matrix = matrix[np.ix_(order, order)]
+        sizes = membership.value_counts(dropna=False).sort_index()
         for end in sizes.cumsum()[:-1]:
             for draw_line in (ax.axhline, ax.axvline):
                 draw_line(end - 0.5, color=NEUTRAL, lw=0.5)

@@ -13,6 +13,10 @@ from pymc_graphs.kernels.shrinkage import SpikeSlab
 from pymc_graphs.stats.trace import GraphTrace
 
 
+def _prior_chain(p: int, lam: float) -> MatrixChain:
+    return MatrixChain("precision", np.eye(p) * 4.0 / lam)
+
+
 def prior_inclusion(trace: GraphTrace) -> Array:
     """Return each pair's prior probability, with hyperparameters at their posterior means."""
     pairs = np.arange(len(trace.rows))
@@ -32,7 +36,7 @@ def prior_inclusion(trace: GraphTrace) -> Array:
     pools = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
     sweeps = int(np.clip(1e9 / trace.p**3, 30, 4000))
     rng, nothing = np.random.default_rng(0), np.zeros((trace.p, trace.p))
-    chain, total = MatrixChain("precision", np.eye(trace.p) * 4.0 / prior.lam), np.zeros(len(pairs))
+    chain, total = _prior_chain(trace.p, prior.lam), np.zeros(len(pairs))
     for t in range(-min(sweeps, 100), sweeps):
         chain.sweep(rng, 0.0, nothing, prior)
         if t >= 0:
@@ -77,7 +81,7 @@ def calibrate_pi(
     spike, slab = np.array(float(v0)), np.array(float(v1))
     SpikeSlabPrecision.rv_op.check({"v0": spike, "v1": slab, "lam": np.array(lam)})
     rng, nothing = np.random.default_rng(random_seed), np.zeros((p, p))
-    chain, path = MatrixChain("precision", np.eye(p) * 4.0 / lam), [logit(inclusion)]
+    chain, path = _prior_chain(p, lam), [logit(inclusion)]
     spread = inclusion * (1.0 - inclusion)
     # One sweep's share of edges is noisy when few are expected, and then the steps must be small.
     gain = min(0.5, 0.05 * spread * p * p)

@@ -42,6 +42,12 @@ def convergence_problems(idata: Any, names: list[str]) -> list[str]:
     return problems
 
 
+def worst_edge_r_hat(idata: Any) -> float:
+    """Return the largest R-hat of an edge's probability, in a trace with one graph."""
+    trace = GraphTrace(idata, None)
+    return float(np.max([split_r_hat(trace.inclusion(pairs)).max() for pairs in trace.blocks()]))
+
+
 def _worst_r_hat(draws: Array) -> float:
     spread = draws.std(axis=(0, 1))
     return float(split_r_hat(draws / np.where(spread > 0, spread, 1.0)).max(initial=1.0))

@@ -122,9 +122,8 @@ def _centres(trace: GraphTrace, mean: Any) -> Array:
         values = trace.with_sample_dims(posterior[mean]).to_numpy()
         values = values if values.ndim > 2 else values[..., None]
     else:
-        values = np.atleast_1d(np.asarray(align("mean", mean, list(trace.labels)), dtype=float))[
-            None, None
-        ]
+        values = np.asarray(align("mean", mean, list(trace.labels)), dtype=float)
+        values = np.atleast_1d(values)[None, None]
     if values.ndim != 3 or values.shape[-1] not in (1, trace.p):
         raise ValueError(f"mean must be a scalar or a vector of length {trace.p}.")
     return np.broadcast_to(values, trace.draws.shape[:3])

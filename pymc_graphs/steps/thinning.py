@@ -1,13 +1,15 @@
-"""A compound step that stores one draw in many, and averages over all of them."""
+"""Storing one draw in many, and bringing averages over all of them into the trace."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from pymc.step_methods.compound import CompoundStep, StepMethodState, flatten_steps
 
-from pymc_graphs._compat import ChainStep
+from pymc_graphs import _record
+from pymc_graphs._compat import ChainStep, get_group, set_group
 from pymc_graphs.steps.base import GraphStep, Totals
 from pymc_graphs.steps.inputs import Point
 
@@ -73,3 +75,39 @@ class Thinned(CompoundStep):
         for updater in self._updaters:
             updater.totals = None
         return point, stats
+
+
+def collect_means(draw: Any, means: dict[int, Totals]) -> None:
+    """Move a draw's mean matrices into its chain's totals, since the trace keeps the statistic."""
+    averages = draw.stats[-1][STATISTIC]
+    averages.chain = draw.chain
+    while averages.matrices:
+        name, mean = averages.matrices.popitem()
+        means[draw.chain].add(name, "mean", mean)
+
+
+def _without_statistic(stats: xr.Dataset) -> xr.Dataset:
+    return stats.drop_vars([name for name in stats.variables if str(name).startswith(STATISTIC)])
+
+
+def store_averages(idata: Any, means: dict[int, Totals]) -> None:
+    """Replace the statistic of objects by plain arrays."""
+    if STATISTIC in (warmup := get_group(idata, "warmup_sample_stats")):
+        set_group(idata, "warmup_sample_stats", _without_statistic(warmup))
+    stats, posterior = get_group(idata, "sample_stats"), get_group(idata, "posterior")
+    if STATISTIC not in stats:
+        raise KeyboardInterrupt("Sampling was interrupted during tuning, so there are no draws.")
+    found = stats[STATISTIC].to_numpy().reshape(stats.sizes["chain"], -1)
+    stats, first = _without_statistic(stats), found[0, 0]
+    assert isinstance(first, Averages)
+    for name in list(first.inclusion):
+        key = _record.entry(name, "inclusion")
+        values = np.array([[averages.inclusion.pop(name) for averages in chain] for chain in found])
+        stats[key] = ("chain", "draw", f"{key}_pair"), values
+    chain_means = [means[chain[0].chain].means() for chain in found]
+    for name, item in chain_means[0]:
+        if name in posterior:
+            matrices = xr.DataArray(posterior[name].isel(draw=0, drop=True))
+            matrices = matrices.copy(data=np.array([mean[name, item] for mean in chain_means]))
+            stats[_record.entry(name, item)] = matrices.assign_attrs(stored_draws=found.size)
+    set_group(idata, "sample_stats", stats)

@@ -7,9 +7,9 @@ import numpy as np
 from pymc_graphs.kernels.elementary import log_in_place
 from pymc_graphs.kernels.gwishart import column
 from pymc_graphs.kernels.gwishart.column import CROSS, VARIANCE
-from pymc_graphs.kernels.gwishart.ratio import Priors, closed_form
+from pymc_graphs.kernels.gwishart.ratio import Priors, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices
-from pymc_graphs.kernels.jit import Array, Indices, inner, kernel
+from pymc_graphs.kernels.jit import Array, Indices, inline, inner, kernel
 
 _LOG_ROOT_TAU = 0.5 * np.log(2.0 * np.pi)
 
@@ -23,9 +23,7 @@ class Candidates(NamedTuple):
     # The number of neighbours in common, and the log prior odds given the rest of the graph.
     common: Indices
     prior: Array
-    # The part of `prior` that holds where no neighbour is in common.
-    base: Array
-    # The result of `score_absent`, and its working memory.
+    # The result of the scoring functions, and their working memory.
     score: Array
     direction: Array
     precision: Array
@@ -33,8 +31,8 @@ class Candidates(NamedTuple):
 
 @kernel
 def make_candidates(p: int) -> Candidates:
-    whole, real = np.empty((3, p), np.int64), np.empty((5, p))
-    return Candidates(whole[0], whole[1], whole[2], real[0], real[1], real[2], real[3], real[4])
+    whole, real = np.empty((3, p), np.int64), np.empty((4, p))
+    return Candidates(whole[0], whole[1], whole[2], real[0], real[1], real[2], real[3])
 
 
 @inner
@@ -42,21 +40,20 @@ def open_node(
     state: Matrices, graph: Graph, priors: Priors, log_odds: Array, j: int, candidates: Candidates
 ) -> None:
     """Open column ``j`` of every matrix, and tabulate the prior odds of its edges."""
-    members, _, common, prior, base = candidates[:5]
-    size = graph.degree[j]
-    for k in range(len(base)):
-        base[k] = log_odds[j, k]
+    members, _, common, prior = candidates[:4]
+    size, p = graph.degree[j], len(prior)
+    for k in range(p):
+        common[k], prior[k] = 0, log_odds[j, k]
     for m in range(len(priors.b)):
-        for k in range(len(base)):
-            base[k] += priors.by_count[m, 0] + priors.by_pair[m, j, k]
-    for k in range(len(base)):
-        common[k], prior[k] = 0, base[k]
+        for k in range(p):  # `closed_form` where no neighbour is in common
+            prior[k] += priors.by_count[m, 0] + priors.by_pair[m, j, k]
     for a in range(size):
         members[a] = graph.neighbours[j, a]
         for i in range(graph.degree[members[a]]):
             common[graph.neighbours[members[a], i]] += 1
-    for a in range(size):
-        count_paths(graph, priors, log_odds, j, members[a], 0, candidates)
+    for k in range(p):
+        if common[k] and k != j:
+            prior[k] = prior_log_odds(graph, priors, log_odds, j, k, common[k])
     for m in range(len(priors.b)):
         column.open_column(state, m, j, members, size)
 
@@ -68,22 +65,19 @@ def count_paths(
     log_odds: Array,
     j: int,
     via: int,
-    step: int,
     candidates: Candidates,
 ) -> None:
-    """Account for ``step`` more edges from ``j`` to ``via``, which the graph already shows."""
+    """Account for the edge from ``j`` to ``via``, which has just flipped in the graph."""
+    common, step = candidates.common, 1 if graph.adjacent[j, via] else -1
     for i in range(graph.degree[via]):
         k = graph.neighbours[via, i]
         if k != j:
-            candidates.common[k] += step
-            total = log_odds[j, k]
-            for m in range(len(priors.b)):
-                total += closed_form(priors, m, graph, j, k, candidates.common[k])
-            candidates.prior[k] = total
+            common[k] += step
+            candidates.prior[k] = prior_log_odds(graph, priors, log_odds, j, k, common[k])
 
 
 @inner
-def position(candidates: Candidates, k: int) -> int:
+def _position(candidates: Candidates, k: int) -> int:
     """Return the place of member ``k`` in the factor."""
     place = 0
     while candidates.members[place] != k:
@@ -94,7 +88,7 @@ def position(candidates: Candidates, k: int) -> int:
 @inner
 def score_member(state: Matrices, j: int, size: int, k: int, candidates: Candidates) -> float:
     """Return the log odds of the edge to member ``k``, given the other members."""
-    total, place = candidates.prior[k], position(candidates, k)
+    total, place = candidates.prior[k], _position(candidates, k)
     for m in range(len(state.df)):
         variance, cross = column.member_residuals(state, m, candidates.members, size, place)
         precision = state.rate[m, j, j] * variance
@@ -108,26 +102,54 @@ def score_absent(state: Matrices, j: int, size: int, without: int, candidates: C
 
     Unless it is negative, ``without`` is a member that counts as absent.
     """
-    members, _, _, prior, _, score, direction, precision = candidates
-    vectors, p = state.vectors, len(score)
-    for k in range(p):
-        score[k], direction[k] = prior[k], 0.0
+    score, precision = candidates.score, candidates.precision
+    for k in range(len(score)):
+        score[k] = candidates.prior[k]
     for m in range(len(state.df)):
-        c, projected = state.rate[m, j, j], 0.0
-        if without >= 0:
-            place = position(candidates, without)
-            projected = column.last_row(state, m, members, size, place, direction)
-        for k in range(p):
-            precision[k] = c * (vectors[m, VARIANCE, k] + direction[k] * direction[k])
-            cross = vectors[m, CROSS, k] + direction[k] * projected
-            score[k] += 0.5 * cross * cross / precision[k]
+        _add_fit(state, m, j, size, without, candidates)
         log_in_place(precision)
-        for k in range(p):
+        for k in range(len(score)):
             score[k] += _LOG_ROOT_TAU - 0.5 * precision[k]
-    score[j] = -np.inf
-    for a in range(size):
-        if members[a] != without:
-            score[members[a]] = -np.inf
+    _exclude_members(j, size, without, candidates)
+
+
+@inner
+def score_roughly(
+    state: Matrices, log_odds: Array, j: int, size: int, without: int, candidates: Candidates
+) -> None:
+    """As `score_absent`, less the costly terms that differ little from edge to edge."""
+    for k in range(len(log_odds)):
+        candidates.score[k] = log_odds[j, k]
+    for m in range(len(state.df)):
+        _add_fit(state, m, j, size, without, candidates)
+    _exclude_members(j, size, without, candidates)
+
+
+@inline
+def _add_fit(
+    state: Matrices, m: int, j: int, size: int, without: int, candidates: Candidates
+) -> None:
+    """Add to ``score`` what each new entry would explain, and set its ``precision``."""
+    members, _, _, _, score, direction, precision = candidates
+    variance, cross, c = state.vectors[m, VARIANCE], state.vectors[m, CROSS], state.rate[m, j, j]
+    if without < 0:
+        for k in range(len(score)):
+            precision[k] = c * variance[k]
+            score[k] += 0.5 * cross[k] ** 2 / precision[k]
+        return
+    place = _position(candidates, without)
+    projected = column.last_row(state, m, members, size, place, direction)
+    for k in range(len(score)):
+        precision[k] = c * (variance[k] + direction[k] ** 2)
+        score[k] += 0.5 * (cross[k] + direction[k] * projected) ** 2 / precision[k]
+
+
+@inline
+def _exclude_members(j: int, size: int, without: int, candidates: Candidates) -> None:
+    candidates.score[j] = -np.inf
+    for k in candidates.members[:size]:
+        if k != without:
+            candidates.score[k] = -np.inf
 
 
 @inner
@@ -147,9 +169,9 @@ def follow_graph(
         for m in range(len(state.df)):
             column.append(state, m, j, k, size - 1)
     else:
-        place = position(candidates, k)
+        place = _position(candidates, k)
         for m in range(len(state.df)):
             column.remove(state, m, members, size + 1, place)
         for a in range(place, size):
             members[a] = members[a + 1]
-    count_paths(graph, priors, log_odds, j, k, 1 if graph.adjacent[j, k] else -1, candidates)
+    count_paths(graph, priors, log_odds, j, k, candidates)

@@ -103,11 +103,8 @@ def member_residuals(
     state: Matrices, m: int, members: Indices, size: int, position: int
 ) -> tuple[float, float]:
     """Return a member's residual variance and cross term given the other members."""
-    rows, solved, projected = (
-        state.whitened[m],
-        state.vectors[m, _SOLVED],
-        state.vectors[m, PROJECTED],
-    )
+    rows, vectors = state.whitened[m], state.vectors[m]
+    solved, projected = vectors[_SOLVED], vectors[PROJECTED]
     norm = product = 0.0
     for a in range(position, size):
         total = 1.0 if a == position else 0.0

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_graphs.kernels.jit import Array, Indices
 
 # The last is within the default tuning.
-_REVISIONS = (30, 60, 120, 250, 500, 1000)
+_REVISIONS = (15, 30, 60, 120, 250, 500, 1000)
 # The variance of its conditional probability from which an edge counts as slow.
 _SLOW = 0.03
 # The correlation from which two nodes may compete to be the neighbour of a third.
@@ -37,7 +37,7 @@ class FocusFinder:
     def __init__(self, p: int) -> None:
         self.focus = Focus(np.empty((0, 3), np.int64), np.empty(0, np.int64), 0)
         self._sums, self._squares = np.zeros((2, p, p))
-        self._sweeps = self._revised = 0
+        self._sweeps = 0
 
     def observe(self, probabilities: Array, rate: Array) -> None:
         """Take note of one sweep. ``rate`` tells which nodes are correlated."""
@@ -47,14 +47,12 @@ class FocusFinder:
         self._sums += probabilities
         self._squares += probabilities * probabilities
         if self._sweeps in _REVISIONS:
-            count, self._revised = self._sweeps - self._revised, self._sweeps
-            variance = self._squares / count - (self._sums / count) ** 2
+            variance = self._squares / self._sweeps - (self._sums / self._sweeps) ** 2
             self.focus = choose_focus(np.minimum(variance, variance.T), rate)
-            self._sums[:] = self._squares[:] = 0.0
 
 
 def choose_focus(variance: Array, rate: Array) -> Focus:
-    """Return extra work for the slowest edges. It costs about one more sweep at most."""
+    """Return extra work for the slowest edges. It costs about as much as one more sweep."""
     p = len(variance)
     edges = np.argwhere(np.triu(variance > _SLOW, 1))
     edges = edges[np.argsort(-variance[*edges.T], kind="stable")[:p]]

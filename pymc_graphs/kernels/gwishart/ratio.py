@@ -15,7 +15,7 @@ from scipy.special import gammaln
 
 from pymc_graphs.kernels.gwishart.column import update_column
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, covariance_row
-from pymc_graphs.kernels.jit import Array, Indices, Mask, inner, kernel
+from pymc_graphs.kernels.jit import Array, Indices, Mask, inline, inner, kernel
 from pymc_graphs.kernels.linalg import factor_block
 
 
@@ -67,7 +67,7 @@ def count_common(graph: Graph, j: int, k: int) -> int:
     return count
 
 
-@inner
+@inline
 def closed_form(priors: Priors, m: int, graph: Graph, j: int, k: int, count: int) -> float:
     """Return the log ratio as if the ``count`` common neighbours were a separating clique.
 
@@ -76,6 +76,17 @@ def closed_form(priors: Priors, m: int, graph: Graph, j: int, k: int, count: int
     if count == 0 or priors.diagonal[m]:
         return priors.by_count[m, count] + priors.by_pair[m, j, k]
     return _closed_form_by_schur(priors, m, graph, j, k, count)
+
+
+@inline
+def prior_log_odds(
+    graph: Graph, priors: Priors, log_odds: Array, j: int, k: int, count: int
+) -> float:
+    """Return an edge's log odds under the graph's prior, with every matrix's `closed_form`."""
+    total = log_odds[j, k]
+    for m in range(len(priors.b)):
+        total += closed_form(priors, m, graph, j, k, count)
+    return total
 
 
 @kernel

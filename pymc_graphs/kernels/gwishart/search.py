@@ -16,6 +16,7 @@ from pymc_graphs.kernels.gwishart.candidates import (
     open_node,
     score_absent,
     score_member,
+    score_roughly,
 )
 from pymc_graphs.kernels.gwishart.cliques import update_tight_cliques
 from pymc_graphs.kernels.gwishart.exchange import Exchange, flip_survives, swap_survives
@@ -135,18 +136,24 @@ def _swap(
     """Offer the place of the neighbour ``old`` to another node.
 
     Single flips cannot replace a neighbour by one that carries the same information, since the
-    graphs with both and with neither are improbable.
+    graphs with both and with neither are improbable. Most offers find no taker, so the first stage
+    uses rough scores, and only a second one pays for the rest.
     """
     if log_odds[j, old] == np.inf:
         return
-    priors, size = exchange.priors, graph.degree[j]
+    priors, size, score = exchange.priors, graph.degree[j], candidates.score
+    score_roughly(state, log_odds, j, size, old, candidates)
+    new = _rival(rng, score, old, candidates.precision)
+    if new == old:
+        return
+    credited = score[new] - score[old]
     toggle(graph, j, old)
-    count_paths(graph, priors, log_odds, j, old, -1, candidates)
+    count_paths(graph, priors, log_odds, j, old, candidates)
     score_absent(state, j, size, old, candidates)
     toggle(graph, j, old)
-    count_paths(graph, priors, log_odds, j, old, 1, candidates)
-    new = _rival(rng, candidates.score, old)
-    if new != old and swap_survives(rng, graph, exchange, j, old, new):
+    count_paths(graph, priors, log_odds, j, old, candidates)
+    passes = score[new] - score[old] - credited > -rng.standard_exponential()
+    if passes and swap_survives(rng, graph, exchange, j, old, new):
         toggle(graph, j, new)
         follow_graph(state, graph, priors, log_odds, j, old, candidates)
         toggle(graph, j, new)
@@ -154,32 +161,31 @@ def _swap(
 
 
 @inner
-def _rival(rng: np.random.Generator, score: Array, old: int) -> int:
-    """Move among the log weights ``score``, by the Metropolised Gibbs step of Liu (1996).
+def _rival(rng: np.random.Generator, score: Array, old: int, weights: Array) -> int:
+    """Move among the log weights ``score``, by a Metropolised Gibbs step.
 
     It proposes any index but ``old`` in proportion to its weight, and so moves more often than a
-    fresh draw would. ``score`` is destroyed.
+    fresh draw would. ``weights`` is working memory.
     """
-    own, chance, p = score[old], rng.random(), len(score)
-    score[old] = -np.inf
+    chance, p = rng.random(), len(score)
     # The move needs rivals that together weigh more than `chance` times the old one.
-    least, strong = own + np.log(chance / p), 0
+    least, strong = score[old] + np.log(chance / p), 0
     for k in range(p):
         strong += score[k] > least
-    if strong == 0:
+    if strong <= 1:
         return old
-    best = own
+    best = score[old]
     for k in range(p):
         best = max(best, score[k])
     for k in range(p):
-        score[k] -= best
-    exp_in_place(score)
-    total = 0.0
+        weights[k] = score[k] - best
+    exp_in_place(weights)
+    own, weights[old], rivals = weights[old], 0.0, 0.0
     for k in range(p):
-        total += score[k]
-    left = rng.random() * total
+        rivals += weights[k]
+    left = rng.random() * rivals
     for new in range(p):
-        left -= score[new]
+        left -= weights[new]
         if left < 0.0:
-            return new if chance * (total - score[new] + np.exp(own - best)) < total else old
+            return new if chance * (rivals - weights[new] + own) < rivals else old
     return old

@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from pymc_graphs.kernels.gwishart.exchange import Exchange, flip_survives
-from pymc_graphs.kernels.gwishart.ratio import closed_form, count_common
+from pymc_graphs.kernels.gwishart.ratio import count_common, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph
 from pymc_graphs.kernels.jit import Array, Mask, kernel
 from pymc_graphs.kernels.linalg import factor_block, factor_in_place, solve_upper
@@ -88,7 +88,7 @@ def redraw_regression(
             members[a] = graph.adjacent[j, a] != (a == k != j)
         if k != j:
             common = count_common(graph, j, k)
-            log_prior = log_odds[j, k] + closed_form(exchange.priors, 0, graph, j, k, common)
+            log_prior = prior_log_odds(graph, exchange.priors, log_odds, j, k, common)
             log_prior *= 1.0 if members[k] else -1.0
         value = _regress(rng, seen_df, seen_rate, j, members, column)
         for a in range(p):

@@ -15,7 +15,7 @@ import numpy as np
 
 from pymc_graphs.kernels.gwishart.blocks import schur_complement, shift_block
 from pymc_graphs.kernels.gwishart.exchange import Exchange, swap_survives
-from pymc_graphs.kernels.gwishart.ratio import closed_form, count_common
+from pymc_graphs.kernels.gwishart.ratio import Priors, count_common, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, toggle
 from pymc_graphs.kernels.jit import Array, Indices, inner, kernel
 from pymc_graphs.kernels.linalg import factor_in_place, solve_lower, solve_upper
@@ -48,7 +48,7 @@ def transport(
             continue
         block = nodes[: kept + 1 + (old >= 0) + (new >= 0)]
         schur, change, log_ratio = _propose(rng, state, graph, block, kept, old, new)
-        log_ratio += _log_prior_ratio(graph, log_odds, exchange, j, old, new)
+        log_ratio += _log_prior_ratio(graph, exchange.priors, log_odds, j, old, new)
         if log_ratio > -rng.standard_exponential() and swap_survives(
             rng, graph, exchange, j, old, new
         ):
@@ -72,18 +72,15 @@ def _gather(graph: Graph, j: int, old: int, new: int, nodes: Indices) -> int:
 
 @inner
 def _log_prior_ratio(
-    graph: Graph, log_odds: Array, exchange: Exchange, j: int, old: int, new: int
+    graph: Graph, priors: Priors, log_odds: Array, j: int, old: int, new: int
 ) -> float:
-    priors, total = exchange.priors, 0.0
+    """Return the change in the log prior, by way of the graph with neither edge."""
+    total = 0.0
     if old >= 0:
-        total -= log_odds[j, old] + closed_form(
-            priors, 0, graph, j, old, count_common(graph, j, old)
-        )
+        total -= prior_log_odds(graph, priors, log_odds, j, old, count_common(graph, j, old))
         toggle(graph, j, old)
     if new >= 0:
-        total += log_odds[j, new] + closed_form(
-            priors, 0, graph, j, new, count_common(graph, j, new)
-        )
+        total += prior_log_odds(graph, priors, log_odds, j, new, count_common(graph, j, new))
     if old >= 0:
         toggle(graph, j, old)
     return total

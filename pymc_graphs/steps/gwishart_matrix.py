@@ -1,0 +1,106 @@
+"""One G-Wishart variable, between PyMC's point and the kernels' state."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_graphs._checks import (
+    check_on_graph,
+)
+from pymc_graphs._symbolic import Tensor
+from pymc_graphs.distributions.gwishart import (
+    check_constant_is_known,
+    check_gwishart,
+)
+from pymc_graphs.distributions.transforms import FreeEntries
+from pymc_graphs.kernels.copula import draw_rescaling
+from pymc_graphs.kernels.gwishart.state import Matrices, load
+from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.starts import dispersed_start
+from pymc_graphs.steps.base import warn_about_scale
+from pymc_graphs.steps.inputs import Inputs, Point
+from pymc_graphs.steps.likelihood import Likelihood
+from pymc_graphs.steps.terms import Statistics
+
+
+class MatrixSlot:
+    """A G-Wishart variable: its place in the point, its parameters and its likelihood."""
+
+    def __init__(
+        self, model: Any, rv: Tensor, point: Point, compile_kwargs: dict[str, Any] | None
+    ) -> None:
+        self.name, self._key = rv.name, model.rvs_to_values[rv].name
+        self._transform = model.rvs_to_transforms[rv]
+        if rv.ndim != 2 or not isinstance(self._transform, FreeEntries | None):
+            raise ValueError(f"{rv.name!r} must be one matrix, without a transform of your own.")
+        parameters = rv.owner.op.named_parameters(rv.owner)
+        check_constant_is_known(**parameters)
+        self.parameters = Inputs(model, parameters, compile_kwargs)
+        self.likelihood = Likelihood(model, rv, "precision", point, compile_kwargs)
+        values = self.parameters(point)
+        check_gwishart(values)
+        (n, scatter), _ = self.likelihood.data_statistics(point)
+        if n >= 5 and "D" not in self.parameters.random:
+            sizes = values["D"].diagonal()
+            columns = np.flatnonzero(
+                (scatter.diagonal() < sizes) & (scatter.diagonal() < sizes * n / 50)
+            )
+            if len(columns):
+                covariance = scatter / n / np.sqrt(np.outer(sizes, sizes))
+                remedy = "Give the prior its scale with D=np.diag(data.var(axis=0))"
+                warn_about_scale(self.name, columns, covariance, remedy)
+
+    def refresh(self) -> None:
+        self.parameters.refresh()
+        self.likelihood.refresh()
+        check_gwishart(self.parameters.fixed)
+
+    def read(self, point: Point) -> Array:
+        if self._transform is None:
+            return np.asarray(point[self._key], dtype=float)
+        rows, columns = self._transform.rows, self._transform.columns
+        omega = np.zeros(self._transform.free.shape)
+        omega[rows, columns] = omega[columns, rows] = point[self._key]
+        return omega
+
+    def write(self, point: Point, omega: Array) -> None:
+        self.likelihood.store(point, omega)
+        if self._transform is None:
+            point[self._key] = omega.copy()
+        else:
+            point[self._key] = omega[self._transform.rows, self._transform.columns]
+
+    def begin(self, point: Point, state: Matrices, m: int) -> None:
+        """Put the matrix and its conditional law at this point in the kernels' state."""
+        self._values = self.parameters(point)
+        self.likelihood.begin(point)
+        self._load(state, m, self.read(point), self.likelihood.current)
+
+    def _load(self, state: Matrices, m: int, omega: Array, statistics: Statistics) -> None:
+        n, scatter = statistics
+        load(state, m, float(self._values["b"]) + n, self._values["D"] + scatter, omega)
+
+    def draw_latents(self, rng: np.random.Generator, state: Matrices, m: int) -> None:
+        if self.likelihood.has_latents:
+            omega = state.omega[m]
+            if (copula := self.likelihood.copula) is not None:
+                factors = draw_rescaling(
+                    rng, omega, float(self._values["b"]), np.array(self._values["D"])
+                )
+                omega = omega * np.outer(factors, factors)
+                copula.divide_latents(factors)
+            self.likelihood.draw_latents(rng, omega)
+            self._load(state, m, omega, self.likelihood.current)
+
+    def start(self, rng: np.random.Generator, point: Point, state: Matrices, m: int) -> bool:
+        """Load the user's start; or, for a diagonal one, a random diagonal, and return True."""
+        omega, self._values = self.read(point), self.parameters(point)
+        check_on_graph(f"The initval of {self.name!r}", omega, self._values["graph"])
+        n, scatter = self.likelihood.start(rng, point)
+        blank = np.count_nonzero(omega) == len(omega)
+        if blank:
+            variances = np.diag(scatter.diagonal() + self._values["D"].diagonal())
+            omega = dispersed_start(rng, "precision", n + 1.0, variances, 0.0)
+        self.likelihood.begin(point)
+        self._load(state, m, omega, (n, scatter))
+        return bool(blank)
