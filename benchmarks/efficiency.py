@@ -64,7 +64,7 @@ def _efficiency(name, reference, run, count, repeats):
         [(r[0], np.mean((r[1] - reference)[uncertain] ** 2)) for r in runs]
     ).T
     details = f"{count} iterations, {seconds.mean():.1f} s, error {squares.mean() ** 0.5:.4f}"
-    print(f"{name}: {details} over {uncertain.sum()} edges", file=sys.stderr)
+    print(f"{name}: {details} over {uncertain.sum() // 2} edges", file=sys.stderr)
     return 1 / np.mean(seconds * squares)
 
 
