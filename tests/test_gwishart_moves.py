@@ -131,9 +131,11 @@ def test_the_focus_frees_the_circle_and_keeps_its_posterior():
 def test_only_correlated_nodes_are_rivals():
     variance, rate = np.zeros((12, 12)), np.eye(12)
     variance[0, [1, 2, 3]], variance[4, 5], rate[1, 2] = [0.2, 0.15, 0.1], 0.01, -0.7
-    focus = choose_focus(variance + variance.T, rate)
+    focus = choose_focus(variance + variance.T, rate[None])
     assert focus.moves.tolist() == [[0, 1, -1], [0, 2, -1], [0, 3, -1], [0, 1, 2]]
-    assert focus.nodes.tolist() == [0, 1, 2, 3]
+    assert (focus.nodes.tolist(), focus.rounds) == ([0, 1, 2, 3], 1)
+    shared = choose_focus(variance + variance.T, np.array([rate, rate]))
+    assert (len(shared.moves), shared.rounds) == (0, 3)
 
 
 def test_exp_and_log_agree_with_numpy():

@@ -170,6 +170,23 @@ class TestModels:
             with pytest.raises(ValueError, match="'penalty' depends on it"):
                 sample()
 
+    @pytest.mark.parametrize("known", [False, True])
+    def test_a_column_that_others_determine_draws_a_warning_before_sampling(self, known):
+        rows = np.random.default_rng(0).normal(size=(100, 3))[:, [0, 1, 2, 0]] * 200
+
+        def build(**options):
+            with pm.Model():
+                graph = np.ones((4, 4)) if known else pg.BernoulliGraph("graph", 4)
+                omega = pg.GWishart("omega", graph, initval=start if known else None, **options)
+                pm.MvNormal("y", tau=omega, observed=rows)
+                pg.GWishartGibbs(method="column" if known else "auto")
+
+        start = 100 * np.linalg.inv(rows.T @ rows + np.eye(4))
+        with pytest.warns(UserWarning, match="other columns almost determine column [03]"):
+            build()
+        start = None
+        build(D=np.diag(rows.var(axis=0)))  # any warning here is an error
+
     def test_bad_starts(self):
         with pm.Model():
             self.build()

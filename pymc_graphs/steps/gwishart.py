@@ -6,18 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from pymc_graphs._checks import (
-    check_adjacency,
-    check_choice,
-    check_count,
-    check_probability,
-)
+from pymc_graphs._checks import check_adjacency, check_choice, check_count, check_probability
 from pymc_graphs._symbolic import Tensor, dependents
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
-from pymc_graphs.distributions.gwishart import (
-    GWishartRV,
-    random_graph,
-)
+from pymc_graphs.distributions.gwishart import GWishartRV, random_graph
 from pymc_graphs.distributions.parameters import off_diagonal
 from pymc_graphs.kernels.gwishart.chain import METHODS, GraphChain, KnownGraphChain
 from pymc_graphs.kernels.gwishart.state import Graph, make_graph
@@ -50,6 +42,8 @@ class _KnownGraphUpdater(Updater):
             self._chain.sweep(rng)
             if self.totals is not None:
                 self.totals.add(self.name, "mean", state.omega[0])
+        if self._chain.by_columns:
+            self._matrix.warn_about_rounding(state, 0)
         self._matrix.write(point, state.omega[0])
         return {}
 
@@ -140,6 +134,7 @@ class _LearnedGraphUpdater(Updater):
             self._matrices[0].draw_latents(rng, state, 0)
         point[self.name] = self._graph.adjacent.astype(np.int8)
         for m, matrix in enumerate(self._matrices):
+            matrix.warn_about_rounding(state, m)
             matrix.write(point, state.omega[m])
         return self._edge_stats(self._graph.adjacent)
 

@@ -1,17 +1,13 @@
 """One G-Wishart variable, between PyMC's point and the kernels' state."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 
-from pymc_graphs._checks import (
-    check_on_graph,
-)
+from pymc_graphs._checks import check_on_graph
 from pymc_graphs._symbolic import Tensor
-from pymc_graphs.distributions.gwishart import (
-    check_constant_is_known,
-    check_gwishart,
-)
+from pymc_graphs.distributions.gwishart import check_constant_is_known, check_gwishart
 from pymc_graphs.distributions.transforms import FreeEntries
 from pymc_graphs.kernels.copula import draw_rescaling
 from pymc_graphs.kernels.gwishart.state import Matrices, load
@@ -21,6 +17,9 @@ from pymc_graphs.steps.base import warn_about_scale
 from pymc_graphs.steps.inputs import Inputs, Point
 from pymc_graphs.steps.likelihood import Likelihood
 from pymc_graphs.steps.terms import Statistics
+
+# A column update's relative error is about 1e-16 times the square of the variance inflation factor.
+_MOST_INFLATION = 1e6
 
 
 class MatrixSlot:
@@ -37,6 +36,7 @@ class MatrixSlot:
         check_constant_is_known(**parameters)
         self.parameters = Inputs(model, parameters, compile_kwargs)
         self.likelihood = Likelihood(model, rv, "precision", point, compile_kwargs)
+        self._warned = False
         values = self.parameters(point)
         check_gwishart(values)
         (n, scatter), _ = self.likelihood.data_statistics(point)
@@ -69,6 +69,18 @@ class MatrixSlot:
             point[self._key] = omega.copy()
         else:
             point[self._key] = omega[self._transform.rows, self._transform.columns]
+
+    def warn_about_rounding(self, state: Matrices, m: int) -> None:
+        """Say, once, if the matrix is too near singular for column updates to be accurate."""
+        inflation = state.omega[m].diagonal() * state.variance[m]
+        if inflation.max() > _MOST_INFLATION and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"The draws of {self.name!r} may be inaccurate, because other columns almost "
+                f"determine column {inflation.argmax()}. Drop that column, or give the prior the "
+                "data's scale with D=np.diag(data.var(axis=0)).",
+                stacklevel=1,
+            )
 
     def begin(self, point: Point, state: Matrices, m: int) -> None:
         """Put the matrix and its conditional law at this point in the kernels' state."""

@@ -39,10 +39,12 @@ class KnownGraphChain:
         elif method == "auto" and self._structure.incomplete:
             # Cliques mix best, but their number can grow exponentially.
             self._sets = maximal_cliques(adjacent, 3 * len(adjacent) // 2)
+        self._exact = method == "auto" and not self._structure.incomplete
+        self.by_columns = self._sets is None and not self._exact
 
     def sweep(self, rng: np.random.Generator) -> None:
         state, graph = self.state, self._structure.graph
-        if self._method == "auto" and not self._structure.incomplete:
+        if self._exact:
             draw = self._structure.draw_complete(rng, state.df[0], state.rate[0])
             load(state, 0, state.df[0], state.rate[0], draw)
         elif self._sets is not None:
@@ -89,8 +91,7 @@ class GraphChain:
         self._exchange.stale[:], self._warm = False, True
         focus, estimates = self._finder.focus, (self._first, self.inclusion)
         search.sweep(rng, self.state, graph, log_odds, self._exchange, focus, *estimates)
-        if len(self.state.df):
-            self._finder.observe(self._first, self.state.rate[0])
+        self._finder.observe(self._first, self.state.rate)
         for m in range(len(self.state.df)):
             refresh(self.state, m)
 

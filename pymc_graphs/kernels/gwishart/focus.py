@@ -39,8 +39,8 @@ class FocusFinder:
         self._sums, self._squares = np.zeros((2, p, p))
         self._sweeps = 0
 
-    def observe(self, probabilities: Array, rate: Array) -> None:
-        """Take note of one sweep. ``rate`` tells which nodes are correlated."""
+    def observe(self, probabilities: Array, rates: Array) -> None:
+        """Take note of one sweep. The matrices' ``rates`` tell which nodes are correlated."""
         if self._sweeps == _REVISIONS[-1]:
             return
         self._sweeps += 1
@@ -48,22 +48,28 @@ class FocusFinder:
         self._squares += probabilities * probabilities
         if self._sweeps in _REVISIONS:
             variance = self._squares / self._sweeps - (self._sums / self._sweeps) ** 2
-            self.focus = choose_focus(np.minimum(variance, variance.T), rate)
+            self.focus = choose_focus(np.minimum(variance, variance.T), rates)
 
 
-def choose_focus(variance: Array, rate: Array) -> Focus:
-    """Return extra work for the slowest edges. It costs about as much as one more sweep."""
+def choose_focus(variance: Array, rates: Array) -> Focus:
+    """Return extra work for up to p slow edges. Their nodes are revisited only if they are few."""
     p = len(variance)
     edges = np.argwhere(np.triu(variance > _SLOW, 1))
     edges = edges[np.argsort(-variance[*edges.T], kind="stable")[:p]]
-    nodes = np.unique(edges)
+    # The moves are for a graph with one matrix.
+    nodes, moves = np.unique(edges), _list_moves(edges, rates[0]) if len(rates) == 1 else []
+    rounds = min(_MOST_ROUNDS, p // max(1, len(nodes) + len(moves)))
+    return Focus(np.array(moves, np.int64).reshape(-1, 3), nodes, rounds)
+
+
+def _list_moves(edges: Indices, rate: Array) -> list[tuple[int, int, int]]:
+    """Return a flip of each edge, and swaps among the first few edges of each node."""
     moves = [(j, k, -1) for j, k in edges]
-    for j in nodes:
+    for j in np.unique(edges):
         others = edges[(edges == j).any(axis=1)].sum(axis=1) - j
         moves += [
             (j, a, b)
             for a, b in combinations(others[:4], 2)
             if rate[a, b] ** 2 > _RIVALS**2 * rate[a, a] * rate[b, b]
         ]
-    rounds = min(_MOST_ROUNDS, p // max(1, len(nodes) + len(moves)))
-    return Focus(np.array(moves, np.int64).reshape(-1, 3), nodes, rounds)
+    return moves
