@@ -7,12 +7,14 @@ from scipy.special import xlog1py, xlogy
 
 from pymc_graphs.kernels.chain import MatrixChain
 from pymc_graphs.kernels.entries import EntryPrior
-from pymc_graphs.kernels.jit import Array, Indices, kernel
+from pymc_graphs.kernels.jit import Array, Indices, Mask, kernel
 from pymc_graphs.kernels.linalg import inverse
 from pymc_graphs.modes.evidence import Evidence
 
 # Sweeps of the search for a start: random ones, then some that take the likelier outcome.
 _RANDOM_SWEEPS, _GREEDY_SWEEPS = 40, 10
+# The prior precision that holds an entry at zero, as a multiple of the data's.
+_PINNED = 1e8
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,11 @@ def _expect_indicators(
     return probability, precision, squares, total
 
 
+def _relative_change(before: Array, after: Array) -> float:
+    root = np.sqrt(before.diagonal())
+    return float((np.abs(after - before) / root / root[:, None]).max())
+
+
 class Climber:
     """The state of ECM on one data set. Each `fit` starts where the last one ended."""
 
@@ -98,6 +105,7 @@ class Climber:
                 self._rng, evidence.n, evidence.scatter, settings.lam, entries, random=random
             )
             evidence.expect(chain.matrix)
+            evidence.maximise_mean()
             if settings.pi is None:
                 self.pi = np.asarray(np.clip(chain.z.sum() / (p * (p - 1)), 0.5 / p, 0.5))
         return chain
@@ -121,15 +129,37 @@ class Climber:
             if change < tolerance or len(self.objective) > settings.max_iter:
                 self._precision = precision
                 return bool(change < tolerance)
-            before, change = chain.matrix.copy(), self._maximise_pi()
+            before, change = chain.matrix.copy(), max(self._maximise_pi(), evidence.maximise_mean())
             if settings.groups is not None:
                 change = max(change, self._maximise_tau(squares, precision))
             entries = EntryPrior(precision, precision, never)
             chain.update(
                 self._rng, evidence.n, evidence.scatter, settings.lam, entries, random=False
             )
-            root = np.sqrt(before.diagonal())
-            change = max(change, (np.abs(chain.matrix - before) / root / root[:, None]).max())
+            change = max(change, _relative_change(before, chain.matrix))
+
+    @property
+    def graph(self) -> Mask:
+        return self.probability > 0.5
+
+    def refit(self, tolerance: float) -> Array:
+        """Return the best matrix on the mode's graph, for the current expected scatter matrix.
+
+        Its other entries are held at zero, where the mode lets a wide spike fit them.
+        """
+        evidence, settings = self.evidence, self.settings
+        diagonal = self.omega.diagonal()
+        pinned = _PINNED * evidence.n / np.outer(diagonal, diagonal)
+        precision = np.where(self.graph, self._precision, pinned)
+        entries = EntryPrior(precision, precision, np.zeros_like(precision))
+        # A generator of its own leaves the path as it would be without this call.
+        chain, rng = MatrixChain("precision", self.omega, "auto"), np.random.default_rng(0)
+        for _ in range(settings.max_iter):
+            before = chain.matrix.copy()
+            chain.update(rng, evidence.n, evidence.scatter, settings.lam, entries, random=False)
+            if _relative_change(before, chain.matrix) < tolerance:
+                break
+        return chain.matrix
 
     def degrees_of_freedom(self) -> float:
         """Count each entry by the share of its precision that comes from the data.

@@ -18,15 +18,20 @@ def _normal_log_likelihood(omega: Array, n: int, scatter: Array) -> float:
 
 
 class NormalEvidence:
-    """Centred normal rows, in which NaN is a missing cell."""
+    """Normal rows, in which NaN is a missing cell. Their mean is 0 unless it is ``free``.
+
+    The observed cells' means are biased unless cells are missing completely at random, so a free
+    mean is estimated along with the matrix. Complete rows are taken to be centred already.
+    """
 
     tolerance = 1e-6
 
-    def __init__(self, rows: Array) -> None:
+    def __init__(self, rows: Array, *, free: bool = False) -> None:
         missing = np.isnan(rows)
-        self.n, self.rows = len(rows), np.where(missing, 0.0, rows)
+        self.n, self.residuals = len(rows), np.where(missing, 0.0, rows)
         self._patterns = find_patterns(missing) if missing.any() else None
-        self.scatter = self.rows.T @ self.rows
+        self.scatter = self.residuals.T @ self.residuals
+        self._free, self.mean = free and missing.any(), np.zeros(rows.shape[1])
 
     def restart(self) -> None:
         """Prepare for another fit."""
@@ -35,8 +40,17 @@ class NormalEvidence:
         """Set ``scatter`` to its expectation, and return the log likelihood."""
         if self._patterns is None:
             return _normal_log_likelihood(omega, self.n, self.scatter)
-        self.scatter, log_likelihood = expect(self.rows, omega, self._patterns)
+        self.scatter, log_likelihood = expect(self.residuals, omega, self._patterns)
         return log_likelihood
+
+    def maximise_mean(self) -> float:
+        """Move a free mean to that of the filled rows, and return its change."""
+        if not self._free:
+            return 0.0
+        shift = self.residuals.mean(axis=0)
+        self.mean, self.residuals = self.mean + shift, self.residuals - shift
+        self.scatter = self.scatter - self.n * np.outer(shift, shift)
+        return float(np.abs(shift).max())
 
     def log_likelihood(self, omega: Array) -> float:
         return self.expect(omega)
@@ -64,6 +78,10 @@ class CopulaEvidence:
         self._count += 1
         self.scatter = self.scatter + (fresh - self.scatter) / max(1, self._count - _BURN_IN)
         return _normal_log_likelihood(omega, self.n, self.scatter)
+
+    def maximise_mean(self) -> float:
+        """The scores have mean 0: it is their cut points that move, in `expect`."""
+        return 0.0
 
     def log_likelihood(self, omega: Array) -> float:
         return copula_log_likelihood(omega, *score_boxes(self._table))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_graphs._audit import DataWarning, audit
 from pymc_graphs._checks import (
     check_choice,
     check_count,
@@ -15,16 +16,21 @@ from pymc_graphs._checks import (
     check_square,
     check_symmetric,
 )
+from pymc_graphs._jobs import one_blas_thread
 from pymc_graphs._tables import node_groups, read_sample
 from pymc_graphs.distributions.labels import align
 from pymc_graphs.kernels.jit import Array
+from pymc_graphs.modes.arrangement import arrange
 from pymc_graphs.modes.climb import Climber, Settings
-from pymc_graphs.modes.evidence import CopulaEvidence, NormalEvidence
+from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence
 from pymc_graphs.modes.results import Mode
 
 
 class Problem:
-    """Takes the arguments of `ecm`, less ``v0`` and the seed."""
+    """Takes the arguments of `ecm`, less ``v0`` and the seed.
+
+    ``rows``, the settings and each climber have their columns as `arrange` puts them.
+    """
 
     def __init__(
         self,
@@ -50,31 +56,42 @@ class Problem:
         for name, value in {"a": a, "b": b, "a_tau": a_tau}.items():
             if not 1 <= value < np.inf:
                 raise ValueError(f"{name} must be at least 1, or there is no mode; got {value}.")
-        self.copula = likelihood == "copula"
+        self.copula, self._standardize = likelihood == "copula", standardize
         self.table = table = read_sample(data, ordinal=self.copula)
         values, self.centre, self.scale = table.standardised()
         if self.copula or not standardize:
-            if not self.copula:
-                self._warn_if_off_centre()
             values = table.values
             self.centre, self.scale = np.zeros_like(self.centre), np.ones_like(self.scale)
-        self.rows = values[table.filled_rows]
+        with one_blas_thread():
+            order, signs = arrange(table.values[table.filled_rows], ranks=self.copula)
+        self._places, self.scale = np.argsort(order), signs * self.scale
+        self.rows = np.ascontiguousarray((signs * values)[np.ix_(table.filled_rows, order)])
         codes = None
         if (membership := node_groups(groups, list(table.columns))) is not None:
             codes, self._group_names = pd.factorize(membership, sort=True, use_na_sentinel=False)
+            codes = codes[order]
         pi, max_iter = self._read_pi(pi), check_count("max_iter", max_iter)
+        if pi is not None and pi.ndim:
+            pi = pi[np.ix_(order, order)]
         self.settings = Settings(
             float(v1), float(lam), a, b, pi, codes, a_tau, b_tau, tol, max_iter
         )
+        self.data_warnings: tuple[str, ...] = ()
 
-    def _warn_if_off_centre(self) -> None:
-        far = np.abs(self.centre) > self.scale * max(0.5, 5.0 / np.sqrt(len(self.table.index)))
+    def audit(self) -> None:
+        """Warn the caller's caller if the table misleads, and keep the texts for the results."""
+        self.data_warnings = audit(self.table, "copula" if self.copula else "normal", stacklevel=3)
+        if self.copula or self._standardize:
+            return
+        _, centre, scale = self.table.standardised()
+        far = np.abs(centre) > scale * max(0.5, 5.0 / np.sqrt(len(self.rows)))
         if far.any():
-            warnings.warn(
+            text = (
                 "With standardize=False the data are taken to have mean 0, but the columns "
-                f"{list(self.table.columns[far][:5])} do not. Subtract their means.",
-                stacklevel=4,
+                f"{list(self.table.columns[far][:5])} do not. Subtract their means."
             )
+            warnings.warn(text, DataWarning, stacklevel=3)
+            self.data_warnings += (text,)
 
     def _read_pi(self, pi: Any) -> Array | None:
         if pi is None:
@@ -108,39 +125,43 @@ class Problem:
 
     def climber(self, random_seed: Any, keep: Any = slice(None)) -> Climber:
         rows, rng = self.rows[keep], np.random.default_rng(random_seed)
-        return Climber(
-            CopulaEvidence(rng, rows) if self.copula else NormalEvidence(rows), self.settings
-        )
+        if self.copula:
+            return Climber(CopulaEvidence(rng, rows), self.settings)
+        return Climber(NormalEvidence(rows, free=self._standardize), self.settings)
+
+    def _in_table_order(self, matrix: Array) -> Array:
+        return matrix[np.ix_(self._places, self._places)]
+
+    def _impute(self, evidence: Evidence) -> pd.DataFrame | None:
+        table, missing = self.table, np.isnan(self.table.values)
+        if not isinstance(evidence, NormalEvidence) or not missing.any():
+            return None
+        filled = np.tile(evidence.mean, (len(missing), 1))
+        filled[table.filled_rows] += evidence.residuals
+        filled = self.centre + self.scale * filled[:, self._places]
+        return pd.DataFrame(np.where(missing, filled, table.values), table.index, table.columns)
 
     def fit(self, climber: Climber, v0: float, rough: float | None = None) -> Mode:
-        converged = climber.fit(v0, rough)
-        table, evidence = self.table, climber.evidence
-        coords = dict.fromkeys(("node", "node_"), table.columns.to_numpy())
-        jacobian = np.sum(~np.isnan(self.rows), axis=0) @ np.log(self.scale)
-        tau = imputed = None
+        converged, evidence = climber.fit(v0, rough), climber.evidence
+        coords = dict.fromkeys(("node", "node_"), self.table.columns.to_numpy())
+        jacobian = np.sum(~np.isnan(self.table.values), axis=0) @ np.log(np.abs(self.scale))
+        precision = self._in_table_order(climber.omega) / np.outer(self.scale, self.scale)
+        tau = None
         if self.settings.groups is not None:
             tau = pd.DataFrame(climber.tau, self._group_names, self._group_names, copy=True)
-        if isinstance(evidence, NormalEvidence) and np.isnan(table.values).any():
-            filled = np.zeros_like(table.values)
-            filled[table.filled_rows] = evidence.rows
-            filled = np.where(
-                np.isnan(table.values), self.centre + self.scale * filled, table.values
-            )
-            imputed = pd.DataFrame(filled, table.index, table.columns)
         return Mode(
             v0=float(v0),
-            pi=climber.pi.copy() if climber.pi.ndim else float(climber.pi),
+            pi=self._in_table_order(climber.pi) if climber.pi.ndim else float(climber.pi),
             converged=converged,
             log_likelihood=float(evidence.log_likelihood(climber.omega) - jacobian),
-            precision=xr.DataArray(
-                climber.omega / np.outer(self.scale, self.scale), coords, list(coords), "precision"
-            ),
+            precision=xr.DataArray(precision, coords, list(coords), "precision"),
             edge_probabilities=xr.DataArray(
-                climber.probability, coords, list(coords), "probability"
+                self._in_table_order(climber.probability), coords, list(coords), "probability"
             ),
             objective=np.array(climber.objective),
             tau=tau,
-            imputed=imputed,
+            imputed=self._impute(evidence),
+            data_warnings=self.data_warnings,
         )
 
 

@@ -1,4 +1,7 @@
-"""What the mode finders return. Pickles refer to these classes by module and field name."""
+"""What the mode finders return. Pickles refer to these classes by module and field name.
+
+A pickle that lacks a field gets the class's default, so a field that is added needs a plain one.
+"""
 
 from dataclasses import dataclass, field
 
@@ -21,6 +24,7 @@ class Mode:
     tau: pd.DataFrame | None = field(default=None, repr=False)
     imputed: pd.DataFrame | None = field(default=None, repr=False)
     path: "ModePath | None" = field(default=None, repr=False)
+    data_warnings: tuple[str, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,3 +33,4 @@ class ModePath:
 
     summary: pd.DataFrame
     modes: tuple[Mode, ...] = field(repr=False)
+    data_warnings: tuple[str, ...] = field(default=(), repr=False)

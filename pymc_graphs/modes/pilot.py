@@ -1,0 +1,54 @@
+"""The scale that gives a precision matrix a unit diagonal, from a short run of the sampler."""
+
+import numpy as np
+
+from pymc_graphs._jobs import one_blas_thread
+from pymc_graphs.kernels.chain import MatrixChain
+from pymc_graphs.kernels.entries import EntryPrior
+from pymc_graphs.kernels.jit import Array
+from pymc_graphs.modes.arrangement import arrange
+from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence
+
+_BURN_IN, _KEPT = 20, 30
+# The slab's width as a partial correlation, and the spike's as a share of the sampling error.
+_SLAB, _SPIKE = 0.3, 0.1
+# Added to each residual sum of squares: small, since that is what is being estimated.
+_LAM = 0.1
+# The prior expects no more neighbours than this for each row, or they would explain noise.
+_NEIGHBOURS_A_ROW = 0.1
+
+
+def residual_scale(rows: Array, likelihood: str) -> Array:
+    """Estimate each column's standard deviation given the others; for the copula, its scores'.
+
+    In those units an entry of the precision is minus a partial correlation, so one spike and one
+    slab suit weak and strong dependence alike. ``rows`` is a checked table with no empty row, in
+    which NaN is a missing cell.
+    """
+    copula, rng = likelihood == "copula", np.random.default_rng(0)
+    spread = np.ones(rows.shape[1]) if copula else np.nanstd(rows, axis=0)
+    with one_blas_thread():
+        order, signs = arrange(rows, ranks=copula)
+        values = rows if copula else (rows - np.nanmean(rows, axis=0)) / spread
+        values = np.ascontiguousarray((values * signs)[:, order])
+        evidence = CopulaEvidence(rng, values) if copula else NormalEvidence(values, free=True)
+        return spread * _typical_diagonal(rng, evidence)[np.argsort(order)] ** -0.5
+
+
+def _typical_diagonal(rng: np.random.Generator, evidence: Evidence) -> Array:
+    """Return the geometric mean of the diagonal over sweeps, which averages over graphs."""
+    n, p = evidence.n, len(evidence.scatter)
+    chain = MatrixChain("precision", np.diag(n / (evidence.scatter.diagonal() + _LAM)), "auto")
+    spike, densest = np.full((p, p), n / _SPIKE**2), min(0.5, _NEIGHBOURS_A_ROW * n / p)
+    pi, total = min(2.0 / p, densest), np.zeros(p)
+    for sweep in range(_BURN_IN + _KEPT):
+        slab = 1.0 / (_SLAB**2 * np.outer(chain.matrix.diagonal(), chain.matrix.diagonal()))
+        entries = EntryPrior(spike, slab, np.full((p, p), pi / (1.0 - pi)))
+        # A flat prior on the diagonal counts as two more rows.
+        chain.update(rng, max(n - 2, 1), evidence.scatter, _LAM, entries, random=True)
+        evidence.expect(chain.matrix)
+        evidence.maximise_mean()
+        pi = min(max(chain.z.sum() / (p * (p - 1)), 0.5 / p), densest)
+        if sweep >= _BURN_IN:
+            total += np.log(chain.matrix.diagonal())
+    return np.exp(total / _KEPT)
