@@ -1,15 +1,17 @@
 """Estimate fund alphas by OLS, SUR and sparse SUR, as in table 2 of Wang and Li (2012).
 
 Without files, sorted portfolios cut to their last 60 months stand in for funds. Your own files hold
-monthly returns as decimals, with the month in the first column.
+monthly returns as decimals, and a column of months.
 """
 
+import re
 import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import INDUSTRIES, french_returns, make_parser, read_csv, save
+from common import INDUSTRIES, french_returns, make_parser, save
+from csv_files import add_csv_options, read_csv, write_csv
 
 import pymc_graphs as pg
 
@@ -22,11 +24,30 @@ def stand_ins():
     return excess.filter(regex=r"^S\d[VM]\d$"), passive, frame["MktRF"]
 
 
-def from_files(options):
-    def monthly(path):
-        return read_csv(path, dates=True).to_period("M")
+def monthly(options, which):
+    """Read one of the three files as returns in decimals, with a row for each month."""
+    path = getattr(options, which)
+    table = read_csv(path, options, dates=True, one_of_several=True).to_period("M")
+    if table.index.has_duplicates:
+        month = table.index[table.index.duplicated()][0]
+        sys.exit(f"{path} has several rows for {month}. Compound them to monthly returns.")
+    for code in (-99.99, -999):  # French's library
+        if (table == code).any(axis=None):
+            sys.exit(f"{path} holds {code}, which is not a return. Pass --missing {code}.")
+    if which in options.percent:
+        return table / 100
+    if bad := list(table.columns[(table < -1).any() | (table.abs().median() > 0.5)]):
+        sys.exit(
+            f"{path}: {bad[0]!r} reaches {max(table[bad[0]].dropna(), key=abs):g}, too large for "
+            f"a return in decimals. Pass --percent {which}, or --drop a column of something else."
+        )
+    return table
 
-    funds, factors = monthly(options.funds), monthly(options.factors)
+
+def from_files(options):
+    funds, factors = monthly(options, "funds"), monthly(options, "factors")
+    spellings = {"mktrf": "MktRF", "rf": "RF"}
+    factors.columns = [spellings.get(re.sub(r"[-_. ]", "", c.lower()), c) for c in factors]
     if not {"MktRF", "RF"} <= set(factors):
         sys.exit(f"{options.factors} needs the columns MktRF and RF; it has {list(factors)}.")
     factors = factors.dropna(subset=["MktRF", "RF"])
@@ -34,7 +55,7 @@ def from_files(options):
         print(f"Left out {lost.size} months of the funds, from {lost[0]}, that lack MktRF or RF.")
     passive = factors.drop(columns=["MktRF", "RF"])
     if options.portfolios:
-        passive = passive.join(monthly(options.portfolios).sub(factors["RF"], axis=0))
+        passive = passive.join(monthly(options, "portfolios").sub(factors["RF"], axis=0))
     return funds.reindex(factors.index).sub(factors["RF"], axis=0), passive, factors["MktRF"]
 
 
@@ -57,14 +78,23 @@ def forest_plot(table):
 
 
 def main():
-    parser = make_parser(__doc__)
+    parser = add_csv_options(make_parser(__doc__))
     parser.add_argument("--funds", help="CSV file of the funds' returns; empty cells are fine")
     parser.add_argument("--factors", help="CSV file with MktRF, RF and any long-short factors")
     parser.add_argument("--portfolios", help="CSV file of passive portfolios' returns")
+    parser.add_argument(
+        "--percent",
+        nargs="+",
+        default=[],
+        choices=["funds", "factors", "portfolios"],
+        help="the files that are in percent, as those of French's library are",
+    )
     parser.add_argument("--draws", type=int, default=500, help="draws of each chain")
     options = parser.parse_args()
     if bool(options.funds) != bool(options.factors):
         parser.error("--funds and --factors go together")
+    if options.portfolios and not options.funds:
+        parser.error("--portfolios needs --funds and --factors")
 
     whole, passive, market = (
         100 * x for x in (from_files(options) if options.funds else stand_ins())
@@ -84,7 +114,7 @@ def main():
         print("\nRoot mean square distance from the full-history alpha:")
         print(distance.round(3).to_string())
     save(forest_plot(table), options.output, "fund_alphas.png")
-    table.to_csv(options.output / "fund_alphas.csv")
+    write_csv(table, options.output / "fund_alphas.csv")
 
     name = table["probability"].idxmax()
     idata = pg.sample(

@@ -1,23 +1,30 @@
 """Hide half the columns on half the rows, impute them with ECM, and compare with scikit-learn.
 
-The default data are 150 of the Sachs cells. Your own file has a label in its first column.
+The default data are 150 of the Sachs cells. Your own file has a column for each variable.
 """
 
+import sys
 import warnings
 
 import numpy as np
-from common import make_parser, read_csv, save
+from common import make_parser, save
+from csv_files import add_csv_options, read_csv
 from sklearn.covariance import EmpiricalCovariance, GraphicalLassoCV
 
 import pymc_graphs as pg
 
 
 def main():
-    parser = make_parser(__doc__)
+    parser = add_csv_options(make_parser(__doc__))
     parser.add_argument("--csv", help="CSV file with observations in rows")
     parser.add_argument("--log", action="store_true", help="analyse log(1 + value)")
     options = parser.parse_args()
-    table = read_csv(options.csv) if options.csv else np.log(pg.datasets.load_sachs()).iloc[::50]
+    if options.csv:
+        table = read_csv(options.csv, options)
+    else:
+        table = np.log(pg.datasets.load_sachs()).iloc[::50]
+    if options.log and (bad := list(table.columns[(table <= -1).any()])):
+        sys.exit(f"--log needs values above -1, unlike some of {bad}. Use --missing or --drop.")
     table = np.log1p(table) if options.log else table
 
     rng, (n, p) = np.random.default_rng(0), table.shape

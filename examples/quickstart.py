@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 from common import make_parser, save
+from csv_files import write_csv
 
 import pymc_graphs as pg
 
@@ -24,7 +25,7 @@ def main():
     print(edges.loc[edges["probability"] > 0.5, shown].round(3).to_string(index=False))
 
     save(pg.plot_graph(idata), options.output, "sachs_network.png")
-    edges.to_csv(options.output / "sachs_edges.csv", index=False)
+    write_csv(edges, options.output / "sachs_edges.csv", index=False)
 
 
 if __name__ == "__main__":

@@ -1,32 +1,30 @@
 """Follow a market's precision and covariance graphs over time, as in section 6 of Wang (2015).
 
-The default data are the monthly returns of 12 US industries. Your own file holds prices, with the
-date in its first column and empty cells where a firm is not traded.
+The default data are the monthly returns of 12 US industries. Your own file holds prices, with a
+column of dates, and empty cells where a firm is not traded.
 """
 
 import sys
 
 import numpy as np
-from common import INDUSTRIES, french_returns, make_parser, read_csv, save
+from common import INDUSTRIES, french_returns, make_parser, save
+from csv_files import add_csv_options, read_csv
 
 import pymc_graphs as pg
 
 
 def main():
-    parser = make_parser(__doc__)
+    parser = add_csv_options(make_parser(__doc__))
     parser.add_argument("--csv", help="CSV file of prices")
-    parser.add_argument(
-        "--drop", nargs="*", default=[], help="columns to leave out, such as an index"
-    )
     parser.add_argument(
         "--window", type=int, help="rows in a window: 60 months, or 250 of your rows"
     )
     parser.add_argument("--step", type=int, help="rows between windows; by default half a window")
     options = parser.parse_args()
     if options.csv:
-        prices = read_csv(options.csv, dates=True).drop(columns=options.drop)
+        prices = read_csv(options.csv, options, dates=True)
         if bad := list(prices.columns[(prices <= 0).any()]):
-            sys.exit(f"The prices of {bad} are not all positive. Leave such cells empty.")
+            sys.exit(f"The prices of {bad} are not all positive. Use --missing 0, or --drop.")
         returns = np.log(prices).diff().iloc[1:]
     else:
         returns = french_returns()[INDUSTRIES]
