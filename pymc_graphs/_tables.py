@@ -1,8 +1,10 @@
 """The one door through which users' tables enter."""
 
 import warnings
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -16,14 +18,47 @@ from scipy.stats import rankdata
 
 from pymc_graphs.kernels.jit import Array, Mask
 
+# Unlike a warnings filter, this is private to a thread, and so safe in joblib's workers.
+AUDITED: ContextVar[bool] = ContextVar("audited", default=False)
+
+
+class DataWarning(UserWarning):
+    """The data, as given, are likely to produce a misleading network.
+
+    The text names the columns or rows and a remedy, and is also kept with the result.
+    """
+
+
+def warn_of(texts: Iterable[str], stacklevel: int = 1) -> None:
+    """Issue a `DataWarning` for each text. ``stacklevel=1`` points at the caller."""
+    if not AUDITED.get():
+        for text in texts:
+            warnings.warn(text, DataWarning, stacklevel=stacklevel + 1)
+
+
+@contextmanager
+def already_audited() -> Iterator[None]:
+    """Skip the audit, for fits to parts of a table that has had one."""
+    token = AUDITED.set(True)
+    try:
+        yield
+    finally:
+        AUDITED.reset(token)
+
 
 @dataclass(frozen=True)
 class Table:
-    """A copy of the user's data as floats, with NaN for missing cells."""
+    """A copy of the user's data as floats, with NaN for missing cells.
+
+    ``words`` holds the lower and the higher word of each column whose order had to be assumed.
+    ``notes`` holds the warnings that were issued while it was read.
+    """
 
     values: Array
     columns: pd.Index
     index: pd.Index
+    words: Mapping[Hashable, tuple[str, str]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     @property
     def filled_rows(self) -> Mask:
@@ -100,6 +135,16 @@ def _numbers(column: pd.Series, ordinal: bool) -> Array | None:
     return None
 
 
+def _assumed_order(column: pd.Series) -> tuple[str, str] | None:
+    """Return the lower and the higher word, if `_numbers` had to choose which is which."""
+    if types.is_numeric_dtype(column) or getattr(column.dtype, "ordered", False):
+        return None
+    levels = column.astype("category").cat.remove_unused_categories().cat.categories
+    if len(levels) == 2 and all(isinstance(level, str) for level in levels):
+        return str(levels[0]), str(levels[1])
+    return None
+
+
 def read_cells(data: Any, name: str = "data", *, ordinal: bool = False) -> Table:
     """Convert a table, and refuse columns that are not finite numbers."""
     frame = as_frame(data, name)
@@ -116,7 +161,9 @@ def read_cells(data: Any, name: str = "data", *, ordinal: bool = False) -> Table
     values = np.array(list(found.values()), dtype=float).reshape(frame.shape[::-1]).T.copy()
     infinite = frame.columns[np.isinf(values).any(axis=0)]
     _refuse(name, infinite, "hold infinite values", "Correct them, or set them to NaN")
-    return Table(values, frame.columns, frame.index)
+    orders = {label: _assumed_order(frame[label]) for label in frame.columns} if ordinal else {}
+    words = {label: order for label, order in orders.items() if order}
+    return Table(values, frame.columns, frame.index, words)
 
 
 def read_table(
@@ -137,16 +184,25 @@ def read_table(
     return table
 
 
+def skipped_rows(table: Table) -> tuple[str, ...]:
+    """Return the note on rows without a value, if there are any."""
+    empty = int((~table.filled_rows).sum())
+    return (f"Skipped {empty} of {len(table.values)} rows, which hold no value.",) if empty else ()
+
+
 def read_sample(data: Any, *, ordinal: bool = False) -> Table:
     """As `read_table`, with the checks that catch a mistaken table in the one-call functions."""
     table = read_table(data, ordinal=ordinal)
     values, columns = table.values, table.columns
+    notes = skipped_rows(table)
     if values.shape[0] == values.shape[1] and np.allclose(values, values.T, atol=0, equal_nan=True):
-        warnings.warn(
+        square = (
             "data is square and symmetric, like a covariance or correlation matrix, but will be "
-            "read as observations in rows. For such a matrix, use ScatterMatrix in a pm.Model.",
-            stacklevel=3,
+            "read as observations in rows. For such a matrix, use ScatterMatrix in a pm.Model."
         )
+        # Said at once, since it may explain a refusal below.
+        warn_of([square], stacklevel=3)
+        notes = (square, *notes)
     # A handful of rows can agree up to scale by chance, so then only exact copies count.
     if len(values) >= 10:
         values = rankdata(values, axis=0, nan_policy="omit") if ordinal else values
@@ -157,9 +213,8 @@ def read_sample(data: Any, *, ordinal: bool = False) -> Table:
     _refuse(
         "data", columns[keys.duplicated(keep=False)], "duplicate each other", "Keep one of each"
     )
-    if empty := int((~table.filled_rows).sum()):
-        warnings.warn(f"Skipped {empty} of {len(values)} rows, which hold no value.", stacklevel=3)
-    return table
+    warn_of(skipped_rows(table), stacklevel=3)
+    return replace(table, notes=notes)
 
 
 def node_groups(groups: Any, nodes: list[Hashable]) -> pd.Series | None:

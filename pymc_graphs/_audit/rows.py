@@ -1,0 +1,104 @@
+"""Rows that resemble their neighbours: series in levels, repeated measures and batches."""
+
+import numpy as np
+from scipy.special import betainc, ndtri
+
+from pymc_graphs._audit.cells import Cells
+from pymc_graphs._audit.findings import Finding, named
+from pymc_graphs.kernels.jit import Array, Mask
+
+# The chance of calling some column of a sound table dependent.
+_LEVEL = 1e-4
+# The factor by which the dependence must widen the variance of a correlation.
+_INFLATION = 1.4
+
+
+def dependent_rows(cells: Cells) -> list[Finding]:
+    """Find dependence between nearby rows that is both certain and large enough to matter."""
+    usable = np.flatnonzero(cells.unusual >= 10)
+    if len(usable) < 2:
+        return []
+    low, high = (((limit - cells.mean) / cells.sd)[usable, None] for limit in cells.bulk)
+    seen = ~cells.sample(cells.missing)[usable]
+    z = cells.sample(cells.z)[usable]
+    found, inflation = _dependent(np.clip(z, low, high), seen)
+    if inflation < _INFLATION:
+        return []
+    trend = _sorting_trend(cells, z, found)
+    if trend is not None:
+        basis = np.linalg.qr(trend)[0]
+        if _dependent(z - (z @ basis) @ basis.T, seen)[1] < _INFLATION:
+            return []
+    labels, rows = cells.labels(usable[found]), f"{inflation:.{int(inflation < 10)}f}"
+    text = (
+        f"Rows are not independent: nearby rows resemble each other in {named('column', labels)}. "
+        f"For the worst pair, it takes about {rows} rows to count as one, so chance "
+        "resemblances become sure edges. For prices or other series in levels, use the changes, "
+        "data.diff().dropna(). For repeated measures or pooled batches, fit one batch, or "
+        'subtract the mean of each, data - data.groupby(batch).transform("mean").'
+    )
+    return [Finding("rows", text, labels)]
+
+
+def _dependent(values: Array, seen: Mask) -> tuple[Array, float]:
+    """Return the dependent columns, the worst first, and the inflation of the worst pair.
+
+    Blocks of 2, 4, 8, ... rows are compared by analysis of variance. The drop in the sum of
+    squares between blocks from one size to the next is the Haar spectrum, and the mean product of
+    two spectra is Bartlett's factor for the variance of the columns' correlation.
+    """
+    complete = seen.all()
+    counts = (seen[:1] if complete else seen).astype(float)
+    n = counts.sum(axis=1)
+    sums = values if complete else values * seen
+    sums = sums - counts * (sums.sum(axis=1) / n)[:, None]
+    squares, freedoms = [np.einsum("ij,ij->i", sums, sums)], [n - 1]
+    while sums.shape[1] > 1:
+        sums, counts = _in_pairs(sums), _in_pairs(counts)
+        squares.append(np.einsum("ij,ij->i", sums, sums / np.maximum(counts, 1)))
+        freedoms.append(np.count_nonzero(counts, axis=1) - 1.0)
+    between = np.clip(squares / squares[0], 0, 1)
+    freedom = np.broadcast_to(freedoms, between.shape)
+    # The tail is costly, and needed only for shares well above their mean.
+    high = (freedom > 0) & (between * (n - 1) > freedom + 2 * np.sqrt(freedom))
+    chance = np.ones_like(between)
+    chance[high] = betainc((n - 1 - freedom)[high] / 2, freedom[high] / 2, 1 - between[high])
+    least = np.fmin.reduce(chance, axis=0) * len(chance)
+    # One column must be beyond doubt. The others then need less.
+    found = np.flatnonzero(least < 0.01 / len(values))
+    if len(found) < 2 or least.min() > _LEVEL / len(values):
+        return found, 1.0
+    between, freedom = between[:, found], freedom[:, found]
+    band = np.maximum(-np.diff(freedom, axis=0), 1) / freedom[0]
+    spectrum = -np.diff(between, axis=0) / np.sqrt(band)
+    worst = np.argsort(-np.sum(spectrum**2, axis=0))
+    leading = spectrum[:, worst[:10]]
+    return found[worst], float(np.triu(leading.T @ leading, 1).max())
+
+
+def _in_pairs(values: Array) -> Array:
+    sums = values[:, ::2].copy()
+    sums[:, : values.shape[1] // 2] += values[:, 1::2]
+    return sums
+
+
+def _sorting_trend(cells: Cells, z: Array, found: Array) -> Array | None:
+    """Return the trends that sorting leaves, if the rows seem sorted by a column or a score.
+
+    Independent rows are no worse for having been sorted, as marks often are by their total.
+    """
+    place = cells.sample((np.arange(cells.n)[None] + 0.5) / cells.n)[0]
+    smooth = np.column_stack([np.vander(place, 3), ndtri(place), ndtri(place) ** 2])
+    if cells.monotone.sum() == 1:
+        j = int(cells.monotone.argmax())
+        key = cells.sample(cells.z[[j]])[0]
+        own = np.column_stack([np.ones_like(key), key])
+        return np.column_stack([smooth, key]) if cells.levels[j] > 20 else own
+    # A sorted score follows the normal quantiles. A drift is straight, and two batches are a step.
+    chosen = np.r_[found, np.setdiff1d(np.arange(len(z)), found)][: min(30, len(place) // 4)]
+    basis = np.linalg.qr((z[chosen] - z[chosen].mean(axis=1, keepdims=True)).T)[0]
+    shapes = np.array([ndtri(place), place - 0.5])
+    curved, straight = np.sum((shapes @ basis) ** 2, axis=1) / np.sum(shapes**2, axis=1)
+    before = np.arange(1, len(place))
+    steps = np.sum(np.cumsum(basis, axis=0)[:-1] ** 2, axis=1) / (before * before[::-1])
+    return smooth if curved > max(straight, len(place) * steps.max()) else None
