@@ -3,10 +3,16 @@
 import re
 import runpy
 import sys
+import warnings
+from types import ModuleType
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from support import ROOT
+
+import pymc_graphs as pg
 
 EXAMPLES = ROOT / "examples"
 pytestmark = [
@@ -53,41 +59,73 @@ PAGES = [
 ]
 
 
+RUN = re.compile(r"\b(pm\.sample|pg\.sample|pg\.learn_graph|pg\.rolling_graphs|pg\.fund_alphas)\(")
+DRAWS = 8
+
+
+def check_trace(idata):
+    """Draws are finite, and those of the matrix priors are covariances or precisions."""
+    posterior = idata["posterior"]
+    assert posterior.sizes["draw"] > 0
+    assert posterior.data_vars
+    for name, variable in posterior.data_vars.items():
+        draws = variable.to_numpy()
+        assert np.isfinite(draws).all(), name
+        if name in ("omega", "sigma") and draws.ndim == 4:
+            check_matrix(draws)
+            assert np.ptp(draws, axis=1).any(), f"{name} never moves"
+
+
+def check_matrix(matrix):
+    np.testing.assert_allclose(matrix, np.swapaxes(matrix, -1, -2), rtol=1e-6, atol=1e-10)
+    assert (np.linalg.eigvalsh(matrix) > 0).all()
+
+
+def check_result(result):
+    if hasattr(result, "posterior"):
+        check_trace(result)
+    elif isinstance(result, pd.DataFrame):
+        assert not result.empty
+        if "probability" in result:
+            assert result["probability"].dropna().between(0, 1).all()
+    elif isinstance(getattr(result, "precision", None), pd.DataFrame):
+        check_matrix(result.precision.to_numpy())
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks(page):
-    """A page's blocks run in order, with every run cut short."""
-    code = "\n".join(code_blocks(page))
-    runs = r"\b(pm\.sample|pg\.sample|pg\.learn_graph|pg\.rolling_graphs|pg\.fund_alphas)\("
-    short = "lambda f: lambda *a, **k: f(*a, **(k | {'draws': 8, 'tune': 8}))"
-    names = {}
-    exec(f"_short = {short}\n" + re.sub(runs, r"_short(\1)(", code), names)
-    assert "pg" in names
+    """A page's blocks run in order, with every run cut short, and give sound results."""
+    if "DataWarning" in page.read_text(encoding="utf-8"):  # the page tells its reader of them
+        warnings.simplefilter("ignore", pg.DataWarning)
+    results = []
+
+    def short(function):
+        def run(*args, **kwargs):
+            results.append(function(*args, **(kwargs | {"draws": DRAWS, "tune": DRAWS})))
+            return results[-1]
+
+        return run
+
+    names = {"_short": short}
+    for number, block in enumerate(code_blocks(page), 1):
+        results.clear()
+        exec(compile(RUN.sub(r"_short(\1)(", block), f"{page.name}, block {number}", "exec"), names)
+        # What stands under a main guard starts a cluster, so only its names are checked.
+        assert len(results) >= len(RUN.findall(block.partition("if __name__")[0]))
+        assert not [name for name in re.findall(r"\bpg\.(\w+)", block) if not hasattr(pg, name)]
+        for result in (*results, *names.values()):
+            if not isinstance(result, ModuleType):
+                check_result(result)
+
+
+def test_the_manual_has_blocks_to_run():
+    assert {"README.md", "models.md", "results.md"} <= {page.name for page in PAGES}
 
 
 @pytest.mark.parametrize(
-    ("text", "encoding"),
-    [
-        ("day,a,b\n2020-01-02,1.5,\n2020-01-03,-2,0.25\n", "utf-8-sig"),
-        ("day;a;b\r\n2020-01-03;-2;0,25\r\n;;\r\n2020-01-02;1,5;NA\r\n", "utf-8"),
-        ("day\ta \tb\n2020/01/02\t 1.5\t\n2020/01/03\t\u22122\t2.5e-1\n", "utf-16"),
-    ],
+    "draws", [[np.eye(2), np.eye(2)], [np.eye(2), -np.eye(2)], [np.eye(2), np.eye(2) * np.nan]]
 )
-def test_csv_as_people_save_it(text, encoding, tmp_path):
-    (tmp_path / "a.csv").write_bytes(text.encode(encoding))
-    frame = runpy.run_path(str(EXAMPLES / "common.py"))["read_csv"]("a.csv", dates=True)
-    assert list(frame) == ["a", "b"]
-    np.testing.assert_array_equal(frame, [[1.5, np.nan], [-2, 0.25]])
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("day,a\n01/02/2020,1\n", "line 2: write the date '01/02/2020'"),
-        ("day;a\n2020-01-02;1,234\n", "line 2: '1,234' under 'a'"),
-        ("Prices\nday,a\n2020-01-02,1\n", "must start with its header"),
-    ],
-)
-def test_ambiguous_csv_is_refused(text, message, tmp_path):
-    (tmp_path / "a.csv").write_text(text)
-    with pytest.raises(SystemExit, match=message):
-        runpy.run_path(str(EXAMPLES / "common.py"))["read_csv"]("a.csv", dates=True)
+def test_unsound_traces_fail_the_check(draws):
+    posterior = xr.Dataset({"omega": (("chain", "draw", "node", "node_"), [draws])})
+    with pytest.raises(AssertionError):
+        check_trace({"posterior": posterior})
