@@ -1,6 +1,6 @@
 """Hide half the columns on half the rows, impute them with ECM, and compare with scikit-learn.
 
-The default data are 150 of the Sachs cells. Your own file has a column for each variable.
+The default data are 150 Sachs cells of one condition. Your own file has a column for each variable.
 """
 
 import sys
@@ -22,7 +22,7 @@ def main():
     if options.csv:
         table = read_csv(options.csv, options)
     else:
-        table = np.log(pg.datasets.load_sachs()).iloc[::50]
+        table = np.log(pg.datasets.load_sachs()).iloc[:750:5]
     if options.log and (bad := list(table.columns[(table <= -1).any()])):
         sys.exit(f"--log needs values above -1, unlike some of {bad}. Use --missing or --drop.")
     table = np.log1p(table) if options.log else table
