@@ -73,11 +73,12 @@ def test_bad_tables_are_refused_by_column(function, table, message):
 
 
 def test_notes():
-    with pytest.warns(UserWarning, match="Skipped 2 of 22 rows"):
+    with pytest.warns(pg.DataWarning, match="Skipped 2 of 22 rows"):
         padded = pg.ecm(CLEAN.reindex(range(22)), 0.1)
     np.testing.assert_allclose(padded.precision, pg.ecm(CLEAN, 0.1).precision)
-    with pytest.warns(UserWarning, match="use ScatterMatrix"):
-        read_sample(CLEAN.cov())
+    with pytest.warns(pg.DataWarning, match="use ScatterMatrix"):
+        assert "use ScatterMatrix" in read_sample(CLEAN.cov()).notes[0]
+    assert padded.data_warnings == ("Skipped 2 of 22 rows, which hold no value.",)
 
 
 def test_a_size_that_cannot_fit_is_refused_at_once():

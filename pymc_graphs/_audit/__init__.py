@@ -11,9 +11,9 @@ from pymc_graphs._audit.findings import Finding
 from pymc_graphs._audit.outliers import gross_outliers, rare_coincidences, totals
 from pymc_graphs._audit.relations import determined_columns
 from pymc_graphs._audit.rows import dependent_rows
-from pymc_graphs._tables import AUDITED, DataWarning, Table, already_audited, warn_of
+from pymc_graphs._tables import AUDITED, DataWarning, Table, warn_of
 
-__all__ = ["DataWarning", "already_audited", "audit", "examine"]
+__all__ = ["DataWarning", "audit", "examine"]
 
 
 def audit(
@@ -22,22 +22,27 @@ def audit(
     *,
     stacklevel: int = 1,
     apart: Collection[Hashable] = (),
+    regressors: Collection[Hashable] = (),
 ) -> tuple[str, ...]:
     """Warn of each way in which the table misleads under this likelihood, and return the texts.
 
     The texts begin with the table's notes, which were issued when it was read. The columns
     ``apart`` are each fitted with the rest but never together, so they may determine each other.
+    ``regressors`` are not nodes, so one node may follow them as long as it does so inexactly.
     """
     if AUDITED.get():
         return ()
-    texts = [finding.text for finding in examine(table, likelihood, apart)]
+    texts = [finding.text for finding in examine(table, likelihood, apart, regressors)]
     warn_of(texts, stacklevel + 1)
     return (*table.notes, *texts)
 
 
 @np.errstate(all="ignore")
 def examine(
-    table: Table, likelihood: str = "normal", apart: Collection[Hashable] = ()
+    table: Table,
+    likelihood: str = "normal",
+    apart: Collection[Hashable] = (),
+    regressors: Collection[Hashable] = (),
 ) -> list[Finding]:
     """Return the findings. Each fault is set aside once found, lest it hide or mimic the next."""
     findings, cells = assumed_orders(table), Cells.of(table)
@@ -59,15 +64,17 @@ def examine(
     if likelihood != "copula":
         findings += found
     cells = cells.without(columns)
-    return findings + _relations(cells, apart) + dependent_rows(cells)
+    return findings + _relations(cells, apart, regressors) + dependent_rows(cells)
 
 
-def _relations(cells: Cells, apart: Collection[Hashable]) -> list[Finding]:
+def _relations(
+    cells: Cells, apart: Collection[Hashable], regressors: Collection[Hashable]
+) -> list[Finding]:
     alone = {j for j, name in enumerate(cells.names) if name in apart}
     shared = [j for j in range(cells.p) if j not in alone]
-    findings, redundant = determined_columns(cells.without(alone))
+    findings, redundant = determined_columns(cells.without(alone), regressors)
     for j in sorted(alone):
         others = (alone - {j}) | {shared[k] for k in redundant}
-        found = determined_columns(cells.without(others))[0]
+        found = determined_columns(cells.without(others), regressors)[0]
         findings += [finding for finding in found if cells.names[j] in finding.columns]
     return findings

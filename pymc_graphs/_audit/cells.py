@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pymc_graphs._tables import Table
 from pymc_graphs.kernels.jit import Array, Mask
 
-# A longer table is sorted and tested for runs on this many evenly spread stretches of rows.
-_STRETCHES, _STRETCH = 16, 256
+Positions = NDArray[np.intp]
+
+# Sorting costs more than forming S, so quantiles come from this many rows of a longer table.
+_SORTED_ROWS, _STRETCHES = 512, 16
 
 
 class Cells:
@@ -89,12 +92,13 @@ class Cells:
         product *= root[:, None]
         return product
 
-    def sample(self, array: Any) -> Any:
-        """Return the part of an array shaped like ``values`` that stands for a long table."""
-        if self.n <= _STRETCHES * _STRETCH:
+    def sample(self, array: Any, rows: int = _SORTED_ROWS) -> Any:
+        """Return evenly spread stretches of rows from an array shaped like ``values``."""
+        if self.n <= rows:
             return array
-        starts = np.linspace(0, self.n - _STRETCH, _STRETCHES).astype(int)
-        return np.concatenate([array[:, start : start + _STRETCH] for start in starts], axis=1)
+        length = rows // _STRETCHES
+        starts = np.linspace(0, self.n - length, _STRETCHES).astype(int)
+        return np.concatenate([array[:, start : start + length] for start in starts], axis=1)
 
     @cached_property
     def ordered(self) -> Array:
@@ -121,7 +125,8 @@ class Cells:
     @cached_property
     def step(self) -> Array:
         """The smallest difference between two values, which bounds the unit of rounding."""
-        return np.min(self.gaps, axis=1, where=self.gaps > 0, initial=np.inf)
+        least = np.min(self.gaps, axis=1, where=self.gaps > 0, initial=np.inf)
+        return np.minimum(least, self.high - self.low)
 
     @cached_property
     def median(self) -> Array:
@@ -146,7 +151,7 @@ class Cells:
 
     @cached_property
     def monotone(self) -> Mask:
-        """Whether each column never falls or never rises down the sample."""
+        """Whether each column never falls or never rises down the table."""
 
         def one_way(values: Array) -> Mask:
             rises = (values > np.fmin.accumulate(values, axis=1)).any(axis=1)
@@ -154,5 +159,5 @@ class Cells:
             return np.asarray(~(rises & falls))
 
         found = one_way(self.values[:, :: max(1, self.n // 12)])  # which rules out nearly all
-        found[found] = one_way(self.sample(self.values[found]))
+        found[found] = one_way(self.values[found])
         return found

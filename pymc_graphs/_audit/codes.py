@@ -1,6 +1,7 @@
 """Numbers that stand for a missing value, such as -99."""
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from pymc_graphs._audit.cells import Cells
 from pymc_graphs._audit.findings import Finding, joined, shown
@@ -15,15 +16,15 @@ _FAR = 5.0
 def missing_codes(cells: Cells) -> tuple[list[Finding], Cells]:
     """Find the codes. Also return the cells with NaN in their place."""
     width, widest = cells.high - cells.low, np.fmax.reduce(cells.gaps, axis=1, initial=0.0)
-    gapped = (widest > 0.25 * width) & (widest > 2.5 * cells.step) & (cells.levels < cells.sampled)
+    gapped = (widest > 0.25 * width) & (widest > 2.5 * cells.step) & (cells.levels < cells.count)
     unsampled = cells.ranked(cells.sampled - 1) - cells.ranked(0) < width / _FAR
     customary = np.isin(np.abs([cells.low, cells.high]), _CUSTOMARY).any(axis=0)
-    found: dict[int, Array] = {}
-    for j in np.flatnonzero((gapped | unsampled | customary) & (cells.count >= 10)):
-        levels, counts = np.unique(cells.observed(j), return_counts=True)
-        codes = np.union1d(_far_off(levels, counts), _customary(levels, counts))
-        if codes.size:
-            found[j] = codes
+    suspects = np.flatnonzero((gapped | unsampled | customary) & (cells.count >= 10)).tolist()
+    tallies = {j: np.unique(cells.observed(j), return_counts=True) for j in suspects}
+    found = {j: np.union1d(_far_off(*tally), _customary(*tally)) for j, tally in tallies.items()}
+    if (used := np.concatenate([[], *found.values()])).size:
+        found = {j: np.union1d(found[j], _customary(*tally, used)) for j, tally in tallies.items()}
+    found = {j: codes for j, codes in found.items() if codes.size}
     if not found:
         return [], cells
     values, parts = cells.values.copy(), []
@@ -41,7 +42,7 @@ def missing_codes(cells: Cells) -> tuple[list[Finding], Cells]:
     return [finding], Cells(values, cells.names, cells.index)
 
 
-def _far_off(levels: Array, counts: Array) -> Array:
+def _far_off(levels: Array, counts: NDArray[np.intp]) -> Array:
     """Return up to three values at each end that repeat and lie far outside the rest."""
     size, total = len(levels), counts.sum()
     for below, above in sorted(np.ndindex(4, 4), key=sum, reverse=True)[:-1]:
@@ -61,13 +62,18 @@ def _far_off(levels: Array, counts: Array) -> Array:
     return levels[:0]
 
 
-def _customary(levels: Array, counts: Array) -> Array:
-    """Return values such as -99 and 999, on less evidence than any other number would need."""
+def _customary(levels: Array, counts: NDArray[np.intp], used: ArrayLike = ()) -> Array:
+    """Return values such as -99 and 999, on less evidence than any other number would need.
+
+    Those that are ``used`` as codes elsewhere in the table need not even repeat.
+    """
     known = np.isin(np.abs(levels), _CUSTOMARY)
     rest, others = levels[~known], counts[~known]
     if len(rest) < 2 or others.sum() - others.max() < 5:
         return levels[:0]
     beyond = np.maximum(rest[0] - levels, levels - rest[-1]) / (rest[-1] - rest[0])
-    alone = (beyond >= _FAR) & (np.abs(levels) > 9)
+    # One large count can be 99 by chance.
+    alone = (beyond >= np.where((levels > 0) & (counts == 1), 3 * _FAR, _FAR)) & (abs(levels) > 9)
     only_negative = np.isin(-levels, _NINES) & (rest[0] >= 0) & ((counts > 1) | (levels < -9))
-    return levels[known & (alone | only_negative | ((beyond >= 0.5) & (counts >= 5)))]
+    habitual = (beyond >= 0.5) & ((counts >= 5) | np.isin(levels, used))
+    return levels[known & (alone | only_negative | habitual)]

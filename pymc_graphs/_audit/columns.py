@@ -20,14 +20,15 @@ _PERHAPS_ID = re.compile(r"(?i:index|row|subject|participant|.*[ _.]id)|.*[a-z]I
 def identifiers(cells: Cells) -> tuple[list[Finding], list[int]]:
     """Find ids and row numbers. Also return their positions."""
     found = {j for j, name in enumerate(cells.names) if _named_as_id(cells, j, name)}
-    for j in np.flatnonzero(cells.monotone & (cells.count >= 10)):
+    for j in np.flatnonzero(cells.monotone & (cells.count >= 10)).tolist():
         if _counts_along(cells.observed(j)):
             found.add(j)
-    # Row numbers out of order are evenly spaced, which fixes their range in standard deviations.
-    even = np.sqrt(12 * (cells.count - 1) / (cells.count + 1))
-    flat = np.isclose((cells.high - cells.low) / cells.sd, even, rtol=1e-7) & (cells.count >= 20)
-    if flat.sum() <= min(2, cells.p // 3):  # otherwise it is a table of ranks
-        found.update(j for j in np.flatnonzero(flat) if _counts_along(np.sort(cells.observed(j))))
+    # Row numbers out of order all differ, and leave next to no whole number unused.
+    dense = (cells.levels == cells.sampled) & (cells.high - cells.low < 1.1 * cells.n * cells.step)
+    dense &= cells.count >= 20
+    shuffled = [j for j in np.flatnonzero(dense).tolist() if _numbers_rows(cells, j)]
+    if len(shuffled) <= min(2, cells.p // 3):  # otherwise it is a table of ranks
+        found.update(shuffled)
     if not found:
         return [], []
     labels = cells.labels(list(found))
@@ -45,6 +46,11 @@ def _named_as_id(cells: Cells, column: int, name: object) -> bool:
         return False
     values = cells.observed(column)
     return _whole(values) or _whole((values - cells.low[column]) / cells.step[column])
+
+
+def _numbers_rows(cells: Cells, column: int) -> bool:
+    steps = np.diff(np.sort(cells.observed(column)))
+    return steps.sum() < 1.1 * cells.n * steps.min() and _whole(np.append(steps / steps.min(), 0))
 
 
 def _whole(values: Array) -> bool:
@@ -67,7 +73,7 @@ def spikes(cells: Cells) -> list[Finding]:
     share = 1 - cells.unusual / cells.sampled
     # A balanced item of few levels has half its answers on one of them, and does no harm.
     limit = np.where(cells.levels > 10, 0.5, 0.6 + 1.5 / np.sqrt(cells.sampled))
-    found = np.flatnonzero((share > limit) & (cells.sampled >= 20) & (cells.levels > 1))
+    found = np.flatnonzero((share > limit) & (cells.sampled >= 20))
     if not found.size:
         return []
     listed = joined(f"{shown(cells.names[j])} ({share[j]:.0%})" for j in found)

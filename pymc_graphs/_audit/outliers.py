@@ -1,8 +1,9 @@
 """Single rows that decide the covariances."""
 
 import numpy as np
+from scipy.special import bdtrc
 
-from pymc_graphs._audit.cells import Cells
+from pymc_graphs._audit.cells import Cells, Positions
 from pymc_graphs._audit.findings import Finding, named
 from pymc_graphs.kernels.jit import Array
 
@@ -14,9 +15,15 @@ def totals(cells: Cells) -> tuple[list[Finding], list[int]]:
         usable = ~cells.missing[:, row] & (cells.unusual >= 5) & (value != 0)
         error = np.abs(cells.mean * cells.count - 2 * value)
         equal = usable & (error <= 0.01 * np.maximum(np.abs(value), cells.spread))
+        far = np.abs(value - cells.median) > 4 * cells.spread
+        if cells.n >= 50 and 2 * np.sum(far & usable) > usable.sum():
+            # Cells that were blanked after the sums were taken leave them off by a little.
+            others = (cells.mean * cells.count - value) / (cells.count - 1)
+            slack = 3 * cells.spread * np.sqrt(cells.n - cells.count)
+            equal |= usable & (np.abs(others * (cells.n - 1) - value) < slack)
         extreme = equal & ((value == cells.high) | (value == cells.low))
         # Small whole numbers add up by chance, so with few columns the row must also stand out.
-        clear = np.sum(equal & (np.abs(value - cells.median) > 4 * cells.spread)) >= 2
+        clear = np.sum(equal & far) >= 2
         enough = equal.sum() >= 5 or clear or (equal.sum() >= 2 and cells.n >= 30)
         if enough and equal.sum() >= 0.7 * usable.sum() and 3 * extreme.sum() >= equal.sum():
             labels = (cells.index[row],)
@@ -41,6 +48,7 @@ def gross_outliers(cells: Cells) -> tuple[list[Finding], list[int]]:
     # A whole row shows best in its length, and a single cell in the largest entry.
     length = np.sqrt(np.einsum("ij,ij->j", distance, distance))
     rows = np.union1d(_beyond_a_gap(length), _beyond_a_gap(distance.max(axis=0))).astype(int)
+    rows = np.union1d(rows, _scattered(distance))
     share = np.sum(cells.z[:, rows] ** 2, axis=1) / cells.count
     hit = usable[(share[usable] > 0.1) & (distance[:, rows] > 8).any(axis=1)]
     if not hit.size:
@@ -49,12 +57,12 @@ def gross_outliers(cells: Cells) -> tuple[list[Finding], list[int]]:
     text = (
         f"Gross outliers in {named('row', labels)} hold up to {share[hit].max():.0%} of the "
         f"variance of {named('column', columns)}, and so decide their edges. Correct or drop "
-        'those rows, or use likelihood="copula", or "student_t" where it is offered.'
+        'them, or resist them with likelihood="copula" or learn_graph\'s "student_t".'
     )
     return [Finding("outlier", text, columns, labels)], rows.tolist()
 
 
-def _beyond_a_gap(size: Array) -> Array:
+def _beyond_a_gap(size: Array) -> Positions:
     """Return the rows, a tenth at most, whose size is many times that of the next."""
     most, tail = min(max(1, len(size) // 10), 2000), min(20, len(size) // 2)
     top = np.argpartition(-size, most + tail)[: most + tail + 1]
@@ -63,9 +71,19 @@ def _beyond_a_gap(size: Array) -> Array:
     # Hill's estimate, from the rows below each gap, of how heavy the tail is.
     sums = np.cumsum(logs)
     hill = (sums[tail : most + tail] - sums[:most]) / tail - logs[tail + 1 :]
-    needed = np.clip(15 * hill, np.log(3), np.log(20))
+    needed = np.clip(15 * hill, np.log(3 if len(size) >= 30 else 20), np.log(20))
     gaps = np.flatnonzero((logs[:most] - logs[1 : most + 1] > needed) & np.isfinite(hill))
     return top[: gaps[-1] + 1 if gaps.size else 0]
+
+
+def _scattered(distance: Array) -> Positions:
+    """Return the rows of lone extremes, as at stock splits, if too many columns have one."""
+    p, n = distance.shape
+    tops, first = distance.argmax(axis=1), distance.max(axis=1)
+    lone = (first > 8) & (np.count_nonzero(distance > first[:, None] / 4, axis=1) == 1)
+    rows = np.unique(tops[lone])
+    # A t with 3 degrees of freedom gives one to under 2% of columns.
+    return rows if n >= 100 and rows.size and bdtrc(len(rows) - 1, p, 0.04) < 1e-5 else rows[:0]
 
 
 def rare_coincidences(cells: Cells) -> tuple[list[Finding], list[int]]:

@@ -1,30 +1,38 @@
 """Columns that others determine: totals, shares, log ratios, dummies and near-duplicates."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Hashable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.special import chdtr, gammaln
 
-from pymc_graphs._audit.cells import Cells
+from pymc_graphs._audit.cells import Cells, Positions
 from pymc_graphs._audit.findings import Finding, joined, named, shown
 from pymc_graphs.kernels.jit import Array
 
 # Shares of a column's variance that the others leave unexplained: a negligible one, the most that
 # may be put down to rounding, and the least that is taken for strong but honest dependence.
 _NEGLIGIBLE, _ROUNDED, _HONEST = 1e-3, 0.02, 0.05
+# A pair needs less, as nothing else can explain its likeness. This is a correlation of 0.998.
+_COPIED = 0.004
 _RIDGE = 1e-11
 
 
 class Relation(NamedTuple):
-    """Columns with a constant weighted sum. The first is the one to drop."""
+    """Columns with a constant weighted sum. The first is the one to drop.
+
+    ``left`` is the share of its variance that the others leave unexplained.
+    """
 
     columns: list[int]
     same_sign: bool
+    left: float = 0.0
 
 
-def determined_columns(cells: Cells) -> tuple[list[Finding], list[int]]:
+def determined_columns(
+    cells: Cells, regressors: Collection[Hashable] = ()
+) -> tuple[list[Finding], list[int]]:
     """Find linear relations. Also return the columns without which none is left."""
     if cells.p < 2 or cells.n < 4:
         return [], []
@@ -35,16 +43,32 @@ def determined_columns(cells: Cells) -> tuple[list[Finding], list[int]]:
     if not larger and whole_rows < len(rest) + 30:
         larger = list(_over_all_columns(cells)) or list(_around_suspects(cells, rest))
     relations += larger
-    return list(_describe(cells, relations)), [relation.columns[0] for relation in relations]
+    # A response may follow its regressors closely, as an index fund does its benchmark.
+    harmful = [
+        relation
+        for relation in relations
+        if relation.left < 1e-4
+        or sum(name not in regressors for name in cells.names[relation.columns]) != 1
+    ]
+    return list(_describe(cells, harmful)), [relation.columns[0] for relation in relations]
 
 
-def _convincing(cells: Cells, columns: Array, weights: Array, left: float, freedom: int) -> bool:
+def _convincing(
+    cells: Cells, columns: Positions, weights: Array, left: float, freedom: int
+) -> bool:
     """Tell whether the unexplained share ``left`` of the first column is next to nothing."""
     first, size = columns[0], len(columns)
     rounding = np.sum((weights * cells.step[columns] / cells.sd[columns]) ** 2) / 12
     # A few huge values can account for nearly all of a variance.
     bulk = min(1.0, (cells.spread[first] / cells.sd[first]) ** 2)
-    if left > bulk * np.clip(2 * rounding, _NEGLIGIBLE, _ROUNDED) and left > 100 * _RIDGE:
+    limit = np.clip(2 * rounding, _COPIED if size == 2 else _NEGLIGIBLE, _ROUNDED)
+    if left > bulk * limit and left > 100 * _RIDGE:
+        return False
+    if freedom + size < 8:
+        return False
+    # Two binary items that are merely close can agree in every one of a few dozen rows.
+    binary_pair = size == 2 and np.all(cells.levels[columns] <= 2)
+    if binary_pair and cells.count[columns].min() < 20 * np.log(30 * cells.p):
         return False
     log_sets = _log_choose(cells.p, size) + np.log(size)
     if np.all(cells.levels[columns] < cells.sampled[columns]):  # ties let rows agree by chance
@@ -84,7 +108,7 @@ def _near_duplicates(cells: Cells) -> Iterator[Relation]:
             and left < _ROUNDED
             and _convincing(cells, pair, np.ones(2), left, n - 2)
         ):
-            yield Relation(pair.tolist(), b < 0)
+            yield Relation(pair.tolist(), b < 0, left)
 
 
 def _precision(correlation: Array) -> Array | None:
@@ -99,7 +123,7 @@ def _precision(correlation: Array) -> Array | None:
     return np.asarray(full)
 
 
-def _among(cells: Cells, columns: Array) -> Iterator[Relation]:
+def _among(cells: Cells, columns: Positions) -> Iterator[Relation]:
     """Regress each of these columns on the others, in the rows that hold them all."""
     if cells.complete:
         n, correlation, sd = cells.n, cells.correlation, np.ones(len(columns))
@@ -123,17 +147,20 @@ def _among(cells: Cells, columns: Array) -> Iterator[Relation]:
         exact = diagonal[j] > 0.001 / _RIDGE
         needed = np.abs(weights) > 1e-3 if exact else partial > min(0.5, 20 / freedom)
         members = np.r_[j, np.setdiff1d(np.flatnonzero(needed & (diagonal > 0)), j)]
+        # The columns to be named must determine it without the help of the rest.
+        own = _precision(correlation[np.ix_(members, members)])
+        left = 1.0 if own is None else (n - 1) / (freedom * own[0, 0])
         if len(members) > 1 and _convincing(
-            cells, columns[members], (weights * sd[j] / sd)[members], left * sd[j] ** 2, freedom
+            cells, columns[members], (weights / sd)[members], left, freedom
         ):
-            yield Relation(columns[members].tolist(), bool(np.all(weights[members] > 0)))
+            yield Relation(columns[members].tolist(), bool(np.all(weights[members] > 0)), left)
         elif not exact:
             return
         precision -= np.outer(precision[j], weights)  # the precision without column j
         precision[j] = precision[:, j] = 0.0
 
 
-def _around_suspects(cells: Cells, columns: Array) -> Iterator[Relation]:
+def _around_suspects(cells: Cells, columns: Positions) -> Iterator[Relation]:
     """Where few rows are complete, test small sets that a fit to the filled table points to."""
     if cells.complete or cells.n < len(columns) + 10 or len(columns) < 3:
         return
@@ -184,14 +211,15 @@ def _over_all_columns(cells: Cells) -> Iterator[Relation]:
     expected = np.mean(sd**2 @ cells.missing)
     if len(whole) < 4 and cells.n >= 30 and expected < 0.12 * np.sum(sd**2):
         strongest = np.abs(cells.correlation - np.eye(cells.p)).max(axis=1)
-        if centred.var() < 1.6 * expected and np.median(strongest) < 0.7:
+        slack = min(1.6, 1 + 3 * np.sqrt(2 / cells.n)) * (1 - expected / np.sum(sd**2))
+        if centred.var() < slack * expected and np.median(strongest) < 0.7:
             yield Relation(everything[::-1], True)
 
 
 def _describe(cells: Cells, relations: list[Relation]) -> Iterator[Finding]:
     """Yield one finding for each kind of relation."""
     kinds: dict[str, list[list[int]]] = {}
-    for columns, same_sign in relations:
+    for columns, same_sign, _ in relations:
         constant = "dummies" if np.all(cells.levels[columns] <= 2) else "shares"
         kind = "duplicate" if len(columns) == 2 else constant if same_sign else "total"
         kinds.setdefault(kind, []).append(columns)

@@ -1,16 +1,19 @@
 """Rows that resemble their neighbours: series in levels, repeated measures and batches."""
 
 import numpy as np
-from scipy.special import betainc, ndtri
+from scipy.special import betainc, ndtr, ndtri
 
-from pymc_graphs._audit.cells import Cells
+from pymc_graphs._audit.cells import Cells, Positions
 from pymc_graphs._audit.findings import Finding, named
 from pymc_graphs.kernels.jit import Array, Mask
 
 # The chance of calling some column of a sound table dependent.
 _LEVEL = 1e-4
-# The factor by which the dependence must widen the variance of a correlation.
-_INFLATION = 1.4
+# What matters: this factor in the variance of a correlation, or this correlation with the next row.
+# Monthly returns stay below both.
+_INFLATION, _LAGGED = 1.4, 0.25
+# The most rows that are looked at.
+_ROWS = 4096
 
 
 def dependent_rows(cells: Cells) -> list[Finding]:
@@ -19,15 +22,17 @@ def dependent_rows(cells: Cells) -> list[Finding]:
     if len(usable) < 2:
         return []
     low, high = (((limit - cells.mean) / cells.sd)[usable, None] for limit in cells.bulk)
-    seen = ~cells.sample(cells.missing)[usable]
-    z = cells.sample(cells.z)[usable]
-    found, inflation = _dependent(np.clip(z, low, high), seen)
-    if inflation < _INFLATION:
+    seen = ~cells.sample(cells.missing, _ROWS)[usable]
+    z = cells.sample(cells.z, _ROWS)
+    z = z if len(usable) == cells.p else z[usable]
+    tamed = np.maximum(z, low)
+    found, inflation = _dependent(np.minimum(tamed, high, out=tamed), seen)
+    if not found.size:
         return []
     trend = _sorting_trend(cells, z, found)
     if trend is not None:
         basis = np.linalg.qr(trend)[0]
-        if _dependent(z - (z @ basis) @ basis.T, seen)[1] < _INFLATION:
+        if not _dependent(z - (z @ basis) @ basis.T, seen)[0].size:
             return []
     labels, rows = cells.labels(usable[found]), f"{inflation:.{int(inflation < 10)}f}"
     text = (
@@ -40,22 +45,33 @@ def dependent_rows(cells: Cells) -> list[Finding]:
     return [Finding("rows", text, labels)]
 
 
-def _dependent(values: Array, seen: Mask) -> tuple[Array, float]:
-    """Return the dependent columns, the worst first, and the inflation of the worst pair.
-
-    Blocks of 2, 4, 8, ... rows are compared by analysis of variance. The drop in the sum of
-    squares between blocks from one size to the next is the Haar spectrum, and the mean product of
-    two spectra is Bartlett's factor for the variance of the columns' correlation.
-    """
+def _dependent(values: Array, seen: Mask) -> tuple[Positions, float]:
+    """Return the dependent columns, the worst first, and the inflation of the worst pair."""
     complete = seen.all()
     counts = (seen[:1] if complete else seen).astype(float)
+    values = values if complete else values * seen
+    values = values - counts * (values.sum(axis=1) / counts.sum(axis=1))[:, None]
+    found, inflation = _in_blocks(values, counts)
+    return (found, inflation) if found.size else _in_neighbours(values, counts)
+
+
+def _significant(chance: Array) -> Positions:
+    """One column must be beyond doubt. The others then need less, but one alone misleads no one."""
+    found = np.flatnonzero(chance < 0.01 / len(chance))
+    return found if len(found) > 1 and chance[found].min() < _LEVEL / len(chance) else found[:0]
+
+
+def _in_blocks(sums: Array, counts: Array) -> tuple[Positions, float]:
+    """Compare blocks of 2, 4, 8, ... rows by analysis of variance, which shows slow changes.
+
+    The drop in the sum of squares between blocks from one size to the next is the Haar spectrum,
+    and the mean product of two spectra is Bartlett's factor for the variance of a correlation.
+    """
     n = counts.sum(axis=1)
-    sums = values if complete else values * seen
-    sums = sums - counts * (sums.sum(axis=1) / n)[:, None]
     squares, freedoms = [np.einsum("ij,ij->i", sums, sums)], [n - 1]
     while sums.shape[1] > 1:
         sums, counts = _in_pairs(sums), _in_pairs(counts)
-        squares.append(np.einsum("ij,ij->i", sums, sums / np.maximum(counts, 1)))
+        squares.append(np.einsum("ij,ij,ij->i", sums, sums, 1 / np.maximum(counts, 1)))
         freedoms.append(np.count_nonzero(counts, axis=1) - 1.0)
     between = np.clip(squares / squares[0], 0, 1)
     freedom = np.broadcast_to(freedoms, between.shape)
@@ -63,17 +79,24 @@ def _dependent(values: Array, seen: Mask) -> tuple[Array, float]:
     high = (freedom > 0) & (between * (n - 1) > freedom + 2 * np.sqrt(freedom))
     chance = np.ones_like(between)
     chance[high] = betainc((n - 1 - freedom)[high] / 2, freedom[high] / 2, 1 - between[high])
-    least = np.fmin.reduce(chance, axis=0) * len(chance)
-    # One column must be beyond doubt. The others then need less.
-    found = np.flatnonzero(least < 0.01 / len(values))
-    if len(found) < 2 or least.min() > _LEVEL / len(values):
-        return found, 1.0
+    found = _significant(np.fmin.reduce(chance, axis=0) * len(chance))
     between, freedom = between[:, found], freedom[:, found]
     band = np.maximum(-np.diff(freedom, axis=0), 1) / freedom[0]
     spectrum = -np.diff(between, axis=0) / np.sqrt(band)
     worst = np.argsort(-np.sum(spectrum**2, axis=0))
     leading = spectrum[:, worst[:10]]
-    return found[worst], float(np.triu(leading.T @ leading, 1).max())
+    inflation = float(np.triu(leading.T @ leading, 1).max(initial=1.0))
+    return found[worst] if inflation > _INFLATION else found[:0], inflation
+
+
+def _in_neighbours(values: Array, counts: Array) -> tuple[Positions, float]:
+    """Correlate each row with the next, which shows short runs that straddle the blocks."""
+    pairs = np.einsum("ij,ij->i", counts[:, 1:], counts[:, :-1])
+    variance = np.einsum("ij,ij->i", values, values) / counts.sum(axis=1)
+    lagged = np.einsum("ij,ij->i", values[:, 1:], values[:, :-1]) / (pairs * variance)
+    found = _significant(np.where(lagged > _LAGGED, ndtr(-lagged * np.sqrt(pairs)), 1.0))
+    found = found[np.argsort(-lagged[found])]
+    return found, float(1 + 2 * np.prod(lagged[found[:2]]))
 
 
 def _in_pairs(values: Array) -> Array:
@@ -82,16 +105,16 @@ def _in_pairs(values: Array) -> Array:
     return sums
 
 
-def _sorting_trend(cells: Cells, z: Array, found: Array) -> Array | None:
+def _sorting_trend(cells: Cells, z: Array, found: Positions) -> Array | None:
     """Return the trends that sorting leaves, if the rows seem sorted by a column or a score.
 
     Independent rows are no worse for having been sorted, as marks often are by their total.
     """
-    place = cells.sample((np.arange(cells.n)[None] + 0.5) / cells.n)[0]
+    place = cells.sample((np.arange(cells.n)[None] + 0.5) / cells.n, _ROWS)[0]
     smooth = np.column_stack([np.vander(place, 3), ndtri(place), ndtri(place) ** 2])
     if cells.monotone.sum() == 1:
         j = int(cells.monotone.argmax())
-        key = cells.sample(cells.z[[j]])[0]
+        key = cells.sample(cells.z[[j]], _ROWS)[0]
         own = np.column_stack([np.ones_like(key), key])
         return np.column_stack([smooth, key]) if cells.levels[j] > 20 else own
     # A sorted score follows the normal quantiles. A drift is straight, and two batches are a step.
