@@ -19,9 +19,11 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy.special import ndtr
 
 from pymc_graphs import _record
+from pymc_graphs._audit.columns import assumed_orders
+from pymc_graphs._labels import align
 from pymc_graphs._symbolic import Tensor, as_float_tensor
-from pymc_graphs._tables import read_table
-from pymc_graphs.distributions.labels import align, labels_behind, priors_behind
+from pymc_graphs._tables import read_table, warn_of
+from pymc_graphs.distributions.labels import labels_behind, priors_behind
 from pymc_graphs.distributions.matrix import MatrixRV, record
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.linalg import cholesky, inverse
@@ -103,7 +105,8 @@ class GaussianCopula(Distribution):
         A graph prior on the precision, or the inverse of one on the covariance. Its ``scale`` or
         ``D`` refers to scores of unit variance, not to the units of the table.
     observed : table
-        Numbers, booleans, ordered categoricals, or categories with two levels. NaN is missing.
+        Numbers, booleans, ordered categoricals, or categories with two levels. NaN is missing. A
+        `DataWarning` says which of two words was taken as the higher.
 
     Examples
     --------
@@ -123,6 +126,7 @@ class GaussianCopula(Distribution):
         table, p = read_table(observed, repr(name), ordinal=True), priors[0].type.shape[-1]
         if len(table.columns) != p:
             raise ValueError(f"{name!r} has {len(table.columns)} columns, but tau has {p} nodes.")
+        warn_of((finding.text for finding in assumed_orders(table)), stacklevel=2)
         order = pd.Series(
             np.arange(p), None if list(table.columns) == list(range(p)) else table.columns
         )
