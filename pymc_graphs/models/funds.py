@@ -1,13 +1,16 @@
 """The fund study of Wang and Li (2012), table 2, for many funds."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
 
+from pymc_graphs._audit import audit
 from pymc_graphs._jobs import IN_A_JOB, run_jobs
-from pymc_graphs._tables import read_cells
+from pymc_graphs._labels import labelled_axes, same_rows
+from pymc_graphs._tables import Table, already_audited, read_cells, skipped_rows, warn_of
 from pymc_graphs.models.sur import sparse_sur
 from pymc_graphs.sampling import sample
 
@@ -45,33 +48,93 @@ def fund_alphas(
     random_seed : int or Generator, optional
     **options
         Passed to `sparse_sur`. SUR is that model with a complete graph and flat alphas.
+        A labelled ``v0``, ``v1``, ``alpha_pi``, ``pi`` or ``D`` must cover the names of all funds
+        and passive assets, and each fit takes its part. An unlabelled one is for a fund followed
+        by the passive assets.
 
     Returns
     -------
     pandas.DataFrame
         A row for each fund: its ``periods``; ``ols``, ``sur`` and ``sparse_sur``, each with a
         standard error or posterior standard deviation; the ``probability`` of a real alpha; the
-        ``r_hat`` of the sparse alpha; and the ``error`` of a failed fit.
+        ``r_hat`` of the sparse alpha; and the ``error`` of a failed fit. Its
+        ``attrs["data_warnings"]`` holds the text of each `DataWarning`, one to a line.
     """
     tables = [read_cells(*named) for named in ((funds, "funds"), (passive, "passive"), (X, "X"))]
-    labelled = [table.index for table in tables if not isinstance(table.index, pd.RangeIndex)]
-    if len({len(table.index) for table in tables}) > 1 or any(
-        not i.equals(labelled[0]) for i in labelled
-    ):
+    if not same_rows([table.index for table in tables]):
         raise ValueError("funds, passive and X must have the same rows. Use reindex to align them.")
     returns, others, factors = (
         pd.DataFrame(table.values, columns=table.columns) for table in tables
     )
-    jobs = {
-        name: (returns[name], others.add_prefix("passive "), factors, draws, tune, options)
-        for name in returns
+    parts = {
+        fund: {key: _part(key, value, fund, list(others)) for key, value in options.items()}
+        for fund in returns
     }
+    findings = _audit(*tables, in_percent=options.get("percent") is None)
+    # A fund may share its name with a passive asset, as the columns of two arrays do.
+    others = others.add_prefix("passive ")
+    jobs = {fund: (returns[fund], others, factors, draws, tune, parts[fund]) for fund in returns}
     outcomes = run_jobs(
         _fit_fund, jobs, "funds", n_jobs=n_jobs, progressbar=progressbar, random_seed=random_seed
     )
     rows = [outcome.result or (np.nan,) * len(_COLUMNS) for outcome in outcomes]
     table = pd.DataFrame(rows, pd.Index(list(jobs), name="fund"), list(_COLUMNS))
-    return table.assign(error=[outcome.error for outcome in outcomes])
+    table = table.assign(error=[outcome.error for outcome in outcomes])
+    table.attrs["data_warnings"] = "\n".join(findings)
+    return table
+
+
+def _part(name: str, value: Any, fund: Hashable, passive: list[Hashable]) -> Any:
+    """Cut a labelled option down to an array for one fund followed by the passive assets."""
+    if (parts := labelled_axes(value)) is None:
+        return value
+    values, axes = parts
+    places = []
+    for axis in axes:
+        if isinstance(axis, pd.RangeIndex) and len(axis) == 1 + len(passive):
+            places.append(list(axis))
+            continue
+        # Tables turn labels of mixed types into strings.
+        found = {str(label): i for i, label in enumerate(axis)}
+        wanted = [str(fund)]
+        wanted += [f"passive {p}" if f"passive {p}" in found else str(p) for p in passive]
+        if lacking := [label for label in wanted if label not in found]:
+            raise ValueError(
+                f"the labels of {name} must cover the funds and the passive assets. It lacks "
+                f"{lacking[:5]}. Add them, or pass an array for a fund and then the passive assets."
+            )
+        if len(found) < len(axis) or len(set(wanted)) < len(wanted):
+            raise ValueError(
+                f"the labels of {name} are ambiguous. Give each fund and each passive asset a name "
+                "of its own, and use it once."
+            )
+        places.append([found[label] for label in wanted])
+    return values[np.ix_(*places)] if places else values
+
+
+def _audit(funds: Table, passive: Table, X: Table, *, in_percent: bool) -> tuple[str, ...]:
+    """Say once what each fund's `sparse_sur` would say."""
+    tables = {"funds": funds, "passive": passive, "X": X}
+    labels = [label for table in tables.values() for label in table.columns]
+    if len(set(map(str, labels))) < len(labels):
+        labels = [f"{label} of {name}" for name, table in tables.items() for label in table.columns]
+    columns = pd.Index(list(map(str, labels)))
+    indexes = (table.index for table in tables.values())
+    index = next((i for i in indexes if not isinstance(i, pd.RangeIndex)), funds.index)
+    values = np.hstack([funds.values, passive.values])
+    assets = Table(values, columns[: values.shape[1]], index)
+    notes, used = skipped_rows(assets), assets.filled_rows
+    typical = pd.DataFrame(values).std(ddof=0).median()
+    if in_percent and (typical < 0.5 or typical > 30):
+        notes += (
+            f"The returns have a standard deviation near {typical:.2g}, but the defaults are for "
+            "returns in percent a month. Pass percent=0.01 for decimal returns, or percent=1 if "
+            "your priors suit these units.",
+        )
+    warn_of(notes, stacklevel=3)
+    whole = Table(np.hstack([values, X.values])[used], columns, index[used], notes=notes)
+    apart, regressors = columns[: len(funds.columns)], columns[len(assets.columns) :]
+    return audit(whole, stacklevel=3, apart=set(apart), regressors=set(regressors))
 
 
 def _fit_fund(
@@ -90,16 +153,18 @@ def _fit_fund(
         raise ValueError(f"it has only {len(design)} periods.")
     y = pd.concat([fund, passive], axis=1)
     flat = options | {"pi": 1.0, "alpha_pi": 1.0, "v1": 1000.0}
+    with already_audited():
+        models = [sparse_sur(y, factors, **settings) for settings in (flat, options)]
     full, sparse = (
         sample(
             draws,
             tune=tune,
-            model=sparse_sur(y, factors, **settings),
+            model=model,
             random_seed=seed,
             var_names=["alpha", "alpha_probability"],
             **IN_A_JOB,
         )["posterior"]
-        for settings in (flat, options)
+        for model in models
     )
     coefficients = np.linalg.lstsq(design, fund[seen])[0]
     variance = np.sum((fund[seen] - design @ coefficients) ** 2) / spare

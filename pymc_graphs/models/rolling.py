@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from pymc_graphs import _record
+from pymc_graphs._audit.windows import audit_windows
 from pymc_graphs._checks import check_choice, check_count
 from pymc_graphs._jobs import IN_A_JOB, run_jobs
-from pymc_graphs._tables import read_cells
+from pymc_graphs._tables import already_audited, read_cells
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.models.learn import check_settings, learn_graph
 from pymc_graphs.stats.convergence import worst_edge_r_hat
@@ -55,6 +56,7 @@ def rolling_graphs(
         By ``end``, the label of each window's last row: ``probability`` for each kind and pair
         (NaN for a column that sat out), ``n_edges`` above 0.5 for each kind, ``n_common`` to all
         kinds, ``n_nodes``, the largest ``r_hat`` of an edge, and the ``error`` of a failed window.
+        The attribute ``data_warnings`` holds the text of each `DataWarning`, one to a line.
     """
     kinds = [kinds] if isinstance(kinds, str) else list(kinds)
     prior, likelihood = options.get("prior", "spike_slab"), options.get("likelihood", "normal")
@@ -75,8 +77,14 @@ def rolling_graphs(
     stops = np.arange(len(frame), window - 1, -step)[::-1]
     ends = table.index[stops - 1]
     names = [f"the window to {end} (row {stop - 1})" for end, stop in zip(ends, stops, strict=True)]
-    tasks = [(frame.iloc[stop - window : stop], kinds, coverage, options) for stop in stops]
-    jobs = dict(zip(names, tasks, strict=True))
+    spans = {name: slice(stop - window, stop) for name, stop in zip(names, stops, strict=True)}
+    parts = {
+        name: (rows, _taking_part(table.values[rows], coverage)) for name, rows in spans.items()
+    }
+    findings = audit_windows(table, parts, likelihood, stacklevel=2)
+    jobs = {
+        name: (frame.iloc[rows], present, kinds, options) for name, (rows, present) in parts.items()
+    }
     outcomes = run_jobs(
         _fit_window,
         jobs,
@@ -102,6 +110,7 @@ def rolling_graphs(
     }
     labels = dict.fromkeys(("node", "node_"), table.columns.to_numpy())
     attributes = {"window": window, "prior": prior, "likelihood": likelihood}
+    attributes["data_warnings"] = "\n".join(findings)
     return xr.Dataset(
         variables,
         {"end": _plain(ends), "kind": kinds} | labels,
@@ -118,15 +127,21 @@ def _plain(index: pd.Index) -> np.ndarray:
     return index.to_numpy() if pd.api.types.is_numeric_dtype(index) else index.map(str).to_numpy()
 
 
+def _taking_part(values: Array, coverage: float) -> np.ndarray:
+    """Return the positions of the columns that vary in a window and have enough of its cells."""
+    varies = np.fmax.reduce(values) > np.fmin.reduce(values)
+    return np.flatnonzero((np.mean(~np.isnan(values), axis=0) >= coverage) & varies)
+
+
 def _fit_window(
-    frame: pd.DataFrame, kinds: list[str], coverage: float, options: dict[str, Any], seed: int
+    frame: pd.DataFrame, present: np.ndarray, kinds: list[str], options: dict[str, Any], seed: int
 ) -> tuple[Array, Array]:
-    present = np.flatnonzero((frame.notna().mean() >= coverage) & (frame.nunique() > 1))
     probability, r_hat = np.full((len(kinds), *2 * frame.shape[1:]), np.nan), np.empty(len(kinds))
     for k, kind in enumerate(kinds):
-        idata = learn_graph(
-            frame.iloc[:, present], kind=kind, **(IN_A_JOB | options), random_seed=seed
-        )
+        with already_audited():
+            idata = learn_graph(
+                frame.iloc[:, present], kind=kind, **(IN_A_JOB | options), random_seed=seed
+            )
         probability[k][np.ix_(present, present)] = edge_probabilities(idata)
         r_hat[k] = worst_edge_r_hat(idata)
     return probability, r_hat
