@@ -113,7 +113,7 @@ def _ecm_fit(mixed, n, family, seed):
         forms = [np.exp, lambda x: np.digitize(x, [-1.0, -0.3, 0.3, 1.0]), lambda x: x > 0]
         rows = np.column_stack([forms[rng.integers(3)](column) for column in rows.T])
     options = {"likelihood": "copula" if mixed else "normal", "tol": 5e-3, "random_seed": seed}
-    path = pg.ecm_path(rows, np.geomspace(0.01, 1, 40), **options)
+    path = pg.ecm_path(rows, np.geomspace(0.01, 1, 40), progressbar=False, **options)
     mode = path.modes[
         (path.summary["n_edges"] - np.count_nonzero(np.triu(truth, 1))).abs().argmin()
     ]
@@ -131,6 +131,56 @@ def li_mccormick():
             "max / spectral / Frobenius": "{:.2f} / {:.2f} / {:.2f}".format(*means),
             "F1": f"{means[3]:.2f}",
         }
+
+
+_CRITERIA = ("graph", "cv", "bic")
+
+
+def _weak_precision(seed):
+    """14 nodes, 30% of pairs linked, by partial correlations near 0.12 of either sign."""
+    rng, shape = np.random.default_rng(seed), (14, 14)
+    sizes = rng.normal(0.12, 0.03, shape) * rng.choice([-1, 1], shape)
+    upper = np.triu(rng.random(shape) < 0.3, 1) * sizes
+    return np.eye(14) + upper + upper.T
+
+
+def _chosen_graphs(rows, likelihood="normal"):
+    options = {"likelihood": likelihood, "progressbar": False}
+    return [pg.select_graph(pg.ecm_cv(rows, criterion=name, **options)) for name in _CRITERIA]
+
+
+def _choice_fit(family, p, n, likelihood, seed):
+    if family in ("weak", "noise"):
+        truth = _weak_precision(seed) if family == "weak" else np.eye(p)
+    else:
+        truth = precision_matrix(family, p, random_seed=seed)
+    rows = normal_data(truth, n, random_seed=1000 + seed)
+    if likelihood == "copula":
+        rows = np.digitize(standardised(rows), [-1.0, -0.3, 0.3, 1.0])
+    return [(graph_scores(g, truth)["mcc"], len(g.edges)) for g in _chosen_graphs(rows, likelihood)]
+
+
+def ecm_choice():
+    """each criterion of ecm_cv: the mean Matthews correlation, and the number of edges."""
+    for *case, count in (
+        ("weak", 14, 468, "normal", 20),
+        ("weak", 14, 468, "copula", 5),
+        ("ar2", 30, 200, "normal", 5),
+        ("circle", 30, 200, "normal", 5),
+        ("random", 100, 200, "normal", 3),
+        ("ar1", 100, 60, "normal", 3),
+        ("noise", 14, 468, "normal", 20),
+    ):
+        means = each(_choice_fit, [(*case, seed) for seed in range(count)]).mean(axis=0)
+        cells = ["{:.2f} ({:.1f})".format(*pair) for pair in means]
+        label = "{}, p = {}, n = {}, {}".format(*case)
+        yield {"data": label} | dict(zip(_CRITERIA, cells, strict=True))
+    for label, read in (
+        ("log Sachs", lambda: np.log(pg.datasets.load_sachs())),
+        ("bfi", lambda: reference_data("bfi.csv").loc[:, "A1":"O5"].dropna()),
+    ):
+        [counts] = each(lambda rows: [len(g.edges) for g in _chosen_graphs(rows)], [(read(),)])
+        yield {"data": label} | dict(zip(_CRITERIA, (f"({k})" for k in counts), strict=True))
 
 
 def _trail_errors(rows, groups, seed):
@@ -190,4 +240,4 @@ def defaults():
 
 
 if __name__ == "__main__":
-    main(wang_2012, wang_2015, calibration, li_mccormick, burke_gilman, defaults)
+    main(wang_2012, wang_2015, calibration, li_mccormick, ecm_choice, burke_gilman, defaults)

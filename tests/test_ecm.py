@@ -73,7 +73,8 @@ def test_the_gradient_vanishes(share, groups):
 
 def test_log_sachs():
     cells = np.log(pg.datasets.load_sachs())
-    mode, scale = pg.ecm(cells, v0=0.06), cells.std(ddof=0)
+    with pytest.warns(pg.DataWarning):  # the cells come from nine conditions
+        mode, scale = pg.ecm(cells, v0=0.06), cells.std(ddof=0)
     assert len(pg.select_graph(mode).edges) == 25
     assert np.linalg.slogdet(mode.precision * np.outer(scale, scale))[1] == pytest.approx(
         5.8397, abs=1e-4
@@ -98,10 +99,9 @@ def test_imputed_cells_are_conditional_means():
     before, mode = frame.copy(), pg.ecm(frame, 0.05)
     pd.testing.assert_frame_equal(frame, before)
     pd.testing.assert_frame_equal(mode.imputed.where(frame.notna()), frame)
-    omega, gaps = mode.precision.to_numpy(), (frame.iloc[0] - frame.mean()).fillna(0)
-    assert mode.imputed.iloc[0, 1] == pytest.approx(
-        frame["b"].mean() - omega[1] @ gaps / omega[1, 1]
-    )
+    mean = mode.imputed.mean()  # at a mode, the estimated mean is that of the filled rows
+    omega, gaps = mode.precision.to_numpy(), (frame.iloc[0] - mean).fillna(0)
+    assert mode.imputed.iloc[0, 1] == pytest.approx(mean["b"] - omega[1] @ gaps / omega[1, 1])
 
 
 def test_edge_priors_force_and_forbid():
@@ -170,7 +170,8 @@ def test_choice_path_and_plots(criterion):
 def test_a_mode_starts_the_chains():
     # A block sweep moves little when two columns are nearly equal, so a draw shows the start.
     rows = np.random.default_rng(0).normal(size=(2000, 3)) @ [[1, 1, 0], [0, 0.05, 0], [0, 0, 1]]
-    mode = pg.ecm(rows, 0.05, 1000.0, tol=1e-5, max_iter=20_000)
+    with pytest.warns(pg.DataWarning, match="copies of each other"):
+        mode = pg.ecm(rows, 0.05, 1000.0, tol=1e-5, max_iter=20_000)
     with pm.Model():
         pm.MvNormal("y", tau=pg.SpikeSlabPrecision("omega", 3, v1=1000.0), observed=rows)
         idata = sample(
@@ -185,8 +186,10 @@ def test_a_mode_starts_the_chains():
 def test_warnings():
     with pytest.warns(UserWarning, match="did not converge"):
         assert not pg.ecm(ROWS, 0.05, max_iter=1).converged
-    with pytest.warns(UserWarning, match="taken to have mean 0"):
-        pg.ecm(ROWS + 3, 0.05, standardize=False)
+    with pytest.warns(pg.DataWarning, match="taken to have mean 0") as caught:
+        mode = pg.ecm(ROWS + 3, 0.05, standardize=False)
+    assert mode.data_warnings == (str(caught[0].message),)
+    assert pg.ecm(ROWS, 0.05, standardize=False).data_warnings == ()
 
 
 @pytest.mark.parametrize(

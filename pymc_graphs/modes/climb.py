@@ -11,8 +11,13 @@ from pymc_graphs.kernels.jit import Array, Indices, Mask, kernel
 from pymc_graphs.kernels.linalg import inverse
 from pymc_graphs.modes.evidence import Evidence
 
-# Sweeps of the search for a start: random ones, then some that take the likelier outcome.
-_RANDOM_SWEEPS, _GREEDY_SWEEPS = 40, 10
+# Sweeps of the search for a start: random ones, of which the last vote on the graph, then some that
+# settle the matrix on that graph.
+_RANDOM_SWEEPS, _VOTING_SWEEPS, _SETTLING_SWEEPS = 45, 25, 5
+# More than a half, since a share of so few sweeps is noisy and most pairs have no edge.
+_MAJORITY = 0.6
+# The search learns its slab's variance, as a partial correlation, under InverseGamma(1, rate).
+_FIRST_SLAB_VARIANCE, _SLAB_RATE = 0.25, 0.08
 # The prior precision that holds an entry at zero, as a multiple of the data's.
 _PINNED = 1e8
 
@@ -79,6 +84,7 @@ class Climber:
         # It only finds the start and picks the entries that move jointly, so its seed is fixed.
         self._rng = np.random.default_rng(0)
         self._chain: MatrixChain | None = None
+        self._slab_variance = _FIRST_SLAB_VARIANCE
 
     @property
     def omega(self) -> Array:
@@ -94,21 +100,36 @@ class Climber:
         evidence, settings, p = self.evidence, self.settings, self.p
         start = np.diag(evidence.n / (evidence.scatter.diagonal() + settings.lam))
         chain, spike = MatrixChain("precision", start, "auto"), np.full((p, p), v0**-2.0)
-        for sweep in range(_RANDOM_SWEEPS + _GREEDY_SWEEPS):
-            # A slab as wide as a partial correlation of 0.5, since v1 is usually far too wide.
-            sizes = np.outer(chain.matrix.diagonal(), chain.matrix.diagonal())
-            slab = np.clip(4.0 / sizes, settings.v1**-2.0, max(settings.v1**-2.0, 0.04 / v0**2))
-            with np.errstate(divide="ignore"):
-                odds = np.full((p, p), self.pi / (1.0 - self.pi))
-            entries, random = EntryPrior(spike, slab, odds), sweep < _RANDOM_SWEEPS
+        votes, widest = np.zeros((p, p)), settings.v1**-2.0
+        for sweep in range(_RANDOM_SWEEPS + _SETTLING_SWEEPS):
+            slab = np.clip(self._learned_slab(chain.matrix), widest, max(widest, 0.04 / v0**2))
+            if random := sweep < _RANDOM_SWEEPS:
+                with np.errstate(divide="ignore"):
+                    odds = np.full((p, p), self.pi / (1.0 - self.pi))
+            else:
+                odds = np.where(votes > _MAJORITY * _VOTING_SWEEPS, np.inf, 0.0)
+            entries = EntryPrior(spike, slab, odds)
             chain.update(
                 self._rng, evidence.n, evidence.scatter, settings.lam, entries, random=random
             )
             evidence.expect(chain.matrix)
             evidence.maximise_mean()
+            if random and sweep >= _RANDOM_SWEEPS - _VOTING_SWEEPS:
+                votes += chain.z
+            self._learn_slab(chain)
             if settings.pi is None:
                 self.pi = np.asarray(np.clip(chain.z.sum() / (p * (p - 1)), 0.5 / p, 0.5))
         return chain
+
+    def _learned_slab(self, omega: Array) -> Array:
+        """Return each entry's precision under the search's slab, since v1 is usually too wide."""
+        return 1.0 / (self._slab_variance * np.outer(omega.diagonal(), omega.diagonal()))
+
+    def _learn_slab(self, chain: MatrixChain) -> None:
+        rows, columns = np.nonzero(np.triu(chain.z, 1))
+        diagonal = chain.matrix.diagonal()
+        squares = chain.matrix[rows, columns] ** 2 / (diagonal[rows] * diagonal[columns])
+        self._slab_variance = (_SLAB_RATE + 0.5 * squares.sum()) / (1.0 + 0.5 * len(squares))
 
     def fit(self, v0: float, rough: float | None = None) -> bool:
         """Climb to a mode, and tell whether the iteration converged."""
@@ -145,12 +166,14 @@ class Climber:
     def refit(self, tolerance: float) -> Array:
         """Return the best matrix on the mode's graph, for the current expected scatter matrix.
 
-        Its other entries are held at zero, where the mode lets a wide spike fit them.
+        Its other entries are held at zero, where the mode lets a wide spike fit them. Its edges
+        are shrunk by the learned slab, or weak ones would cost more in noise than they gain.
         """
         evidence, settings = self.evidence, self.settings
         diagonal = self.omega.diagonal()
+        slab = np.maximum(self._precision, self._learned_slab(self.omega))
         pinned = _PINNED * evidence.n / np.outer(diagonal, diagonal)
-        precision = np.where(self.graph, self._precision, pinned)
+        precision = np.where(self.graph, slab, pinned)
         entries = EntryPrior(precision, precision, np.zeros_like(precision))
         # A generator of its own leaves the path as it would be without this call.
         chain, rng = MatrixChain("precision", self.omega, "auto"), np.random.default_rng(0)

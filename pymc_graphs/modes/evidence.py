@@ -1,5 +1,7 @@
 """What the E-step needs from each kind of data, in the units of the prior."""
 
+from functools import cached_property
+
 import numpy as np
 
 from pymc_graphs.kernels.copula import Scores, log_rank_likelihood, score_boxes
@@ -84,7 +86,21 @@ class CopulaEvidence:
         return 0.0
 
     def log_likelihood(self, omega: Array) -> float:
-        return copula_log_likelihood(omega, *score_boxes(self._table))
+        return copula_log_likelihood(omega, *self.boxes)
+
+    @cached_property
+    def boxes(self) -> tuple[Array, Array]:
+        """Bounds on the scores, fixed at first use so that later fits are judged on the same ones.
+
+        Observed cells need not be typical of a column with gaps, so their bounds get the mean and
+        the spread that their scores have by then.
+        """
+        missing = np.isnan(self._table)
+        seen, gaps = np.where(missing, np.nan, self._scores.values.T), missing.any(axis=0)
+        centre = np.where(gaps, np.nanmean(seen, axis=0), 0.0)
+        spread = np.where(gaps, np.nanstd(seen, axis=0), 1.0)
+        low, high = score_boxes(self._table)
+        return centre + spread * low, centre + spread * high
 
 
 def copula_log_likelihood(omega: Array, low: Array, high: Array) -> float:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from rich.progress import track
 
 from pymc_graphs._jobs import one_blas_thread
 from pymc_graphs.modes.problem import Problem, warn_unless_converged
@@ -26,10 +27,12 @@ def ecm(
     tol: float | None = None,
     max_iter: int = 2000,
     random_seed: Any = None,
+    progressbar: bool = False,
 ) -> Mode:
     """Find a posterior mode under the spike-and-slab prior (Li and McCormick 2019).
 
-    The posterior has many modes. This climbs from a sparse start, at O(p^3) an iteration.
+    The posterior has many modes. This climbs from a sparse start, at O(p^3) an iteration. The
+    result does not depend on the order of the columns.
 
     Parameters
     ----------
@@ -40,15 +43,16 @@ def ecm(
     a, b : float, default 1
         The Beta prior on ``pi``; both at least 1.
     standardize : bool, default True
-        Centre each column and state the prior for unit variance. Otherwise the data are used as
-        they are, and must have mean 0.
+        Centre each column and state the prior for unit variance. With missing cells the mean is
+        estimated along with the matrix. Otherwise the data are used as they are, and must have
+        mean 0.
     likelihood : {"normal", "copula"}
         The second uses ranks only, like `GaussianCopula`, by stochastic approximation.
     pi : scalar or symmetric matrix, optional
-        Fixed edge probabilities, in place of the Beta prior.
+        Fixed edge probabilities, in place of the Beta prior. A labelled matrix is matched by label.
     groups : sequence or mapping, optional
-        A group for each column. Each pair of groups then has a factor ``tau`` that divides both
-        variances.
+        A group for each column, matched by label if it has labels. Each pair of groups then has a
+        factor ``tau`` that divides both variances.
     a_tau, b_tau : float, default 1
         Shape and rate of the Gamma prior on each ``tau``.
     tol : float, optional
@@ -57,6 +61,7 @@ def ecm(
     max_iter : int, default 2000
     random_seed : int or Generator, optional
         For the copula. Other fits always give the same result.
+    progressbar : bool, default False
 
     Returns
     -------
@@ -73,12 +78,15 @@ def ecm(
         ``imputed``
             The table with missing cells at their conditional means. None if none was missing, and
             for the copula.
+        ``data_warnings``
+            The text of each `DataWarning` that the table drew.
 
     Examples
     --------
-    >>> mode = pg.ecm(np.log(pg.datasets.load_sachs()), v0=0.06)
-    >>> len(pg.select_graph(mode).edges)
-    25
+    >>> truth = pg.simulate.precision_matrix("ar1", 4)
+    >>> mode = pg.ecm(pg.simulate.normal_data(truth, 500, random_seed=0), v0=0.06)
+    >>> sorted(pg.select_graph(mode).edges)
+    [(0, 1), (1, 2), (2, 3)]
     """
     if np.ndim(v0) or v0 is None:
         raise ValueError("v0 must be one number. For a grid, use ecm_path or ecm_cv.")
@@ -97,7 +105,10 @@ def ecm(
         tol=tol,
         max_iter=max_iter,
     )
+    grid = problem.grid(v0)
+    problem.audit()
     with one_blas_thread():
-        mode = problem.fit(problem.climber(random_seed), problem.grid(v0)[0])
+        widths = track(grid, "Mode", disable=not progressbar)
+        [mode] = [problem.fit(problem.climber(random_seed), width) for width in widths]
     warn_unless_converged([mode])
     return mode

@@ -1,26 +1,30 @@
 """Modes over a grid of spike widths, and the choice among them."""
 
+import warnings
+from collections.abc import Collection
 from dataclasses import replace
 from inspect import signature
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from rich.progress import track
 
 from pymc_graphs._checks import check_choice, check_count
 from pymc_graphs._jobs import one_blas_thread, run_jobs
-from pymc_graphs.kernels.copula import score_boxes
-from pymc_graphs.kernels.jit import Array, Mask
-from pymc_graphs.modes.evidence import NormalEvidence, copula_log_likelihood
+from pymc_graphs.kernels.jit import Array
 from pymc_graphs.modes.fit import ecm
 from pymc_graphs.modes.problem import Problem, warn_unless_converged
 from pymc_graphs.modes.results import Mode, ModePath
+from pymc_graphs.modes.validation import ROUGH, choose_graph, common_boxes, score_fold, summarise
 
-# A validation score, or a mode that was not chosen, needs few digits.
-_ROUGH = 5e-3
+# The least gain in a cell's held-out log likelihood that is worth another grid: 2% of its variance.
+_WORTHWHILE = 0.01
 
 
-def ecm_path(data: Any, v0: Any = None, *, random_seed: Any = None, **options: Any) -> ModePath:
+def ecm_path(
+    data: Any, v0: Any = None, *, progressbar: bool = True, random_seed: Any = None, **options: Any
+) -> ModePath:
     """Find a mode at each spike width, from the narrowest up, each from the one before.
 
     Parameters
@@ -28,6 +32,7 @@ def ecm_path(data: Any, v0: Any = None, *, random_seed: Any = None, **options: A
     data : table
     v0 : sequence of float, optional
         By default 12 values that span the sampling error of an entry.
+    progressbar : bool, default True
     random_seed, **options
         As for `ecm`.
 
@@ -35,10 +40,12 @@ def ecm_path(data: Any, v0: Any = None, *, random_seed: Any = None, **options: A
     -------
     ModePath
         ``modes`` holds the results of `ecm`. ``summary`` is a table by ``v0``, with ``n_edges``,
-        ``log_likelihood``, ``bic`` and ``converged``.
+        ``log_likelihood``, ``bic`` and ``converged``. ``data_warnings`` is as in each mode.
     """
     problem = _read_problem(data, options)
-    path = _fit_path(problem, problem.grid(v0), random_seed)
+    grid = problem.grid(v0)
+    problem.audit()
+    path = _fit_path(problem, grid, random_seed, progressbar)
     warn_unless_converged(list(path.modes))
     return path
 
@@ -47,41 +54,34 @@ def _read_problem(data: Any, options: dict[str, Any]) -> Problem:
     """Give the options that were left out their defaults in `ecm`."""
     call = signature(ecm).bind(data, v0=None, **options)
     call.apply_defaults()
-    del call.arguments["v0"], call.arguments["random_seed"]
+    del call.arguments["v0"], call.arguments["random_seed"], call.arguments["progressbar"]
     return Problem(**call.arguments)
 
 
 def _fit_path(
-    problem: Problem, grid: Array, random_seed: Any, chosen: int | None = None
+    problem: Problem,
+    grid: Array,
+    random_seed: Any,
+    progressbar: bool,
+    chosen: Collection[int] = (),
 ) -> ModePath:
     climber, modes, rows = problem.climber(random_seed), [], []
-    for i, v0 in enumerate(grid):
+    for i, v0 in enumerate(track(grid, "Modes", disable=not progressbar)):
+        rough = ROUGH if chosen and i not in chosen else None
         with one_blas_thread():
-            modes.append(mode := problem.fit(climber, v0, None if chosen in (None, i) else _ROUGH))
+            modes.append(mode := problem.fit(climber, v0, rough))
         penalty = np.log(len(problem.rows)) * climber.degrees_of_freedom()
         rows.append(
             {
-                "n_edges": int((climber.probability > 0.5).sum()) // 2,
+                "n_edges": int(climber.graph.sum()) // 2,
                 "log_likelihood": mode.log_likelihood,
                 "bic": penalty - 2.0 * mode.log_likelihood,
                 "converged": mode.converged,
             }
         )
-    return ModePath(pd.DataFrame(rows, pd.Index(grid, name="v0")), tuple(modes))
-
-
-def _score_fold(problem: Problem, grid: Array, held_out: Mask, seed: int) -> Array:
-    climber, scores = problem.climber(seed, ~held_out), []
-    test: Any = (
-        [bound[held_out] for bound in score_boxes(problem.rows)]
-        if problem.copula
-        else NormalEvidence(problem.rows[held_out])
+    return ModePath(
+        pd.DataFrame(rows, pd.Index(grid, name="v0")), tuple(modes), problem.data_warnings
     )
-    for v0 in grid:
-        climber.fit(v0, _ROUGH)
-        omega = climber.omega
-        scores.append(copula_log_likelihood(omega, *test) if problem.copula else test.expect(omega))
-    return np.array(scores) / held_out.sum()
 
 
 def ecm_cv(
@@ -89,20 +89,24 @@ def ecm_cv(
     v0: Any = None,
     *,
     folds: int = 5,
-    criterion: str = "cv",
+    criterion: str = "graph",
     n_jobs: int | None = None,
     progressbar: bool = True,
     random_seed: Any = 0,
     **options: Any,
 ) -> Mode:
-    """Return the mode on `ecm_path` that predicts held-out rows best, or that has the least BIC.
+    """Choose a mode on `ecm_path`, by cross-validation or by BIC.
 
     Parameters
     ----------
     data, v0, **options
-        As for `ecm_path`.
+        As for `ecm_path`. A choice at an end of the grid warns, unless nothing lies beyond it.
     folds : int, default 5
-    criterion : {"cv", "bic"}
+    criterion : {"graph", "cv", "bic"}
+        ``"graph"`` scores each mode's graph on held-out rows, refitted with zeros where it has no
+        edge, and takes the narrowest spike within a standard error of the best. ``"cv"`` scores
+        the mode itself. It suits prediction and not graphs, because a wide spike predicts well
+        with few edges. ``"bic"`` needs no folds.
     n_jobs : int, optional
         Folds to fit at once, on joblib's current backend.
     progressbar : bool, default True
@@ -114,27 +118,86 @@ def ecm_cv(
     Mode
         As from `ecm`, with the whole path in ``path``. Cross-validation adds to its ``summary``
         the ``score``, the mean log likelihood of a held-out row in the prior's units, and the
-        ``standard_error`` of its gap to the best score. Unless ``tol`` is given, it fits the folds
-        and the modes that it does not choose only to a tolerance of 0.005.
+        ``standard_error`` of its gap to the best score; ``"graph"`` adds ``graph_score`` and
+        ``graph_standard_error`` too. ``imputed`` then comes from the mode with the best ``score``.
+        Unless ``tol`` is given, the folds and the other modes are fitted only to a tolerance of
+        0.005.
     """
-    check_choice("criterion", criterion, ("cv", "bic"))
+    check_choice("criterion", criterion, ("graph", "cv", "bic"))
     problem, rng = _read_problem(data, options), np.random.default_rng(random_seed)
     grid, n = problem.grid(v0), len(problem.rows)
-    if criterion == "cv" and check_count("folds", folds, 2) > n:
+    if criterion != "bic" and check_count("folds", folds, 2) > n:
         raise ValueError(f"folds is {folds}, but data has only {n} rows. Use fewer folds.")
+    problem.audit()
     if criterion == "bic":
-        path = _fit_path(problem, grid, rng)
-        best = int(path.summary["bic"].argmin())
+        path = _fit_path(problem, grid, rng, progressbar)
+        best = imputing = int(path.summary["bic"].argmin())
     else:
-        fold = rng.permutation(n) % folds
-        jobs = {f"fold {k}": (problem, grid, fold == k) for k in range(folds)}
-        outcomes = run_jobs(
-            _score_fold, jobs, "folds", n_jobs=n_jobs, progressbar=progressbar, random_seed=rng
-        )
-        scores = pd.DataFrame([outcome.result for outcome in outcomes if not outcome.error])
-        best = int(scores.mean().argmax())
-        path = _fit_path(problem, grid, rng, best)
-        path.summary["score"] = scores.mean().to_numpy()
-        path.summary["standard_error"] = scores.sub(scores[best], axis=0).sem().to_numpy()
-    warn_unless_converged([path.modes[best]])
-    return replace(path.modes[best], path=path)
+        fold, graphs = rng.permutation(n) % folds, criterion == "graph"
+        boxes = common_boxes(problem)
+        # Very strong edges outlast the default grid, and false ones beside them may too.
+        for widths in [grid, problem.widened(grid)] if graphs and v0 is None else [grid]:
+            jobs = {f"fold {k}": (problem, boxes, widths, fold == k, graphs) for k in range(folds)}
+            outcomes = run_jobs(
+                score_fold, jobs, "folds", n_jobs=n_jobs, progressbar=progressbar, random_seed=rng
+            )
+            scores = summarise([outcome.result for outcome in outcomes if not outcome.error])
+            predicting = int(scores["score"].argmax())
+            best = choose_graph(scores, problem.grid(None)[0]) if graphs else predicting
+            if best < len(widths) - 1:
+                break
+        imputing = predicting if problem.imputes else best
+        path = _fit_path(problem, widths, rng, progressbar, {best, imputing})
+        path = replace(path, summary=path.summary.join(scores))
+    path = replace(path, criterion=criterion)
+    warn_unless_converged([path.modes[i] for i in sorted({best, imputing})])
+    _warn_at_an_end(problem, path, best, imputing, given=v0 is not None)
+    return replace(path.modes[best], path=path, imputed=path.modes[imputing].imputed)
+
+
+def _warn_at_an_end(
+    problem: Problem, path: ModePath, best: int, imputing: int, *, given: bool
+) -> None:
+    """Warn ``ecm_cv``'s caller if a longer grid could change the graph or the imputed cells."""
+    table, last = path.summary, len(path.modes) - 1
+    # One value is no choice. The default's narrowest spike lies so far inside the sampling error
+    # that it removes no edge of the start, and ECM adds none.
+    ends = {} if last == 0 else {0: "narrow", last: "wide"} if given else {last: "wide"}
+    if best in ends and not _is_rightly_empty(problem, path, best):
+        index, purpose = best, "was chosen"
+    elif (
+        imputing in ends
+        and imputing != best
+        and _gain(table, imputing) > _WORTHWHILE * len(problem.scale)
+    ):
+        index, purpose = imputing, "imputes best"
+    else:
+        return
+    side = ends[index]
+    remedy = "Give a grid v0 that goes on to " + ("smaller" if index == 0 else "larger") + " values"
+    if given:
+        remedy += ", or leave v0 out"
+    if path.criterion == "cv" and side == "wide":
+        remedy += ". A wide spike predicts well with few edges: for a graph, use criterion='graph'"
+    warnings.warn(
+        f"v0 = {table.index[index]:.3g} {purpose}, at the {side} end of the grid, so a better "
+        f"value may lie beyond it. {remedy}.",
+        stacklevel=3,
+    )
+
+
+def _gain(table: pd.DataFrame, end: int) -> float:
+    """Return how much better an end of the grid predicts than its neighbour."""
+    return float(table["score"].iloc[end] - table["score"].iloc[abs(end - 1)])
+
+
+def _is_rightly_empty(problem: Problem, path: ModePath, best: int) -> bool:
+    """Tell whether the chosen graph has no edge, and not merely because its spike is wide."""
+    if path.summary["n_edges"].iloc[best]:
+        return False
+    narrowest = problem.grid(None)[0]
+    if path.criterion != "cv" and path.summary.index[0] <= narrowest:
+        return True  # it was compared with the densest graph there is
+    with one_blas_thread():
+        (climber := problem.climber(0)).fit(narrowest, ROUGH)
+    return not climber.graph.any()

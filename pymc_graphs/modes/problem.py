@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_graphs._audit import DataWarning, audit
+from pymc_graphs._audit import audit
 from pymc_graphs._checks import (
     check_choice,
     check_count,
@@ -17,13 +17,17 @@ from pymc_graphs._checks import (
     check_symmetric,
 )
 from pymc_graphs._jobs import one_blas_thread
-from pymc_graphs._tables import node_groups, read_sample
-from pymc_graphs.distributions.labels import align
+from pymc_graphs._labels import align
+from pymc_graphs._tables import node_groups, read_sample, warn_of
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.modes.arrangement import arrange
 from pymc_graphs.modes.climb import Climber, Settings
 from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence
 from pymc_graphs.modes.results import Mode
+
+
+def _is_numbered(axis: pd.Index) -> bool:
+    return bool(axis.equals(pd.RangeIndex(len(axis))))
 
 
 class Problem:
@@ -65,9 +69,9 @@ class Problem:
         with one_blas_thread():
             order, signs = arrange(table.values[table.filled_rows], ranks=self.copula)
         self._places, self.scale = np.argsort(order), signs * self.scale
-        self.rows = np.ascontiguousarray((signs * values)[np.ix_(table.filled_rows, order)])
+        self.rows = np.ascontiguousarray((signs * values)[table.filled_rows][:, order])
         codes = None
-        if (membership := node_groups(groups, list(table.columns))) is not None:
+        if (membership := self._read_groups(groups)) is not None:
             codes, self._group_names = pd.factorize(membership, sort=True, use_na_sentinel=False)
             codes = codes[order]
         pi, max_iter = self._read_pi(pi), check_count("max_iter", max_iter)
@@ -90,12 +94,27 @@ class Problem:
                 "With standardize=False the data are taken to have mean 0, but the columns "
                 f"{list(self.table.columns[far][:5])} do not. Subtract their means."
             )
-            warnings.warn(text, DataWarning, stacklevel=3)
+            warn_of([text], stacklevel=3)
             self.data_warnings += (text,)
+
+    def _read_groups(self, groups: Any) -> pd.Series | None:
+        if isinstance(groups, xr.DataArray):
+            groups = groups.to_pandas()
+        if isinstance(groups, pd.DataFrame):
+            raise ValueError("groups must have one dimension. Pass one column of the table.")
+        if isinstance(groups, pd.Series) and not _is_numbered(groups.index):
+            if not groups.index.is_unique:
+                raise ValueError("groups repeats a label. Give each node one group.")
+            groups = groups.to_dict()
+        return node_groups(groups, list(self.table.columns))
 
     def _read_pi(self, pi: Any) -> Array | None:
         if pi is None:
             return None
+        if isinstance(pi, pd.DataFrame) and not all(map(_is_numbered, pi.axes)):
+            # A reversed or shifted range is a set of labels, though pandas stores it as a range.
+            index, columns = (a if _is_numbered(a) else a.astype(object) for a in pi.axes)
+            pi = pi.set_axis(index, axis=0).set_axis(columns, axis=1)
         values = np.array(align("pi", pi, list(self.table.columns)), dtype=float)
         if values.ndim:
             check_square("pi", values, len(self.table.columns))
@@ -122,6 +141,15 @@ class Problem:
                 "v0 must be smaller than v1: they are the spike's and the slab's widths."
             )
         return values
+
+    def widened(self, grid: Array) -> Array:
+        """Continue a geometric grid by up to eight steps, as far as half of ``v1``."""
+        more = grid[-1] * (grid[-1] / grid[-2]) ** np.arange(1, 9)
+        return np.concatenate([grid, more[more <= 0.5 * self.settings.v1]])
+
+    @property
+    def imputes(self) -> bool:
+        return not self.copula and bool(np.isnan(self.table.values).any())
 
     def climber(self, random_seed: Any, keep: Any = slice(None)) -> Climber:
         rows, rng = self.rows[keep], np.random.default_rng(random_seed)

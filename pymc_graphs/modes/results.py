@@ -34,3 +34,4 @@ class ModePath:
     summary: pd.DataFrame
     modes: tuple[Mode, ...] = field(repr=False)
     data_warnings: tuple[str, ...] = field(default=(), repr=False)
+    criterion: str | None = field(default=None, repr=False)

@@ -11,6 +11,16 @@ from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes
 from pymc_graphs.stats.trace import ModeTrace
 
 _MOST_SPIKE_LINES = 2000
+# Each criterion's column of the summary, that of its standard error, and its label.
+_CRITERIA = {
+    "graph": (
+        "graph_score",
+        "graph_standard_error",
+        "log likelihood of a held-out row, graph alone",
+    ),
+    "cv": ("score", "standard_error", "log likelihood of a held-out row"),
+    "bic": ("bic", None, "BIC"),
+}
 
 
 def _path_axes(result: Mode | ModePath, ax: Axes | None) -> tuple[ModePath, Axes]:
@@ -70,7 +80,7 @@ def plot_path(result: Mode | ModePath, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_validation(result: Mode | ModePath, *, ax: Axes | None = None) -> Axes:
-    """Draw the cross-validation score against ``v0``, or the BIC where there is none.
+    """Draw the criterion that `ecm_cv` chose by against ``v0``, or the BIC of `ecm_path`.
 
     Parameters
     ----------
@@ -79,9 +89,8 @@ def plot_validation(result: Mode | ModePath, *, ax: Axes | None = None) -> Axes:
     ax : matplotlib.axes.Axes, optional
     """
     path, ax = _path_axes(result, ax)
-    table, name = path.summary, "score" if "score" in path.summary else "bic"
-    ax.errorbar(
-        table.index, table[name], table.get("standard_error"), marker="o", ms=4, color=POSITIVE
-    )
-    ax.set_ylabel("log likelihood of a held-out row" if name == "score" else "BIC")
+    table = path.summary
+    name, error, label = _CRITERIA[path.criterion or ("cv" if "score" in table else "bic")]
+    ax.errorbar(table.index, table[name], table.get(error), marker="o", ms=4, color=POSITIVE)
+    ax.set_ylabel(label)
     return ax
