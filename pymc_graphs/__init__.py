@@ -6,6 +6,7 @@ The names in ``__all__`` are the public API. The subpackages behind them are pri
 from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 
 from pymc_graphs import datasets, simulate
+from pymc_graphs._audit import DataWarning
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraph
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
 from pymc_graphs.distributions.copula import GaussianCopula
@@ -40,6 +41,7 @@ __all__ = [
     "CoefficientGibbs",
     "CovarianceGibbs",
     "CovarianceLasso",
+    "DataWarning",
     "GWishart",
     "GWishartGibbs",
     "GaussianCopula",

@@ -16,6 +16,7 @@ from pandas.api import types
 from scipy import sparse
 from scipy.stats import rankdata
 
+from pymc_graphs._labels import is_numbered
 from pymc_graphs.kernels.jit import Array, Mask
 
 # Unlike a warnings filter, this is private to a thread, and so safe in joblib's workers.
@@ -221,11 +222,16 @@ def node_groups(groups: Any, nodes: list[Hashable]) -> pd.Series | None:
     """Return each node's group, in the order of the nodes."""
     if groups is None:
         return None
+    if isinstance(groups, xr.DataArray):
+        groups = groups.to_pandas()
+    if isinstance(groups, pd.DataFrame):
+        raise ValueError("groups must have one dimension. Pass one column of the table.")
+    if isinstance(groups, pd.Series) and not is_numbered(groups.index):
+        if not groups.index.is_unique:
+            raise ValueError("groups repeats a label. Give each node one group.")
+        groups = groups.to_dict()
     if isinstance(groups, Mapping | pd.Series) and all(node in groups for node in nodes):
         return pd.Series([groups[node] for node in nodes]).astype(str)
-    labelled = isinstance(groups, Mapping) or (
-        isinstance(groups, pd.Series) and not isinstance(groups.index, pd.RangeIndex)
-    )
-    if labelled or len(groups) != len(nodes):
+    if isinstance(groups, Mapping) or len(groups) != len(nodes):
         raise ValueError(f"groups must give a group for each of the {len(nodes)} nodes.")
     return pd.Series(list(groups)).astype(str)

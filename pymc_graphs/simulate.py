@@ -14,6 +14,7 @@ from pymc_graphs._checks import (
     check_probability,
     check_square,
 )
+from pymc_graphs._labels import align, first_labels, labelled_axes
 from pymc_graphs.kernels.jit import Array, Mask
 from pymc_graphs.kernels.linalg import cholesky, inverse
 
@@ -83,7 +84,7 @@ def _with_condition_number(edges: Mask) -> Array:
 
 def normal_data(precision: ArrayLike, n: int, *, random_seed: Any = None) -> Array:
     """Return ``n`` independent centred normal rows with this precision matrix."""
-    omega = np.asarray(precision, dtype=float)
+    omega = np.asarray(align("precision", precision, None), dtype=float)
     check_positive_definite("precision", omega)
     noise = np.random.default_rng(random_seed).standard_normal((check_count("n", n), len(omega)))
     return solve_triangular(cholesky(omega), noise.T, lower=True, trans="T").T
@@ -91,7 +92,7 @@ def normal_data(precision: ArrayLike, n: int, *, random_seed: Any = None) -> Arr
 
 def stein_loss(estimate: ArrayLike, truth: ArrayLike) -> float:
     """Return Stein's loss for an estimate of a covariance matrix: equation (5) of Wang (2012)."""
-    estimate, truth = np.asarray(estimate, dtype=float), np.asarray(truth, dtype=float)
+    estimate, truth = _in_one_order(estimate, truth)
     check_positive_definite("truth", truth)
     check_positive_definite("estimate", estimate, len(truth))
     ratio = estimate @ inverse(truth)
@@ -108,8 +109,7 @@ def graph_scores(estimate: ArrayLike | nx.Graph, truth: ArrayLike | nx.Graph) ->
         ``true_positives``, ``false_positives`` and ``false_negatives``. A score whose denominator
         is zero is NaN, except ``mcc``, which is then 0 by convention.
     """
-    order = list(estimate) if isinstance(estimate, nx.Graph) else None
-    found, real = _adjacency(estimate, None), _adjacency(truth, order)
+    found, real = _in_one_order(estimate, truth)
     check_square("truth", real)
     check_square("estimate", found, len(real))
     pairs = np.triu_indices(len(real), 1)
@@ -127,9 +127,16 @@ def graph_scores(estimate: ArrayLike | nx.Graph, truth: ArrayLike | nx.Graph) ->
     return {name: float(value) for name, value in (scores | counts).items()}
 
 
-def _adjacency(graph: Any, order: list[Any] | None) -> Array:
-    if isinstance(graph, nx.Graph):
-        if order is not None and set(order) != set(graph):
-            raise ValueError("estimate and truth must have the same nodes.")
-        return nx.to_numpy_array(graph, nodelist=order, weight=None)
-    return np.asarray(graph, dtype=float)
+def _in_one_order(estimate: Any, truth: Any) -> tuple[Array, Array]:
+    """Return both as matrices: matched by label if both have labels, and by position otherwise."""
+    given = {"estimate": estimate, "truth": truth}
+    if any(labelled_axes(value) is None for value in given.values()):
+        # A graph lists its nodes in the order of the matrix that it came from.
+        given = {
+            name: nx.to_numpy_array(value, weight=None) if isinstance(value, nx.Graph) else value
+            for name, value in given.items()
+        }
+    given = {name: nx.Graph(v) if isinstance(v, nx.Graph) else v for name, v in given.items()}
+    labels = first_labels(given.values())
+    found, real = (np.asarray(align(*item, labels), dtype=float) for item in given.items())
+    return found, real

@@ -6,6 +6,8 @@ import numpy as np
 import pymc as pm
 import pytest
 
+import pymc_graphs as pg
+
 ROOT = Path(__file__).parents[1]
 COVARIANCE = np.array([[1.0, 0.6, 0.1], [0.6, 1.2, -0.3], [0.1, -0.3, 0.8]])
 ROWS = np.random.default_rng(1).multivariate_normal(np.zeros(3), COVARIANCE, 8)
@@ -32,3 +34,13 @@ def reference_data(name):
     if not path.exists():
         pytest.skip(f"{name} is not in ../shared/data")
     return path
+
+
+def chain_precision(p=8, strength=0.35):
+    """Return the precision of a chain with these partial correlations."""
+    return np.eye(p) - strength * (np.eye(p, k=1) + np.eye(p, k=-1))
+
+
+def learn(data, *args, **kwargs):
+    defaults = {"draws": 300, "tune": 100, "cores": 1, "random_seed": 1, "progressbar": False}
+    return pg.learn_graph(data, *args, **(defaults | kwargs))

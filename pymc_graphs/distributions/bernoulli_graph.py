@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
 from pymc_graphs._checks import check_adjacency, check_probability
+from pymc_graphs._labels import align
 from pymc_graphs._symbolic import Tensor
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
 from pymc_graphs.distributions.parameters import (
@@ -71,7 +72,7 @@ class BernoulliGraph(MatrixPrior):
     def dist(cls, p: int | None = None, pi: Any = None, **kwargs: Any) -> Tensor:
         """Create the distribution outside a model."""
         p = resolve_size(p, kwargs)
-        pi = edge_parameter("pi", default_pi(p) if pi is None else pi, p)
+        pi = edge_parameter("pi", default_pi(p) if pi is None else align("pi", pi, None), p)
         for value in fixed_values({"pi": pi}).values():
             check_probability("pi", off_diagonal(value))
         return super().dist([pi, np.arange(p)], **kwargs)

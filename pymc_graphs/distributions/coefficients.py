@@ -1,14 +1,17 @@
 """Regression coefficients with a spike-and-slab prior."""
 
+from inspect import signature
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_graphs._labels import align_together, model_dims
 from pymc_graphs._symbolic import Tensor, as_float_tensor
 from pymc_graphs.distributions.parameters import fixed_values
 from pymc_graphs.distributions.spike_slab import check_mixture, mixture_conditions, mixture_logp
@@ -33,8 +36,9 @@ class SpikeSlabCoefficients(Continuous):
 
         f(x) = (1 - \pi) N(x \mid 0, v_0^2) + \pi N(x \mid 0, v_1^2)
 
-    `CoefficientGibbs` samples them, which needs them to enter the mean of one ``pm.MvNormal``: as
-    a vector of intercepts, or as a matrix in ``X @ coefficients``.
+    `CoefficientGibbs` samples them, which needs them to enter the mean of one ``pm.MvNormal`` or
+    ``pm.MvStudentT``: as a vector of intercepts, or as a matrix in ``X @ coefficients``. Labelled
+    parameters are matched to the labels of ``dims``.
 
     Parameters
     ----------
@@ -51,10 +55,19 @@ class SpikeSlabCoefficients(Continuous):
 
     rv_op = SpikeSlabCoefficientsRV()
 
+    def __new__(cls, name: str, *args: Any, dims: Any = None, **kwargs: Any) -> Tensor:
+        kwargs = signature(cls.dist).bind_partial(*args, **kwargs).arguments
+        kwargs |= kwargs.pop("kwargs", {})
+        try:
+            kwargs = align_together(kwargs, model_dims(pm.modelcontext(None), dims or ()))
+        except ValueError as error:
+            raise ValueError(f"{cls.__name__} {name!r}: {error}") from None
+        return super().__new__(cls, name, dims=dims, **kwargs)
+
     @classmethod
     def dist(cls, v0: Any, v1: Any, pi: Any = 0.5, **kwargs: Any) -> Tensor:
         """Create the distribution outside a model."""
-        given = {"v0": v0, "v1": v1, "pi": pi}
+        given = align_together({"v0": v0, "v1": v1, "pi": pi}, ())
         parameters = {name: as_float_tensor(name, value) for name, value in given.items()}
         check_mixture(fixed_values(parameters), np.ravel)
         return super().dist(list(parameters.values()), **kwargs)

@@ -18,6 +18,7 @@ from pymc_graphs._checks import (
     check_positive_definite,
     check_square,
 )
+from pymc_graphs._labels import align, first_labels
 from pymc_graphs._symbolic import (
     Tensor,
     as_float_tensor,
@@ -28,7 +29,6 @@ from pymc_graphs._symbolic import (
     unwrap,
 )
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
-from pymc_graphs.distributions.labels import align, first_labels
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
 from pymc_graphs.distributions.parameters import (
     checked_cholesky,
@@ -46,6 +46,8 @@ _WRONG_STEP = (
     "GWishartGibbs may move the graph and the matrix: leave both out of other step methods, and "
     "do not use ADVI or find_MAP on them."
 )
+# The default start is off a round value by this factor, so that the step can tell it from a user's.
+_ODD = np.float64(1.000314159)
 
 
 class GWishartRV(MatrixRV):
@@ -68,6 +70,10 @@ def check_gwishart(values: dict[str, Array]) -> None:
         check_degrees_of_freedom(float(values["b"]))
     if "D" in values:
         check_positive_definite("D", values["D"])
+
+
+def is_default_start(omega: Array, b: Array, D: Array) -> bool:
+    return np.allclose(omega, np.diag(_ODD * b / D.diagonal()), rtol=1e-6, atol=0)
 
 
 def check_constant_is_known(graph: Tensor, b: Tensor, D: Tensor) -> None:
@@ -192,7 +198,7 @@ class GWishart(MatrixPrior):
         return {} if graph is None else {_record.link(graph.name): 1}
 
     def support_point(rv: Tensor, size: Tensor, graph: Tensor, b: Tensor, D: Tensor) -> Tensor:
-        diagonal = b[..., None] / pt.diagonal(D, axis1=-2, axis2=-1)
+        diagonal = _ODD * b[..., None] / pt.diagonal(D, axis1=-2, axis2=-1)
         matrix = diagonal[..., None] * np.eye(rv.type.shape[-1])
         return matrix if rv.ndim == 2 else pt.broadcast_to(matrix, rv.shape)
 

@@ -12,8 +12,9 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_graphs import _record
 from pymc_graphs._checks import check_square
+from pymc_graphs._labels import align, first_labels
 from pymc_graphs._symbolic import Tensor, evaluate, is_constant
-from pymc_graphs.distributions.labels import align, first_labels, node_labels
+from pymc_graphs.distributions.labels import labels_behind, node_labels
 from pymc_graphs.kernels.jit import Array
 
 
@@ -58,7 +59,15 @@ class MatrixPrior(Distribution):
         try:
             kwargs = signature(cls.dist).bind_partial(*args, **kwargs).arguments
             kwargs |= kwargs.pop("kwargs", {})
-            labels = labels or first_labels(kwargs.values())
+            inherited = labels_behind(kwargs.get("graph"), model)
+            if (
+                labels
+                and inherited
+                and labels != tuple(inherited)
+                and set(labels) == set(inherited)
+            ):
+                raise ValueError("dims must list the nodes in the same order as its graph does.")
+            labels = labels or inherited or first_labels(kwargs.values())
             kwargs = {key: align(key, value, labels) for key, value in kwargs.items()}
             if kwargs.get("size") or np.size(kwargs.get("shape") or ()) not in (0, 2):
                 raise ValueError("shape must be (p, p). Declare one variable for each matrix.")
@@ -72,6 +81,8 @@ class MatrixPrior(Distribution):
             rv = super().__new__(cls, name, dims=dims, **kwargs)
         except ValueError as error:
             raise ValueError(f"{cls.__name__} {name!r}: {error}") from None
+        # Without dims, this is how later arguments find the order that the first one set.
+        rv.tag.node_labels = labels
         if rv in model.free_RVs:
             p = rv.type.shape[-1]
             record(_record.entry(rv.name, rv.owner.op.family), _record.FORMAT_VERSION)

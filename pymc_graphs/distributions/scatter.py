@@ -11,8 +11,9 @@ from pymc.distributions.distribution import Distribution
 
 from pymc_graphs import _record
 from pymc_graphs._checks import check_finite, check_scatter
+from pymc_graphs._labels import align, first_labels
 from pymc_graphs._symbolic import Tensor, as_float_tensor, example_value, is_random
-from pymc_graphs.distributions.labels import align, labels_behind
+from pymc_graphs.distributions.labels import labels_behind, node_labels
 from pymc_graphs.distributions.matrix import MatrixRV, record
 from pymc_graphs.distributions.parameters import (
     checked_cholesky,
@@ -78,7 +79,13 @@ class ScatterMatrix(Distribution):
         label = f"The observed value of ScatterMatrix {name!r}"
         if observed is None:
             raise ValueError(f"{label} is missing. Pass observed=Y.T @ Y.")
-        labels = labels_behind(cov if tau is None else tau, pm.modelcontext(None))
+        model = pm.modelcontext(None)
+        labels = (
+            labels_behind(cov if tau is None else tau, model)
+            or node_labels(name, kwargs.get("dims"), model)
+            or first_labels([tau, cov, observed])
+        )
+        tau, cov = align("tau", tau, labels), align("cov", cov, labels)
         observed = as_float_tensor("observed", align("observed", observed, labels))
         rows, matrix = cls.dist(n, tau, cov).owner.inputs[2:]
         value, count = example_value(observed), example_value(rows)
@@ -93,7 +100,9 @@ class ScatterMatrix(Distribution):
         """Create the distribution outside a model."""
         if (tau is None) == (cov is None):
             raise ValueError("ScatterMatrix takes exactly one of tau and cov.")
-        matrix = as_float_tensor("tau or cov", cov if tau is None else tau)
+        matrix = as_float_tensor(
+            "tau or cov", align("tau or cov", cov if tau is None else tau, None)
+        )
         if matrix.ndim != 2:
             raise ValueError(f"tau or cov must be one matrix; it has {matrix.ndim} dimensions.")
         n = scalar_parameter("n", n)

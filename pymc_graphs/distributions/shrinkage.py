@@ -13,6 +13,7 @@ from pymc.logprob.abstract import _logprob
 
 from pymc_graphs import _record
 from pymc_graphs._checks import check_positive, check_positive_definite
+from pymc_graphs._labels import align, first_labels
 from pymc_graphs._symbolic import Tensor, is_random
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
 from pymc_graphs.distributions.parameters import (
@@ -88,7 +89,9 @@ class ShrinkagePrior(MatrixPrior):
     def _build(
         cls, p: int, edge: dict[str, Any], lam: Any, scale: Any, kwargs: dict[str, Any]
     ) -> Tensor:
-        parameters = {name: edge_parameter(name, value, p) for name, value in edge.items()}
+        labels = first_labels([*edge.values(), scale])
+        scale = align("scale", scale, labels)
+        parameters = {k: edge_parameter(k, align(k, value, labels), p) for k, value in edge.items()}
         parameters["lam"] = scalar_parameter("lam", lam)
         parameters["scale"] = node_parameter("scale", 1.0 if scale is None else scale, p)
         cls.rv_op.check(fixed_values(parameters))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_graphs._audit import audit
 from pymc_graphs._jobs import IN_A_JOB, run_jobs
-from pymc_graphs._labels import labelled_axes, same_rows
+from pymc_graphs._labels import is_numbered, labelled_axes, same_rows
 from pymc_graphs._tables import Table, already_audited, read_cells, skipped_rows, warn_of
 from pymc_graphs.models.sur import sparse_sur
 from pymc_graphs.sampling import sample
@@ -91,7 +91,7 @@ def _part(name: str, value: Any, fund: Hashable, passive: list[Hashable]) -> Any
     values, axes = parts
     places = []
     for axis in axes:
-        if isinstance(axis, pd.RangeIndex) and len(axis) == 1 + len(passive):
+        if is_numbered(axis) and len(axis) == 1 + len(passive):
             places.append(list(axis))
             continue
         # Tables turn labels of mixed types into strings.

@@ -9,8 +9,10 @@ import pymc as pm
 from pymc.exceptions import ImputationWarning
 from scipy.special import logit
 
+from pymc_graphs._audit import audit
 from pymc_graphs._checks import check_positive
-from pymc_graphs._tables import read_table
+from pymc_graphs._labels import align, same_rows
+from pymc_graphs._tables import Table, read_table, skipped_rows, warn_of
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraph
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
 from pymc_graphs.distributions.gwishart import GWishart
@@ -42,7 +44,7 @@ def sparse_sur(
         The benchmarks' excess returns in the same periods, without a constant.
     v0, v1 : scalar or vector, default 0.025 and 0.5
         Standard deviations of a negligible and of a real alpha, in percent a period. The defaults
-        are the paper's, for months.
+        are the paper's, for months. Labelled arguments are matched to the columns of ``y``.
     alpha_pi : scalar or vector, default 0.5
         Prior probability that an alpha is real.
     beta_sd : float, default 10
@@ -59,7 +61,8 @@ def sparse_sur(
     -------
     pymc.Model
         With ``alpha``, ``beta``, ``omega`` and ``graph``, all in the data's units, and
-        ``alpha_probability``, whose posterior mean is the probability that an alpha is real.
+        ``alpha_probability``, whose posterior mean is the probability that an alpha is real. Its
+        attribute ``data_warnings`` holds the text of each `DataWarning`.
 
     Examples
     --------
@@ -67,31 +70,35 @@ def sparse_sur(
     >>> model = pg.sparse_sur(returns[:, 1:], returns[:, 0])
     """
     assets, factors = read_table(y, "y"), read_table(X, "X", least_columns=1)
-    labelled = not any(isinstance(table.index, pd.RangeIndex) for table in (assets, factors))
-    if len(assets.index) != len(factors.index) or (
-        labelled and not assets.index.equals(factors.index)
-    ):
+    if not same_rows([assets.index, factors.index]):
         raise ValueError("y and X must have the same rows in the same order. Use X.loc[y.index].")
     used = assets.filled_rows
     if gaps := list(factors.columns[np.isnan(factors.values[used]).any(axis=0)]):
         raise ValueError(
             f"These columns of X have missing values: {gaps}. Drop those rows from both."
         )
-    if not used.all():
-        warnings.warn(f"Skipped {np.sum(~used)} rows of y, which hold no value.", stacklevel=2)
+    notes = skipped_rows(assets)
     typical = float(np.median(np.nanstd(assets.values, axis=0)))
     if percent is None and not 0.5 <= typical <= 30:
-        warnings.warn(
+        notes += (
             f"The columns of y have a standard deviation near {typical:.2g}, but the defaults are "
             "for returns in percent a month. Pass percent=0.01 for decimal returns, or percent=1 "
             "if your priors suit these units.",
-            stacklevel=2,
         )
+    warn_of(notes, stacklevel=2)
+    shared = not set(assets.columns).isdisjoint(factors.columns)
+    columns = [*assets.columns, *(f"{name} of X" if shared else name for name in factors.columns)]
+    both = np.hstack([assets.values, factors.values])[used]
+    table = Table(both, pd.Index(map(str, columns)), assets.index[used], notes=notes)
+    findings = audit(table, stacklevel=2, regressors=set(table.columns[len(assets.columns) :]))
     unit = 1.0 if percent is None else percent
     check_positive("percent", unit)
     check_positive("beta_sd", beta_sd)
 
     names = list(assets.columns)
+    v0, v1, alpha_pi, D = (
+        align(*item, names) for item in {"v0": v0, "v1": v1, "alpha_pi": alpha_pi, "D": D}.items()
+    )
     spike, slab = np.multiply(v0, unit), np.multiply(v1, unit)
     coords = {"asset": names, "asset_": names, "factor": list(factors.columns)}
     with pm.Model(coords=coords) as model, warnings.catch_warnings():
@@ -107,4 +114,5 @@ def sparse_sur(
         )
         probability = pm.math.sigmoid(logit(alpha_pi) + evidence)
         pm.Deterministic("alpha_probability", probability, dims="asset")
+    model.data_warnings = findings
     return model

@@ -26,10 +26,6 @@ from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence
 from pymc_graphs.modes.results import Mode
 
 
-def _is_numbered(axis: pd.Index) -> bool:
-    return bool(axis.equals(pd.RangeIndex(len(axis))))
-
-
 class Problem:
     """Takes the arguments of `ecm`, less ``v0`` and the seed.
 
@@ -71,7 +67,7 @@ class Problem:
         self._places, self.scale = np.argsort(order), signs * self.scale
         self.rows = np.ascontiguousarray((signs * values)[table.filled_rows][:, order])
         codes = None
-        if (membership := self._read_groups(groups)) is not None:
+        if (membership := node_groups(groups, list(self.table.columns))) is not None:
             codes, self._group_names = pd.factorize(membership, sort=True, use_na_sentinel=False)
             codes = codes[order]
         pi, max_iter = self._read_pi(pi), check_count("max_iter", max_iter)
@@ -97,24 +93,9 @@ class Problem:
             warn_of([text], stacklevel=3)
             self.data_warnings += (text,)
 
-    def _read_groups(self, groups: Any) -> pd.Series | None:
-        if isinstance(groups, xr.DataArray):
-            groups = groups.to_pandas()
-        if isinstance(groups, pd.DataFrame):
-            raise ValueError("groups must have one dimension. Pass one column of the table.")
-        if isinstance(groups, pd.Series) and not _is_numbered(groups.index):
-            if not groups.index.is_unique:
-                raise ValueError("groups repeats a label. Give each node one group.")
-            groups = groups.to_dict()
-        return node_groups(groups, list(self.table.columns))
-
     def _read_pi(self, pi: Any) -> Array | None:
         if pi is None:
             return None
-        if isinstance(pi, pd.DataFrame) and not all(map(_is_numbered, pi.axes)):
-            # A reversed or shifted range is a set of labels, though pandas stores it as a range.
-            index, columns = (a if _is_numbered(a) else a.astype(object) for a in pi.axes)
-            pi = pi.set_axis(index, axis=0).set_axis(columns, axis=1)
         values = np.array(align("pi", pi, list(self.table.columns)), dtype=float)
         if values.ndim:
             check_square("pi", values, len(self.table.columns))

@@ -8,11 +8,14 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import gammaln, hyp2f1
 
 from pymc_graphs import _record
 from pymc_graphs._checks import check_finite
 from pymc_graphs._compat import get_group
+from pymc_graphs._labels import positions
+from pymc_graphs._tables import read_cells
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.linalg import inverse
 from pymc_graphs.stats.trace import GraphTrace
@@ -39,11 +42,15 @@ def unshrunk_strength(trace: GraphTrace, data: Any) -> Array | None:
 
 
 def _given_statistics(trace: GraphTrace, data: Any) -> tuple[float, Array]:
-    if hasattr(data, "columns") and set(data.columns) == set(trace.labels):
-        data = data[list(trace.labels)]
-    rows = np.asarray(data, dtype=float)
-    if rows.ndim != 2 or rows.shape[1] != trace.p:
-        raise ValueError(f"data must have {trace.p} columns; its shape is {rows.shape}.")
+    table, labels = read_cells(data), list(trace.labels)
+    if len(table.columns) != trace.p:
+        raise ValueError(f"data must have {trace.p} columns; its shape is {table.values.shape}.")
+    # Where the model gave its nodes no names, PyMC read the table by position too.
+    unnamed = labels == list(range(trace.p)) and set(table.columns) != set(labels)
+    columns = (
+        pd.RangeIndex(trace.p) if list(table.columns) == list(range(trace.p)) else table.columns
+    )
+    rows = table.values if unnamed else table.values[:, positions("data", columns, labels)]
     check_finite("data", rows)
     return len(rows), rows.T @ rows
 
