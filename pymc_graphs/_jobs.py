@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ IN_A_JOB: dict[str, Any] = {
     "quiet": True,
     "compute_convergence_checks": False,
 }
+# Whether this code runs for `run_jobs`, where half a result must not pass for a whole one.
+inside_job = ContextVar("inside_job", default=False)
 
 
 @cache
@@ -51,11 +54,14 @@ class Outcome(NamedTuple):
 
 
 def _attempt(function: Callable[..., Any], arguments: tuple[Any, ...], seed: int) -> Outcome:
+    token = inside_job.set(True)
     try:
         with one_blas_thread():
             return Outcome(function(*arguments, seed), "")
     except Exception as error:  # reported by run_jobs, so that the other jobs survive
         return Outcome(None, f"{type(error).__name__}: {error}")
+    finally:
+        inside_job.reset(token)
 
 
 def run_jobs(

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -17,7 +17,8 @@ from pymc.util import get_default_varnames
 
 from pymc_graphs import _record
 from pymc_graphs._checks import check_count, check_positive
-from pymc_graphs._jobs import one_blas_thread
+from pymc_graphs._jobs import inside_job, one_blas_thread
+from pymc_graphs._labels import align_to_dims, model_dims
 from pymc_graphs._memory import check_memory
 from pymc_graphs._symbolic import INTERPRETED
 from pymc_graphs.stats.convergence import convergence_problems
@@ -48,8 +49,9 @@ def sample(
 
     It differs from ``pm.sample`` in three ways. Stored draws are thinned to fit ``max_memory``,
     while edge probabilities and matrix means are averaged over every sweep. A ``pm.Beta`` that
-    serves as ``pi`` and a ``pm.Gamma`` that serves as ``lam`` get conjugate updates. And the
-    convergence checks are quick, and warn in words. Ctrl-C after tuning returns what was drawn.
+    serves as ``pi``, a ``pm.Gamma`` that serves as ``lam`` and a ``pm.InverseGamma`` whose root is
+    ``v1`` get conjugate updates. And the convergence checks are quick, and warn in words. Ctrl-C
+    ends all chains, and after tuning returns what was drawn.
 
     Parameters
     ----------
@@ -102,32 +104,61 @@ def sample(
     steps = _make_steps(model, step, point, kwargs)
     means: defaultdict[int, Totals] = defaultdict(Totals)
 
+    if kwargs.get("initvals") is not None:
+        kwargs["initvals"] = _aligned_starts(model, kwargs["initvals"])
+    lengths: Counter[int] = Counter()
+
     def collect(trace: Any, draw: Any) -> None:
+        # On one core, PyMC answers Ctrl-C by going on to the next chain.
+        if cores == 1 and draw.chain and lengths[draw.chain - 1] < stored_tuning + stored:
+            raise KeyboardInterrupt
+        lengths[draw.chain] += 1
         collect_means(draw, means)
         if callback is not None:
             callback(trace=trace, draw=draw)
 
     with one_blas_thread(), _without_short_chain_notice(thinning > 1):
-        idata = pm.sample(
-            stored,
-            tune=stored_tuning,
-            chains=chains,
-            cores=cores,
-            model=model,
-            step=Thinned(model, steps, math.ceil(tune / max(1, stored_tuning)), thinning),
-            var_names=list(var_names),
-            callback=collect,
-            compute_convergence_checks=False,
-            **kwargs,
-        )
+        try:
+            idata = pm.sample(
+                stored,
+                tune=stored_tuning,
+                chains=chains,
+                cores=cores,
+                model=model,
+                step=Thinned(model, steps, math.ceil(tune / max(1, stored_tuning)), thinning),
+                var_names=list(var_names),
+                callback=collect,
+                compute_convergence_checks=False,
+                **kwargs,
+            )
+        except ValueError as error:
+            if "Not enough samples" not in str(error):
+                raise
+            raise KeyboardInterrupt("Sampling was interrupted during tuning.") from None
+    if inside_job.get() and lengths.total() < chains * (stored_tuning + stored):
+        raise KeyboardInterrupt
     store_averages(idata, means)
     idata["posterior"].attrs.update(
         thinning=thinning, tuning_steps=tune, pymc_graphs_format=_record.FORMAT_VERSION
     )
+    if (findings := getattr(model, "data_warnings", None)) is not None:
+        idata["posterior"].attrs["data_warnings"] = "\n".join(findings)
     if compute_convergence_checks:
         for problem in convergence_problems(idata, [rv.name for rv in model.free_RVs]):
             warnings.warn(problem, stacklevel=2)
     return idata
+
+
+def _aligned_starts(model: Any, starts: Any) -> Any:
+    """Put labelled initial values in the order of their variables' dims."""
+    if not isinstance(starts, dict):
+        return [start and _aligned_starts(model, start) for start in starts]
+    aligned = dict(starts)
+    for key, value in starts.items():
+        name = getattr(key, "name", key)
+        dims = model.named_vars_to_dims.get(name) or [None] * getattr(value, "ndim", 0)
+        aligned[key] = align_to_dims(f"the initval of {name!r}", value, model_dims(model, dims))
+    return aligned
 
 
 def _bytes_a_draw(model: Any, var_names: list[str], point: dict[str, np.ndarray]) -> int:

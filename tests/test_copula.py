@@ -139,7 +139,9 @@ def test_monotone_maps_and_codings_give_the_same_draws(latent):
             "text": np.where(plain[:, 3], "yes", "no"),
         }
     )
-    np.testing.assert_array_equal(values(fit(plain), "omega"), values(fit(dressed), "omega"))
+    with pytest.warns(pg.DataWarning, match="'yes'"):
+        found = values(fit(dressed), "omega")
+    np.testing.assert_array_equal(values(fit(plain), "omega"), found)
 
 
 @pytest.mark.parametrize("prior", ["gwishart", "spike_slab"])

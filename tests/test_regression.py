@@ -105,7 +105,7 @@ def test_bad_tables():
         lambda a: pm.MvNormal("y", pm.math.exp(a), COVARIANCE, observed=ROWS),
         lambda a: pm.MvNormal("y", a + a, COVARIANCE, observed=ROWS),
         lambda a: pm.MvNormal("y", a, COVARIANCE * (1 + a[0] ** 2), observed=ROWS),
-        lambda a: pm.MvStudentT("y", 4, mu=a, scale=COVARIANCE, observed=ROWS),
+        lambda a: pm.MvStudentT("y", 4 + a[0] ** 2, mu=a, scale=COVARIANCE, observed=ROWS),
         lambda a: pm.Normal("y", a, observed=ROWS),
         lambda a: (pm.MvNormal("y", a, COVARIANCE, observed=ROWS), pm.Potential("x", a.sum())),
     ],

@@ -124,6 +124,34 @@ def test_an_interrupt_returns_what_was_drawn(cores):
     assert np.isfinite(pg.edge_summary(idata)["probability"]).all()
 
 
+@pytest.mark.parametrize(("after", "kept"), [(50, None), (150, (1, 50)), (520, (1, 400))])
+def test_one_interrupt_ends_every_chain(after, kept):
+    calls = []
+
+    def interrupt(trace, draw):
+        calls.append(draw.chain)
+        if len(calls) == after:
+            raise KeyboardInterrupt
+
+    options = {"chains": 4, "callback": interrupt, "compute_convergence_checks": False}
+    if kept is None:
+        with pytest.raises(KeyboardInterrupt, match="during tuning"):
+            run(400, model=spike_slab_model(), **options)
+    else:
+        assert values(run(400, model=spike_slab_model(), **options), "pi").shape == kept
+    assert len(calls) == after
+
+
+def test_an_interrupt_ends_all_jobs():
+    def interrupt(trace, draw):
+        if draw.chain == 1 and len(trace) == 8:
+            raise KeyboardInterrupt
+
+    rows = np.random.default_rng(0).normal(size=(60, 3))
+    with pytest.raises(KeyboardInterrupt):
+        pg.rolling_graphs(rows, 30, 30, draws=10, tune=10, callback=interrupt, progressbar=False)
+
+
 def test_other_steps_and_their_options_still_work():
     with pm.Model():
         mu = pm.Normal("mu")

@@ -62,6 +62,12 @@ def impute(
                 rows[i, cells[a]] = vector[a]
 
 
+def draw_spread(rng: np.random.Generator, rows: Array, omega: Array, nu: Array) -> Array:
+    """Draw the factors given which complete Student t rows are normal: see `impute`."""
+    distances = ((rows @ omega) * rows).sum(axis=1)
+    return np.sqrt((nu + distances) / rng.chisquare(nu + len(omega), len(rows)))
+
+
 def expect(rows: Array, omega: Array, patterns: Patterns) -> tuple[Array, float]:
     """Fill the missing cells with their conditional means, in place.
 

@@ -1,6 +1,7 @@
 """Random variates that NumPy lacks, or draws inaccurately at the extremes."""
 
 import numpy as np
+from scipy.special import gammainc, gammaincinv
 
 from pymc_graphs.kernels.jit import Array, kernel
 
@@ -120,3 +121,15 @@ def truncated_normal(rng: np.random.Generator, low: float, high: float) -> float
             x = low + rng.standard_exponential() / rate
             if x < high and rng.standard_exponential() > 0.5 * (x - rate) ** 2:
                 return sign * x
+
+
+def gamma_below(rng: np.random.Generator, shape: float, bound: float) -> float:
+    """Draw from the Gamma law of unit rate, cut off above at ``bound``."""
+    mass = gammainc(shape, bound)
+    if mass > 1e-100:
+        return float(min(gammaincinv(shape, mass * (1.0 - rng.random())), bound))
+    # So far below the mode the density of log(x), which is concave, is nearly its tangent.
+    while True:
+        drop = rng.standard_exponential() / (shape - bound)
+        if rng.standard_exponential() > bound * (np.expm1(-drop) + drop):
+            return float(bound * np.exp(-drop))

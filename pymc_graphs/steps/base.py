@@ -1,6 +1,5 @@
 """The PyMC side of every step method: variables, statistics, chains and threads."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
@@ -15,21 +14,11 @@ from pymc_graphs._checks import check_count
 from pymc_graphs._compat import ChainStep
 from pymc_graphs._jobs import one_blas_thread
 from pymc_graphs._symbolic import Tensor
-from pymc_graphs.kernels.jit import Array, Indices, Mask
+from pymc_graphs.kernels.jit import Array, Mask
 from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihood import prior_behind
 
-
-def warn_about_scale(name: str, columns: Indices, covariance: Array, remedy: str) -> None:
-    """Say that the data's units, in which ``covariance`` is measured, defeat the prior."""
-    first = columns[0]
-    warnings.warn(
-        f"The prior on {name!r} swamps the data in {len(columns)} of {len(covariance)} columns: in "
-        f"its units column {first} has a standard deviation of "
-        f"{covariance[first, first] ** 0.5:.2g}, where the defaults expect about 1. {remedy}, or "
-        "standardise the data.",
-        stacklevel=1,
-    )
+Stats = dict[str, float]
 
 
 class Totals:
@@ -57,7 +46,8 @@ class Updater(ABC):
     name: str
     # The random variables that it moves.
     variables: list[Tensor]
-    stats: tuple[str, ...] = ()
+    # The types of its sampler statistics, by name.
+    stats: dict[str, type]
     _edges: Mask | None = None
     # Where `pymc_graphs.sample` asks for them: sums over sweeps, by their name in the trace.
     totals: Totals | None = None
@@ -66,13 +56,18 @@ class Updater(ABC):
         self._edges = None
 
     @abstractmethod
-    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
+    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> Stats:
         """Replace entries of ``point``, never writing into its arrays, and return the stats."""
 
-    def _edge_stats(self, edges: Mask) -> dict[str, int]:
+    def _edge_stats(self, edges: Mask) -> Stats:
         flips = 0 if self._edges is None else np.count_nonzero(edges != self._edges)
         self._edges = edges.copy()
-        return {"n_edges": int(np.count_nonzero(edges)) // 2, "n_flips": int(flips) // 2}
+        counts = int(np.count_nonzero(edges)) // 2, int(flips) // 2
+        return dict(zip(edge_stat_types(self.name), counts, strict=True))
+
+
+def edge_stat_types(name: str) -> dict[str, type]:
+    return {f"{name}_n_edges": np.int64, f"{name}_n_flips": np.int64}
 
 
 class GraphStep(ChainStep):
@@ -116,13 +111,14 @@ class GraphStep(ChainStep):
                 f"{taken} must be sampled by {type(self).__name__}, together with "
                 f"{[rv.name for rv in rvs]}. Remove them from the other step method."
             )
+        self.vars = [model.rvs_to_values[rv] for rv in moved]
+        self._dtypes = {value.name: value.dtype for value in self.vars}
         # A trial draw raises any error before sampling, and compiles before the chains fork.
         self._update(np.random.default_rng(0), point, 1)
         self._start_chain()
-        self.vars = [model.rvs_to_values[rv] for rv in moved]
-        names = [f"{u.name}_{stat}" for u in self.updaters for stat in u.stats]
-        self.stats_dtypes_shapes: dict[str, Any] = {name: (np.int64, []) for name in names}
-        self.stats_dtypes = [dict.fromkeys(names, np.int64)]
+        types = {name: kind for u in self.updaters for name, kind in u.stats.items()}
+        self.stats_dtypes_shapes: dict[str, Any] = {k: (kind, []) for k, kind in types.items()}
+        self.stats_dtypes = [types]
 
     @classmethod
     def competence(cls, var: Tensor, has_grad: bool) -> Competence:
@@ -152,15 +148,17 @@ class GraphStep(ChainStep):
     def _update(
         self, rng: np.random.Generator, point: Point, sweeps: int
     ) -> tuple[Point, dict[str, Any]]:
-        point, stats = dict(point), {}
+        point, stats = dict(point), Stats()
         with one_blas_thread():
             for updater in self.updaters:
                 try:
-                    found = updater.update(rng, point, sweeps)
+                    stats |= updater.update(rng, point, sweeps)
                 except np.linalg.LinAlgError as error:
                     raise FloatingPointError(
                         f"{updater.name!r} became singular to machine precision. Standardise the "
                         "data or give the prior its scale, and drop columns that others determine."
                     ) from error
-                stats.update({f"{updater.name}_{key}": found[key] for key in updater.stats})
+        # The kernels work in double precision, whatever the model's floatX.
+        for key, dtype in self._dtypes.items():
+            point[key] = np.asarray(point[key], dtype)
         return point, stats

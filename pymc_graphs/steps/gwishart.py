@@ -14,7 +14,7 @@ from pymc_graphs.distributions.parameters import off_diagonal
 from pymc_graphs.kernels.gwishart.chain import METHODS, GraphChain, KnownGraphChain
 from pymc_graphs.kernels.gwishart.state import Graph, make_graph
 from pymc_graphs.kernels.jit import Array
-from pymc_graphs.steps.base import GraphStep, Updater
+from pymc_graphs.steps.base import GraphStep, Stats, Updater, edge_stat_types
 from pymc_graphs.steps.gwishart_matrix import MatrixSlot
 from pymc_graphs.steps.inputs import Inputs, Point, check_stays_symmetric
 
@@ -23,6 +23,7 @@ class _KnownGraphUpdater(Updater):
     def __init__(self, matrix: MatrixSlot, rv: Tensor, method: str) -> None:
         self.name, self._matrix, self._method = rv.name, matrix, method
         self.variables = [rv, *matrix.likelihood.variables]
+        self.stats = matrix.likelihood.stats
         self.start_chain()
 
     def start_chain(self) -> None:
@@ -30,7 +31,7 @@ class _KnownGraphUpdater(Updater):
         self._chain = KnownGraphChain(self._matrix.parameters.fixed["graph"], self._method)
         self._first = True
 
-    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
+    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> Stats:
         state = self._chain.state
         if self._first:
             self._matrix.start(rng, point, state, 0)
@@ -45,12 +46,10 @@ class _KnownGraphUpdater(Updater):
         if self._chain.by_columns:
             self._matrix.warn_about_rounding(state, 0)
         self._matrix.write(point, state.omega[0])
-        return {}
+        return self._matrix.likelihood.family(point)
 
 
 class _LearnedGraphUpdater(Updater):
-    stats = ("n_edges", "n_flips")
-
     def __init__(
         self,
         model: Any,
@@ -71,6 +70,10 @@ class _LearnedGraphUpdater(Updater):
         self._matrices = [MatrixSlot(model, child, point, compile_kwargs) for child in children]
         latents = [latent for m in self._matrices for latent in m.likelihood.variables]
         self.variables = [rv, *children, *latents]
+        self.stats = edge_stat_types(rv.name)
+        for matrix in self._matrices:
+            self.stats |= matrix.likelihood.stats
+        self._given = model.rvs_to_initial_values.get(rv) is not None
         self._pi = Inputs(model, {"pi": rv.owner.inputs[2]}, compile_kwargs)
         check_stays_symmetric(rv.name, self._pi, point)
         self.start_chain()
@@ -101,13 +104,12 @@ class _LearnedGraphUpdater(Updater):
                 f"The initval of {self.name!r} breaks an edge that pi forces or forbids."
             )
         blank = [m.start(rng, point, self._chain.state, i) for i, m in enumerate(self._matrices)]
-        if all(blank) and np.array_equal(graph.adjacent, forced):
+        if all(blank) and not self._given and np.array_equal(graph.adjacent, forced):
             graph = self._chain.start(rng, log_odds)
-        if any(blank):
-            self._chain.fit_matrices(rng, graph)
+        self._chain.fit_matrices(rng, graph, np.flatnonzero(blank))
         return graph
 
-    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
+    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> Stats:
         state, log_odds = self._chain.state, self._log_odds(point)
         if self._graph is None:
             self._graph = self._start(rng, point, log_odds)
@@ -133,10 +135,12 @@ class _LearnedGraphUpdater(Updater):
         if short is not None:
             self._matrices[0].draw_latents(rng, state, 0)
         point[self.name] = self._graph.adjacent.astype(np.int8)
+        stats = self._edge_stats(self._graph.adjacent)
         for m, matrix in enumerate(self._matrices):
+            stats |= matrix.likelihood.family(point)
             matrix.warn_about_rounding(state, m)
             matrix.write(point, state.omega[m])
-        return self._edge_stats(self._graph.adjacent)
+        return stats
 
 
 class GWishartGibbs(GraphStep):

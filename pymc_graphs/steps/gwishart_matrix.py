@@ -7,15 +7,19 @@ import numpy as np
 
 from pymc_graphs._checks import check_on_graph
 from pymc_graphs._symbolic import Tensor
-from pymc_graphs.distributions.gwishart import check_constant_is_known, check_gwishart
+from pymc_graphs.distributions.gwishart import (
+    check_constant_is_known,
+    check_gwishart,
+    is_default_start,
+)
 from pymc_graphs.distributions.transforms import FreeEntries
 from pymc_graphs.kernels.copula import draw_rescaling
 from pymc_graphs.kernels.gwishart.state import Matrices, load
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.starts import dispersed_start
-from pymc_graphs.steps.base import warn_about_scale
 from pymc_graphs.steps.inputs import Inputs, Point
 from pymc_graphs.steps.likelihood import Likelihood
+from pymc_graphs.steps.misfit import HIDDEN, SizeWatch, inflated_columns, warn_about_scale
 from pymc_graphs.steps.terms import Statistics
 
 # A column update's relative error is about 1e-16 times the square of the variance inflation factor.
@@ -39,6 +43,8 @@ class MatrixSlot:
         self._warned = False
         values = self.parameters(point)
         check_gwishart(values)
+        self._at_first = values
+        self._watching = self.likelihood.has_hidden_size and "D" not in self.parameters.random
         (n, scatter), _ = self.likelihood.data_statistics(point)
         if n >= 5 and "D" not in self.parameters.random:
             sizes = values["D"].diagonal()
@@ -48,12 +54,25 @@ class MatrixSlot:
             if len(columns):
                 covariance = scatter / n / np.sqrt(np.outer(sizes, sizes))
                 remedy = "Give the prior its scale with D=np.diag(data.var(axis=0))"
-                warn_about_scale(self.name, columns, covariance, remedy)
+                warn_about_scale(
+                    self.name, columns, covariance, f"{remedy}, or standardise the data"
+                )
+                self._watching = False
 
     def refresh(self) -> None:
         self.parameters.refresh()
         self.likelihood.refresh()
         check_gwishart(self.parameters.fixed)
+        self._watch = SizeWatch()
+
+    def _watch_size(self) -> None:
+        if (found := self._watch.observe(*self.likelihood.current)) is not None:
+            root = np.sqrt(self._values["D"].diagonal())
+            n, covariance = found[0], found[1] / np.outer(root, root)
+            if len(columns := np.flatnonzero(inflated_columns(n, covariance.diagonal(), 1.0))):
+                remedy = "Pass their expected variances as the diagonal of D"
+                warn_about_scale(self.name, columns, covariance, remedy, HIDDEN)
+                self._watching = False
 
     def read(self, point: Point) -> Array:
         if self._transform is None:
@@ -64,6 +83,8 @@ class MatrixSlot:
         return omega
 
     def write(self, point: Point, omega: Array) -> None:
+        if self._watching:
+            self._watch_size()
         self.likelihood.store(point, omega)
         if self._transform is None:
             point[self._key] = omega.copy()
@@ -105,11 +126,12 @@ class MatrixSlot:
             self._load(state, m, omega, self.likelihood.current)
 
     def start(self, rng: np.random.Generator, point: Point, state: Matrices, m: int) -> bool:
-        """Load the user's start; or, for a diagonal one, a random diagonal, and return True."""
+        """Load the user's start; or, for the default one, a random diagonal, and return True."""
         omega, self._values = self.read(point), self.parameters(point)
         check_on_graph(f"The initval of {self.name!r}", omega, self._values["graph"])
         n, scatter = self.likelihood.start(rng, point)
-        blank = np.count_nonzero(omega) == len(omega)
+        at_first = self._at_first | self.parameters.fixed
+        blank = is_default_start(omega, at_first["b"], at_first["D"])
         if blank:
             variances = np.diag(scatter.diagonal() + self._values["D"].diagonal())
             omega = dispersed_start(rng, "precision", n + 1.0, variances, 0.0)

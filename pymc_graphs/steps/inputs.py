@@ -15,6 +15,11 @@ from pymc_graphs._symbolic import Tensor, evaluate
 Point = dict[str, np.ndarray]
 
 
+def _widened(value: Any) -> np.ndarray:
+    value = np.asarray(value)
+    return value.astype(float, copy=False) if value.dtype.kind == "f" else value
+
+
 class Inputs:
     """The values of named tensors. Those that depend on no free variable are computed once."""
 
@@ -57,13 +62,13 @@ class Inputs:
 
     def refresh(self) -> None:
         """Read ``pm.Data`` again."""
-        self.fixed = {name: evaluate(graph) for name, graph in self._fixed.items()}
+        self.fixed = {name: _widened(evaluate(graph)) for name, graph in self._fixed.items()}
 
     def __call__(self, point: Point) -> Point:
-        values = self.fixed | {name: point[key] for name, key in self._copied.items()}
+        values = self.fixed | {name: _widened(point[key]) for name, key in self._copied.items()}
         if self._computed:
             results = self._function(*(point[name] for name in self._arguments))
-            values.update(zip(self._computed, map(np.asarray, results), strict=True))
+            values.update(zip(self._computed, map(_widened, results), strict=True))
         return values
 
 

@@ -10,7 +10,7 @@ from pymc_graphs.distributions.copula import seal_name, seal_value
 from pymc_graphs.distributions.shrinkage import ShrinkageRV
 from pymc_graphs.kernels.copula import Scores
 from pymc_graphs.kernels.jit import Array
-from pymc_graphs.kernels.missing import Patterns, find_patterns, impute
+from pymc_graphs.kernels.missing import Patterns, draw_spread, find_patterns, impute
 from pymc_graphs.steps.forms import Form, Unsupported
 from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.terms import NormalTerm, Statistics, Term
@@ -126,8 +126,7 @@ class LatentRowsTerm(NormalTerm, LatentTerm):
     def draw(self, rng: np.random.Generator, precision: Array) -> Statistics:
         rows, heavy = self._rows, "nu" in self._values
         if heavy:
-            distances = ((rows @ precision) * rows).sum(axis=1)
-            self._spread = np.sqrt((self._nu + distances) / rng.chisquare(self._nu + self.p))
+            self._spread = draw_spread(rng, rows, precision, self._nu)
         if self._patterns is not None:
             impute(rng, rows, precision, self._patterns, self._spread)
         rows = rows / self._spread[:, None] if heavy else rows

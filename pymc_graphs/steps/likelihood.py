@@ -1,15 +1,17 @@
 """Finding all that depends on a graph prior, and refusing what is not conjugate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pytensor.scalar as ps
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.multivariate import MvStudentTRV
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
 from pytensor.tensor.random.basic import MvNormalRV
 
+from pymc_graphs import _record
 from pymc_graphs._symbolic import Tensor, dependents, scalar_op, unwrap
 from pymc_graphs.distributions.copula import GaussianCopulaRV, SealRV
 from pymc_graphs.distributions.labels import priors_behind
@@ -18,7 +20,10 @@ from pymc_graphs.kernels.jit import Array
 from pymc_graphs.steps.forms import FormReader, Unsupported
 from pymc_graphs.steps.inputs import Point, perturbed
 from pymc_graphs.steps.latent_terms import CopulaTerm, LatentRowsTerm, LatentTerm
+from pymc_graphs.steps.refusals import refusal
 from pymc_graphs.steps.terms import NormalTerm, ScatterTerm, Statistics, Term
+
+T = TypeVar("T", bound=Term)
 
 
 def without_broadcast(mean: Tensor) -> Tensor:
@@ -66,6 +71,7 @@ class Likelihood:
     ) -> None:
         self._name, self._kind, self._p = rv.name, kind, rv.type.shape[-1]
         self._terms: list[Term] = []
+        self._model: Any = model
         found = dependents(model, rv)
         # The free variables that belong to a term, and that the matrix's step therefore moves.
         self.variables = [v for v in found if v in model.free_RVs and prior_behind(v) is not v]
@@ -79,10 +85,17 @@ class Likelihood:
                     if term.inputs.random:
                         term.statistics(term.inputs(perturbed(point)))
                     self._terms.append(term)
+        self._model = None
+        for term in self._terms:
+            term.check_data(term.inputs(point))
         self._latent = [term for term in self._terms if isinstance(term, LatentTerm)]
         self._plain = [term for term in self._terms if not isinstance(term, LatentTerm)]
         self._plain_total: Statistics | None = None
+        self._waiting: list[Term] = []
+        self._nu: float | None = None
+        self.stats: dict[str, type] = {_record.entry(rv.name, "nu"): np.float64}
         self.has_latents = bool(self._latent)
+        self.has_hidden_size = any(term.has_hidden_size for term in self._terms)
         self.cycles = max((term.cycles for term in self._latent), default=1)
         short = (t for t in self._latent if isinstance(t, LatentRowsTerm) and t.short_columns)
         self.short_history = next(short, None) if len(self._latent) == 1 else None
@@ -99,6 +112,8 @@ class Likelihood:
         if dependent in model.potentials:
             raise Unsupported("is a potential")
         reader, op = FormReader(rv, model.basic_RVs), dependent.owner.op
+        if isinstance(op, MinibatchRandomVariable):
+            raise Unsupported("sees only a minibatch. Use the whole data, without total_size")
         term: type[Term]
         if isinstance(op, GaussianCopulaRV):
             matrix, _ = op.dist_params(dependent.owner)
@@ -123,52 +138,57 @@ class Likelihood:
         try:
             yield
         except Unsupported as reason:
-            raise self._refusal(dependent, reason) from None
-
-    def _refusal(self, dependent: str, reason: Unsupported) -> ValueError:
-        keyword = "tau" if self._kind == "precision" else "cov"
-        return ValueError(
-            f"Cannot sample {self._name!r} by Gibbs steps, because {dependent!r} depends on it and "
-            f"{reason}. Write {dependent!r} as pm.MvNormal, "
-            "pm.MvStudentT or ScatterMatrix with "
-            f"{keyword}={self._name}, which may be multiplied by a scalar or a diagonal scale on "
-            "both sides. Failing that, pm.sample(step=pm.NUTS()) is valid for a continuous prior "
-            "or a known graph, but mixes slowly."
-        )
+            raise refusal(self._model, self._name, self._kind, dependent, reason) from None
 
     def refresh(self) -> None:
         """Read the data again."""
-        self._plain_total = None
+        self._plain_total, self._nu, self._waiting = None, None, list(self._terms)
         for term in self._terms:
             term.refresh()
 
+    def _ready(self, terms: Sequence[T], point: Point) -> list[T]:
+        """Leave out latent rows until they first move.
+
+        PyMC starts them all at their mean. That state has no probability, and given it a precision
+        would be huge and a covariance would have no posterior.
+        """
+        self._waiting = [t for t in self._waiting if t.is_degenerate(t.inputs(point))]
+        return [term for term in terms if term not in self._waiting]
+
     def start(self, rng: np.random.Generator, point: Point) -> Statistics:
         """Start a chain's latent variables, and return rough ``(n, S)`` to start the matrix."""
-        parts = [term.statistics(term.inputs(point)) for term in self._plain]
-        return self._add(parts + [term.start(rng, term.inputs(point)) for term in self._latent])
+        plain, latent = self._ready(self._plain, point), self._ready(self._latent, point)
+        parts = [term.statistics(term.inputs(point)) for term in plain]
+        return self._add(parts + [term.start(rng, term.inputs(point)) for term in latent])
 
     def begin(self, point: Point) -> None:
         """Take in the other variables' values."""
         if self._plain_total is None or any(term.inputs.random for term in self._plain):
             parts = []
-            for term in self._plain:
+            for term in self._ready(self._plain, point):
                 with self._refusing(term.name):
                     parts.append(term.statistics(term.inputs(point)))
             self._plain_total = self._add(parts)
         self.current = self._known = self._plain_total
-        for latent in self._latent:
+        self._drawn = self._ready(self._latent, point) if self._latent else []
+        for latent in self._drawn:
             with self._refusing(latent.name):
                 latent.begin(latent.inputs(point))
 
     def draw_latents(self, rng: np.random.Generator, precision: Array) -> None:
         """Draw the missing cells, row weights and copula scores, and update `current`."""
-        self.current = self._add(
-            [self._known, *(term.draw(rng, precision) for term in self._latent)]
-        )
+        self.current = self._add([self._known, *(t.draw(rng, precision) for t in self._drawn)])
+
+    def family(self, point: Point) -> dict[str, float]:
+        """Return the sampler statistic that tells summaries whether the rows are normal or t."""
+        if self._nu is None or any("nu" in term.inputs.random for term in self._latent):
+            found = {term.degrees_of_freedom(term.inputs(point)) for term in self._terms}
+            self._nu = np.nan if len(found) > 1 else next(iter(found), np.inf)
+        return dict.fromkeys(self.stats, self._nu)
 
     def store(self, point: Point, matrix: Array) -> None:
         """Write the latent variables to the point, given the graph prior's final value."""
-        for term in self._latent:
+        for term in self._drawn:
             term.store(point, matrix)
 
     def data_statistics(self, point: Point, any_scale: bool = False) -> tuple[Statistics, bool]:

@@ -15,9 +15,15 @@ from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
 from pymc_graphs.distributions.spike_slab import check_mixture
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.linalg import inverse
-from pymc_graphs.kernels.missing import each_pattern, find_patterns, impute, observed_precision
+from pymc_graphs.kernels.missing import (
+    draw_spread,
+    each_pattern,
+    find_patterns,
+    impute,
+    observed_precision,
+)
 from pymc_graphs.kernels.regression import draw_coefficients
-from pymc_graphs.steps.base import GraphStep, Updater
+from pymc_graphs.steps.base import GraphStep, Stats, Updater
 from pymc_graphs.steps.forms import Unsupported
 from pymc_graphs.steps.inputs import Inputs, Point
 from pymc_graphs.steps.latent_terms import joined_table, missing_key
@@ -39,11 +45,11 @@ class _RegressionUpdater(Updater):
     def __init__(
         self, model: Any, table: Tensor, rvs: list[Tensor], compile_kwargs: dict[str, Any] | None
     ) -> None:
-        self.name, self.variables = table.name, rvs
+        self.name, self.variables, self.stats = table.name, rvs, {}
         data, parameters, covariance = read_rows(table)
         covariance = unwrap(covariance)
-        if "nu" in parameters or covariance.ndim != 2:
-            raise Unsupported("is not a pm.MvNormal with one covariance matrix for all rows")
+        if covariance.ndim != 2:
+            raise Unsupported("does not have one covariance matrix for all rows")
         if any(model.rvs_to_transforms[rv] is not None for rv in rvs):
             raise Unsupported("gets them through a transform")
 
@@ -70,8 +76,10 @@ class _RegressionUpdater(Updater):
             tensors |= {
                 f"{k} of {rv.name}": v for k, v in zip(_MIXTURE, rv.owner.inputs[2:], strict=True)
             }
-        if uses(covariance):
-            raise Unsupported("uses them in its covariance")
+        if "nu" in parameters:
+            tensors["nu"] = parameters["nu"]
+        if uses(covariance) or uses(tensors.get("nu", covariance)):
+            raise Unsupported("uses them outside its mean")
         if isinstance(core_op(covariance), MatrixInverse):
             tensors["precision"] = covariance.owner.inputs[0]
         else:
@@ -94,7 +102,7 @@ class _RegressionUpdater(Updater):
         )
         return np.concatenate([part.ravel() for part in parts])
 
-    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
+    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> Stats:
         values = self._inputs(point)
         omega = values["precision"] if "precision" in values else inverse(values["covariance"])
         rows, names = joined_table(values) - values["offset"], [rv.name for rv in self.variables]
@@ -104,17 +112,23 @@ class _RegressionUpdater(Updater):
             )
         designs = [np.atleast_2d(values[f"design of {name}"]) for name in names]
         design = np.hstack([np.broadcast_to(x, (len(rows), x.shape[1])) for x in designs])
+        drawn = np.concatenate([point[name].ravel() for name in names])
+        spread = np.ones(len(rows))
+        if "nu" in values:
+            spread = draw_spread(
+                rng, rows - design @ drawn.reshape(-1, len(omega)), omega, values["nu"]
+            )
 
         size = design.shape[1] * len(omega)
         precision, shift = np.zeros((size, size)), np.zeros(size)
         whole = [(np.zeros(len(omega), bool), np.arange(len(rows)))]
         for mask, members in whole if self._patterns is None else each_pattern(self._patterns):
-            x, seen = design[members], observed_precision(omega, mask)
+            x, y = (table[members] / spread[members, None] for table in (design, rows))
+            seen = observed_precision(omega, mask)
             precision += np.kron(x.T @ x, seen)
-            shift += (x.T @ rows[members] @ seen).ravel()
+            shift += (x.T @ y @ seen).ravel()
         mixture = {key: self._stack(point, values, key) for key in _MIXTURE}
         check_mixture(mixture, np.ravel)
-        drawn = np.concatenate([point[name].ravel() for name in names])
         for _ in range(sweeps):
             drawn = draw_coefficients(rng, drawn, precision, shift, **mixture)
 
@@ -125,16 +139,17 @@ class _RegressionUpdater(Updater):
             # The missing cells were integrated out, so redraw them before anything reads them.
             fitted = design @ drawn.reshape(-1, len(omega))
             residuals = rows - fitted
-            impute(rng, residuals, np.array(omega, order="C"), self._patterns, np.ones(len(rows)))
+            impute(rng, residuals, np.array(omega, order="C"), self._patterns, spread)
             point[self._missing] = (residuals + fitted + values["offset"])[values["mask"]]
         return {}
 
 
 class CoefficientGibbs(GraphStep):
-    """Conjugate block sampler for the `SpikeSlabCoefficients` in the mean of a ``pm.MvNormal``.
+    """Conjugate block sampler for the `SpikeSlabCoefficients` in a multivariate mean.
 
-    ``pm.sample`` picks it without being asked. Each indicator is drawn with all coefficients, and
-    any missing cells, integrated out. A draw costs the cube of the number of coefficients.
+    ``pm.sample`` picks it without being asked. The likelihood is a ``pm.MvNormal`` or a
+    ``pm.MvStudentT``. Each indicator is drawn with all coefficients, and any missing cells,
+    integrated out. A draw costs the cube of the number of coefficients.
 
     Parameters
     ----------

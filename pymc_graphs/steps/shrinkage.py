@@ -10,14 +10,15 @@ from pymc_graphs._symbolic import Tensor
 from pymc_graphs.distributions.shrinkage import ShrinkageRV, support_correlation
 from pymc_graphs.distributions.transforms import PositiveDefinite
 from pymc_graphs.kernels.chain import METHODS, MatrixChain
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.jit import Array, Mask
 from pymc_graphs.kernels.linalg import cholesky, inverse
 from pymc_graphs.kernels.packing import pack, unpack
 from pymc_graphs.kernels.shrinkage import Shrinkage, SpikeSlab
 from pymc_graphs.kernels.starts import dispersed_start
-from pymc_graphs.steps.base import GraphStep, Updater, warn_about_scale
+from pymc_graphs.steps.base import GraphStep, Stats, Updater, edge_stat_types
 from pymc_graphs.steps.inputs import Inputs, Point, check_stays_symmetric
 from pymc_graphs.steps.likelihood import Likelihood
+from pymc_graphs.steps.misfit import HIDDEN, SizeWatch, inflated_columns, warn_about_scale
 from pymc_graphs.steps.terms import Statistics
 
 
@@ -48,11 +49,12 @@ class _ShrinkageUpdater(Updater):
         self._packed = transform is not None
         if not self._packed:
             check_positive_definite(f"The initval of {rv.name!r}", point[self._key])
-        if self._op.kernel is SpikeSlab:
-            self.stats = ("n_edges", "n_flips")
+        self._has_edges = self._op.kernel is SpikeSlab
         self._parameters = Inputs(model, self._op.named_parameters(rv.owner), compile_kwargs)
         self._likelihood = Likelihood(model, rv, self._op.kind, point, compile_kwargs)
         self._method = method
+        self.stats = self._likelihood.stats | (edge_stat_types(rv.name) if self._has_edges else {})
+        self._watching = self._likelihood.has_hidden_size and "scale" not in self._parameters.random
         self.variables += self._likelihood.variables
         self.start_chain()
         self._op.check(self._parameters(point))
@@ -67,6 +69,7 @@ class _ShrinkageUpdater(Updater):
         self._prior: _Prior | None = None
         self._chain: MatrixChain | None = None
         self._statistics: Statistics | None = None
+        self._watch = SizeWatch()
 
     def _current_prior(self, point: Point) -> _Prior:
         if self._prior is None or self._parameters.random:
@@ -86,21 +89,35 @@ class _ShrinkageUpdater(Updater):
         prior = self._current_prior(point)
         scatter = self._in_prior_units(scatter, prior)
         if n >= 5 and "scale" not in self._parameters.random and scatter.diagonal().all():
-            self._warn_about_scale(n, scatter / n, prior.law)
+            covariance = scatter / n
+            if len(columns := np.flatnonzero(self._swamped(n, covariance, prior.law))):
+                remedy = "Pass scale=data.std(axis=0), or standardise the data"
+                warn_about_scale(self.name, columns, covariance, remedy)
+                self._watching = False
 
-    def _warn_about_scale(self, n: float, covariance: Array, prior: Shrinkage) -> None:
+    def _watch_size(self, n: float, prior: Shrinkage) -> None:
+        if (found := self._watch.observe(n, self._scatter)) is None:
+            return
+        n, covariance = found
+        swamped = self._swamped(n, covariance, prior)
+        if self._op.kind == "precision" and "lam" not in self._parameters.random:
+            swamped |= inflated_columns(n, covariance.diagonal(), prior.lam)
+        if swamped.any():
+            remedy = "Pass their expected size as scale, which may be random"
+            warn_about_scale(self.name, np.flatnonzero(swamped), covariance, remedy, HIDDEN)
+            self._watching = False
+
+    def _swamped(self, n: float, covariance: Array, prior: Shrinkage) -> Mask:
         # The matrix's diagonal lies between these, for weak and for strong dependence.
         least = most = covariance.diagonal()
         if self._op.kind == "precision":
             least, most = 1.0 / least, inverse(covariance + 1e-3 * np.diag(least)).diagonal()
         low, high = prior.resolution()
-        if self._parameters.random - {"pi", "lam"}:
+        if self._parameters.random - {"pi", "lam", "v1"}:
             low, high = 0.0, np.inf
         if "lam" not in self._parameters.random:
             high = min(high, max(n, 20.0) / prior.lam)
-        columns = np.flatnonzero((least > high) | (most < low))
-        if len(columns):
-            warn_about_scale(self.name, columns, covariance, "Pass scale=data.std(axis=0)")
+        return (least > high) | (most < low)
 
     def _in_prior_units(self, scatter: Array, prior: _Prior) -> Array:
         return scatter / prior.outer if self._op.kind == "precision" else scatter * prior.outer
@@ -119,7 +136,7 @@ class _ShrinkageUpdater(Updater):
         self._statistics = None
         return MatrixChain(self._op.kind, 0.5 * (matrix + matrix.T), self._method)
 
-    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> dict[str, int]:
+    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> Stats:
         prior, likelihood = self._current_prior(point), self._likelihood
         self._chain = chain = self._chain_at(rng, point, prior)
         likelihood.begin(point)
@@ -135,15 +152,17 @@ class _ShrinkageUpdater(Updater):
             chain.sweep(rng, likelihood.current[0], self._scatter, prior.law)
             if self.totals is not None:
                 self.totals.add(self.name, "mean", chain.matrix / prior.outer)
-                if self.stats:
+                if self._has_edges:
                     self.totals.add(self.name, "inclusion", chain.z)
+        if self._watching:
+            self._watch_size(likelihood.current[0], prior.law)
         if likelihood.has_latents:
             likelihood.store(point, chain.matrix / prior.outer)
         factor = cholesky(chain.matrix)
         point[self._key] = pack(factor, prior.units) if self._packed else chain.matrix / prior.outer
         self._value: Array = point[self._key].copy()
         self._units: Array = prior.units
-        return self._edge_stats(chain.z) if self.stats else {}
+        return likelihood.family(point) | (self._edge_stats(chain.z) if self._has_edges else {})
 
 
 def _check_proper(name: str, n: float, scatter: Array) -> None:
@@ -157,7 +176,7 @@ def _check_proper(name: str, n: float, scatter: Array) -> None:
         raise ValueError(
             f"The posterior of {name!r} would be improper: {n:g} rows span only {rank} of its "
             f"{len(scatter)} dimensions. Drop the columns that are constant or that other columns "
-            "determine, and any repeated rows, or use a prior on the precision."
+            "determine, and any repeated rows."
         )
 
 

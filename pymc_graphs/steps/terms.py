@@ -13,6 +13,7 @@ from pymc_graphs._symbolic import Tensor
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.steps.forms import Form, node_scales
 from pymc_graphs.steps.inputs import Inputs, Point
+from pymc_graphs.steps.misfit import warn_if_off_centre
 
 Statistics = tuple[float, Array]
 
@@ -59,6 +60,27 @@ class Term:
         With ``any_scale``, random factors are taken at their values, which keeps the rank.
         """
         return None if self._unknown(any_scale) else self.statistics(values)
+
+    def check_data(self, values: Point) -> None:
+        """Warn if the data do not suit the term."""
+
+    def is_degenerate(self, values: Point) -> bool:
+        """Tell whether the term's rows are latent and lie in a subspace, as at PyMC's start."""
+        if "data" not in self.inputs.random:
+            return False
+        n, scatter = self.statistics(values)
+        return check_scatter(self.name, scatter, n) < min(n, self.p)
+
+    def degrees_of_freedom(self, values: Point) -> float:
+        """Return the rows' Student t ``nu``: infinity if normal, NaN if no one number says it."""
+        nu = np.unique(values.get("nu", np.inf))
+        return float(nu[0]) if len(nu) == 1 and not self._powers else np.nan
+
+    @property
+    def has_hidden_size(self) -> bool:
+        """Whether the size of the residuals is unknown before sampling, and no scale absorbs it."""
+        random = self.inputs.random
+        return bool(random & {"data", "mean"}) and random.isdisjoint(self._powers)
 
     def _unknown(self, any_scale: bool) -> set[str]:
         return self.inputs.random - set(self._powers if any_scale else ())
@@ -113,6 +135,14 @@ class NormalTerm(Term):
             return None
         rows = rows - rows.mean(axis=0)
         return len(rows) - 1.0, rows.T @ rows
+
+    def check_data(self, values: Point) -> None:
+        if not self.inputs.random & {"data", "observed", "mean", "index"}:
+            rows = self._data(values) - values["mean"]
+            rows = np.where(values["mask"], np.nan, rows) if "mask" in values else rows
+            warn_if_off_centre(
+                self.name, rows[np.broadcast_to(self._chosen(values), rows.shape[:-1])]
+            )
 
     def _data(self, values: Point) -> Array:
         data = values["data"]

@@ -15,7 +15,7 @@ from pymc_graphs.kernels.gwishart.ratio import make_priors
 from pymc_graphs.kernels.gwishart.short_history import redraw_regression
 from pymc_graphs.kernels.gwishart.start import starting_graph
 from pymc_graphs.kernels.gwishart.state import Graph, load, make_graph, make_matrices, refresh
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.jit import Array, Indices
 
 METHODS = ("auto", "column", "edgewise", "clique")
 _WARM_SWEEPS = 20
@@ -78,9 +78,9 @@ class GraphChain:
         """Return a random graph that suits the data."""
         return make_graph(starting_graph(rng, self.state, log_odds))
 
-    def fit_matrices(self, rng: np.random.Generator, graph: Graph) -> None:
-        """Bring the matrices to the posterior on ``graph``, before the graph may move."""
-        for m in range(len(self.state.df)):
+    def fit_matrices(self, rng: np.random.Generator, graph: Graph, which: Indices) -> None:
+        """Bring these matrices to the posterior on ``graph``, before the graph may move."""
+        for m in which.tolist():
             settle(rng, self.state, m, graph, _WARM_SWEEPS)
 
     def sweep(self, rng: np.random.Generator, graph: Graph, log_odds: Array) -> None:

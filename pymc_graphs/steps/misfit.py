@@ -1,0 +1,74 @@
+"""Warnings that a hand-written model does not suit its data."""
+
+import warnings
+
+import numpy as np
+from scipy.special import stdtrit
+
+from pymc_graphs._audit import DataWarning
+from pymc_graphs.kernels.jit import Array, Indices
+
+# The draws over which the size of residuals that the data do not fix is measured.
+_WATCHED = range(50, 100)
+HIDDEN = "latent rows or residuals"
+
+
+def warn_about_scale(
+    name: str, columns: Indices, covariance: Array, remedy: str, what: str = "data"
+) -> None:
+    """Say that the data's units, in which ``covariance`` is measured, defeat the prior."""
+    first = columns[0]
+    warnings.warn(
+        f"The prior on {name!r} swamps the {what} in {len(columns)} of {len(covariance)} columns: "
+        f"in its units column {first} has a standard deviation of "
+        f"{covariance[first, first] ** 0.5:.2g}, where the defaults expect about 1. {remedy}.",
+        DataWarning,
+        stacklevel=1,
+    )
+
+
+def warn_if_off_centre(name: str, residuals: Array) -> None:
+    """Warn of columns whose offset from a fixed mean would pass for correlation.
+
+    Offsets of ``a`` and ``b`` standard deviations add about ``a * b`` to a correlation, whose
+    sampling error is ``n ** -0.5``. Columns with NaN are let be: their gaps may explain an offset.
+    """
+    n, p = residuals.shape
+    if n < 10:
+        return
+    with np.errstate(divide="ignore", invalid="ignore"):
+        offsets = residuals.mean(axis=0) / residuals.std(axis=0, ddof=1)
+    limit = max(n**-0.25, -stdtrit(n - 1, 1e-5 / p) / np.sqrt(n))
+    if len(columns := np.flatnonzero(np.abs(offsets) > limit)):
+        warnings.warn(
+            f"{name!r} has a fixed mean, but {len(columns)} of its {p} columns lie far from it: "
+            f"column {columns[0]} by {offsets[columns[0]]:.2g} standard deviations. The offsets "
+            "will be read as edges. Subtract each column's mean from the data, or make the mean "
+            f"random, as in mu=pm.Normal('mu', 0, 100, shape={p}).",
+            DataWarning,
+            stacklevel=1,
+        )
+
+
+class SizeWatch:
+    """Measures residuals whose size shows only once the chain runs, such as latent rows."""
+
+    def __init__(self) -> None:
+        self._draws, self._n, self._scatter = 0, 0.0, np.zeros(1)
+
+    def observe(self, n: float, scatter: Array) -> tuple[float, Array] | None:
+        """Take a draw's ``(n, S)``. Return, once, the mean count and the mean covariance."""
+        self._draws += 1
+        if self._draws - 1 in _WATCHED:
+            self._n, self._scatter = self._n + n, self._scatter + scatter
+        if self._draws == _WATCHED.stop and self._n >= 5 * len(_WATCHED):
+            return self._n / len(_WATCHED), self._scatter / self._n
+        return None
+
+
+def inflated_columns(n: float, variances: Array, added: float) -> np.ndarray:
+    """Tell which small variances are held up by a prior that adds to each sum of squares.
+
+    Latent rows grow with their variance, so a small share of that sum can be most of the bias.
+    """
+    return (variances < 0.1 * added) & (added > 0.02 * n * variances)
