@@ -8,42 +8,7 @@ from scipy.special import expit, logit
 from pymc_graphs._checks import check_count, check_fraction
 from pymc_graphs.distributions.spike_slab import SpikeSlabPrecision
 from pymc_graphs.kernels.chain import MatrixChain
-from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.shrinkage import SpikeSlab
-from pymc_graphs.stats.trace import GraphTrace
-
-
-def _prior_chain(p: int, lam: float) -> MatrixChain:
-    return MatrixChain("precision", np.eye(p) * 4.0 / lam)
-
-
-def prior_inclusion(trace: GraphTrace) -> Array:
-    """Return each pair's prior probability, with hyperparameters at their posterior means."""
-    pairs = np.arange(len(trace.rows))
-    if trace.family == "gwishart" and trace.graph_name == trace.name:
-        return trace.inclusion(pairs).mean(axis=(0, 1))  # a known graph
-
-    def mean(item: str) -> Array:
-        values = trace.pair_parameter(item, pairs).mean(axis=(0, 1))
-        return np.broadcast_to(values, pairs.shape)
-
-    if not trace.is_spike_slab:
-        return mean("pi")
-    settings = np.column_stack([mean(item) for item in ("v0", "v1", "pi")])
-    matrices = (trace.symmetric(column) + np.eye(trace.p) for column in settings.T)
-    prior = SpikeSlab(trace.p, float(trace.parameter("lam").mean()), *matrices)
-    # Pairs with the same settings are pooled, so that large problems need few sweeps.
-    pools = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
-    sweeps = int(np.clip(1e9 / trace.p**3, 30, 4000))
-    rng, nothing = np.random.default_rng(0), np.zeros((trace.p, trace.p))
-    chain, total = _prior_chain(trace.p, prior.lam), np.zeros(len(pairs))
-    for t in range(-min(sweeps, 100), sweeps):
-        chain.sweep(rng, 0.0, nothing, prior)
-        if t >= 0:
-            total += chain.z[trace.rows, trace.columns]
-    counts = np.bincount(pools) * sweeps
-    # One imagined draw at pi keeps a pool that saw no edge from a probability of 0.
-    return (np.bincount(pools, total)[pools] + settings[:, 2]) / (counts[pools] + 1.0)
 
 
 def calibrate_pi(
@@ -81,7 +46,7 @@ def calibrate_pi(
     spike, slab = np.array(float(v0)), np.array(float(v1))
     SpikeSlabPrecision.rv_op.check({"v0": spike, "v1": slab, "lam": np.array(lam)})
     rng, nothing = np.random.default_rng(random_seed), np.zeros((p, p))
-    chain, path = _prior_chain(p, lam), [logit(inclusion)]
+    chain, path = MatrixChain("precision", np.eye(p) * 4.0 / lam), [logit(inclusion)]
     spread = inclusion * (1.0 - inclusion)
     # One sweep's share of edges is noisy when few are expected, and then the steps must be small.
     gain = min(0.5, 0.05 * spread * p * p)

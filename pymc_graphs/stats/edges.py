@@ -9,8 +9,8 @@ import xarray as xr
 from scipy.special import logit
 
 from pymc_graphs._checks import check_choice, check_fraction
-from pymc_graphs.stats.calibration import prior_inclusion
 from pymc_graphs.stats.diagnostics import mean_and_interval, monte_carlo_error, split_r_hat
+from pymc_graphs.stats.prior_odds import prior_inclusion
 from pymc_graphs.stats.thresholding import unshrunk_strength
 from pymc_graphs.stats.trace import GraphTrace, open_trace
 

@@ -1,5 +1,6 @@
 """Estimates and predictions from the matrix's draws."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import xarray as xr
 from pymc_graphs import _record
 from pymc_graphs._checks import check_fraction
 from pymc_graphs._compat import get_group
+from pymc_graphs._labels import align, positions
 from pymc_graphs._tables import read_cells
-from pymc_graphs.distributions.labels import align
 from pymc_graphs.kernels.jit import Array
 from pymc_graphs.kernels.linalg import inverse
 from pymc_graphs.kernels.missing import find_patterns, impute
@@ -18,11 +19,12 @@ from pymc_graphs.stats.diagnostics import mean_and_interval
 from pymc_graphs.stats.trace import GraphTrace
 
 
-def stein_estimate(idata: Any, var_name: str | None = None) -> xr.DataArray:
+def stein_estimate(idata: Any, var_name: str | None = None, *, nu: Any = None) -> xr.DataArray:
     """Return the Bayes estimate of the covariance matrix under Stein's loss.
 
     It is the inverse of the precision's posterior mean: equation (6) of Wang (2012). For a copula
-    each draw is first brought to unit variances.
+    each draw is first brought to unit variances. For Student t rows the covariance is
+    ``nu / (nu - 2)`` times the scale matrix.
 
     Parameters
     ----------
@@ -30,16 +32,27 @@ def stein_estimate(idata: Any, var_name: str | None = None) -> xr.DataArray:
         The result of sampling, with a precision or a covariance prior.
     var_name : str, optional
         Needed only where the trace holds several matrices.
+    nu : str or float, optional
+        As for `predict`.
     """
     trace = GraphTrace(idata, var_name)
+    trace.require_matrix()
+    factors = np.maximum(1.0 - 2.0 / _degrees_of_freedom(trace, nu).ravel(), 0.0)
+    if np.mean(factors == 0) > 0.5:
+        raise ValueError(
+            "The rows are Student t with nu of 2 or less, so they have no covariance. For their "
+            "scale matrix, pass nu=np.inf."
+        )
     swept = get_group(idata, "sample_stats").get(_record.entry(trace.name, "mean"))
     count = trace.draws[..., 0, 0].size
     # The mean over all sweeps no longer applies once the user has cut draws away.
     whole = swept is not None and swept.attrs["stored_draws"] == count
-    if swept is not None and whole and trace.kind == "precision" and not trace.is_copula:
-        mean = swept.to_numpy().reshape(-1, trace.p, trace.p).mean(axis=0)
+    plain = trace.kind == "precision" and not trace.is_copula and np.ptp(factors) == 0
+    if swept is not None and whole and plain:
+        mean = factors[0] * swept.to_numpy().reshape(-1, trace.p, trace.p).mean(axis=0)
     else:
-        mean = sum(trace.precisions(count), np.zeros((trace.p, trace.p))) / count
+        terms = map(np.multiply, factors, trace.precisions(count))
+        mean = sum(terms, np.zeros((trace.p, trace.p))) / count
     return trace.labelled(inverse(mean), "covariance")
 
 
@@ -49,10 +62,11 @@ def predict(
     var_name: str | None = None,
     *,
     mean: Any = None,
+    nu: Any = None,
     interval: float = 0.95,
     random_seed: Any = 0,
 ) -> pd.DataFrame:
-    """Predict the cells that a table lacks from those that it has, under a normal likelihood.
+    """Predict the cells that a table lacks from those that it has, for normal or Student t rows.
 
     Parameters
     ----------
@@ -66,6 +80,10 @@ def predict(
     mean : str or array, optional
         The rows' mean: the name of a vector in the posterior, or numbers. It is required unless the
         trace is from `learn_graph`. The matrix must be the rows' precision or covariance as it is.
+    nu : str or float, optional
+        The rows' degrees of freedom: the name of a scalar in the posterior, or a number;
+        ``np.inf`` for normal rows. The Gibbs steps record it, so it is needed only where a warning
+        asks for it.
     interval : float, default 0.95
         Mass of the predictive interval.
     random_seed : int or Generator, default 0
@@ -77,8 +95,10 @@ def predict(
     """
     check_fraction("interval", interval)
     trace, table = GraphTrace(idata, var_name), read_cells(data)
-    if trace.is_copula or get_group(idata, "posterior").attrs.get("likelihood") == "student_t":
-        raise ValueError("predict needs a normal likelihood. Refit with likelihood='normal'.")
+    if trace.is_copula:
+        raise ValueError(
+            "predict needs a normal or Student t likelihood. Refit with likelihood='normal'."
+        )
     frame = pd.DataFrame(table.values, columns=table.columns)
     if list(table.columns) == list(range(trace.p)) and set(table.columns) != set(trace.labels):
         frame.columns = trace.labels
@@ -93,18 +113,48 @@ def predict(
 
     patterns, most = find_patterns(missing), int(np.clip(2e7 / missing.sum(), 50, 1000))
     centres = _centres(trace, mean)[trace.thinned(most)]
+    tails, seen = _degrees_of_freedom(trace, nu)[trace.thinned(most)], np.sum(~missing, axis=1)
     expected, draws, unit = np.zeros(missing.sum()), [], np.ones(len(values))
-    for omega, centre in zip(trace.precisions(most), centres, strict=True):
+    for omega, centre, df in zip(trace.precisions(most), centres, tails, strict=True):
         rows, omega = np.ascontiguousarray(values - centre), np.array(omega, order="C")
         impute(rng, rows, omega, patterns, 0.0 * unit)
         expected += (rows + centre)[missing] / len(centres)
+        # With its gaps at their conditional means, a row has the distance of its observed cells.
+        distances = ((rows @ omega) * rows).sum(axis=1)
         for _ in range(-(-2 * most // len(centres))):
-            impute(rng, rows, omega, patterns, unit)
+            spread = unit if df == np.inf else np.sqrt((df + distances) / rng.chisquare(df + seen))
+            impute(rng, rows, omega, patterns, spread)
             draws.append((rows + centre)[missing])
     _, lower, upper = mean_and_interval(np.array(draws), interval)
     i, j = np.nonzero(missing)
     columns = {"row": list(table.index[i]), "column": trace.labels[j]}
     return pd.DataFrame(columns | {"mean": expected, "lower": lower, "upper": upper})
+
+
+def _degrees_of_freedom(trace: GraphTrace, nu: Any) -> Array:
+    """Return the rows' Student t ``nu`` as (chain, draw); infinity for normal rows."""
+    posterior = get_group(trace.idata, "posterior")
+    recorded = get_group(trace.idata, "sample_stats").get(_record.entry(trace.name, "nu"))
+    if nu is None and recorded is None and "likelihood" in posterior.attrs:  # from learn_graph
+        nu = "nu" if posterior.attrs["likelihood"] == "student_t" else np.inf
+    if nu is None:
+        nu = np.inf if trace.is_copula else recorded
+        if nu is None or np.any(np.isnan(nu)):
+            warnings.warn(
+                "The trace does not show that the rows are normal or Student t with "
+                f"{trace.name!r} as it is, unscaled. They are taken to be normal. Pass nu=np.inf "
+                "to confirm that, or for Student t rows their nu, as a number or a name.",
+                stacklevel=3,
+            )
+            nu = np.inf
+    elif isinstance(nu, str):
+        if nu not in posterior:
+            raise ValueError(f"nu must name a variable of the posterior; got {nu!r}.")
+        nu = posterior[nu]
+    values = trace.with_sample_dims(nu).to_numpy() if isinstance(nu, xr.DataArray) else np.array(nu)
+    if values.ndim not in (0, 2) or not np.all(values > 0):
+        raise ValueError("nu must be one positive number for all rows, or np.inf.")
+    return np.broadcast_to(values.astype(float), trace.draws.shape[:2])
 
 
 def _centres(trace: GraphTrace, mean: Any) -> Array:
@@ -119,8 +169,10 @@ def _centres(trace: GraphTrace, mean: Any) -> Array:
     elif isinstance(mean, str):
         if mean not in posterior:
             raise ValueError(f"mean must name a variable of the posterior; got {mean!r}.")
-        values = trace.with_sample_dims(posterior[mean]).to_numpy()
-        values = values if values.ndim > 2 else values[..., None]
+        draws = trace.with_sample_dims(posterior[mean])
+        values = draws.to_numpy() if draws.ndim > 2 else draws.to_numpy()[..., None]
+        if draws.ndim == 3 and set(labels := draws.get_index(draws.dims[2])) == set(trace.labels):
+            values = values[..., positions("mean", labels, list(trace.labels))]
     else:
         values = np.asarray(align("mean", mean, list(trace.labels)), dtype=float)
         values = np.atleast_1d(values)[None, None]

@@ -31,6 +31,18 @@ _GRAPH_MEASURES = {
 }
 
 
+def _edge_sizes(trace: GraphTrace, most: int, interval: float) -> Array:
+    """Return absolute strengths as (draw, pair), without the noise of pairs that are no edge."""
+    index, parts = trace.thinned(most), []
+    for pairs in trace.blocks():
+        draws = trace.strength(pairs)
+        parts.append(np.abs(draws[index]))
+        if not trace.has_indicators:
+            _, lower, upper = mean_and_interval(draws, interval)
+            parts[-1] *= (lower > 0) | (upper < 0)
+    return np.hstack(parts) * (trace.graphs(most) if trace.has_indicators else True)
+
+
 def centrality(
     idata: Any,
     var_name: str | None = None,
@@ -48,9 +60,10 @@ def centrality(
     var_name : str, optional
         Needed only where the trace holds several graphs.
     measure : {"strength", "degree", "closeness", "betweenness"}
-        Strength is the sum of a node's absolute (partial) correlations. The others need a prior
-        with indicators, and count every edge as one step. Closeness is the mean reciprocal
-        distance, so it is defined on disconnected graphs; betweenness is normalised.
+        Strength is the sum of the absolute (partial) correlations on a node's edges: those of each
+        draw, or for the lassos and the horseshoe those whose ``interval`` excludes 0. The others
+        need a prior with indicators, and count every edge as one step. Closeness is the mean
+        reciprocal distance, so it is defined on disconnected graphs; betweenness is normalised.
     interval : float, default 0.95
     draws : int, default 400
         The most draws to use, evenly spaced.
@@ -63,11 +76,7 @@ def centrality(
     check_choice("measure", measure, ("strength", *_GRAPH_MEASURES))
     check_fraction("interval", interval)
     trace, draws = GraphTrace(idata, var_name), check_count("draws", draws)
-    if measure == "strength":
-        index = trace.thinned(draws)
-        pairs = np.hstack([np.abs(trace.strength(block)[index]) for block in trace.blocks()])
-    else:
-        pairs = trace.graphs(draws)
+    pairs = _edge_sizes(trace, draws, interval) if measure == "strength" else trace.graphs(draws)
     function = _GRAPH_MEASURES.get(measure, _GRAPH_MEASURES["degree"])
     values = np.array([function(trace.symmetric(row)) for row in pairs])
     columns = dict(
