@@ -239,5 +239,53 @@ def defaults():
         )
 
 
+# Nodes, rows, the share of pairs that are linked, and their mean absolute partial correlation.
+_GRAPHS = {
+    "weak": (14, 468, 0.3, 0.12),
+    "strong": (14, 468, 0.15, 0.3),
+    "sparse": (30, 468, 0.05, 0.15),
+    "dense": (14, 468, 0.6, 0.1),
+}
+
+
+def _edge_fit(prior, graph, seed):
+    (p, n, share, size), rng = _GRAPHS[graph], np.random.default_rng(seed)
+    truth = -np.eye(p)
+    while np.linalg.eigvalsh(truth)[0] < 0.05:
+        sizes = size * rng.uniform(0.5, 1.5, (p, p)) * rng.choice([-1, 1], (p, p), p=[0.75, 0.25])
+        edges = np.triu(rng.random((p, p)) < share, 1) * sizes
+        truth = np.eye(p) + edges + edges.T
+    rows = pg.simulate.normal_data(truth, n, random_seed=rng)
+    idata = pg.learn_graph(rows, prior, draws=400, tune=100, chains=1, random_seed=seed, **QUIET)
+    found, pairs = pg.edge_probabilities(idata).to_numpy(), np.triu_indices(p, 1)
+    mcc = pg.simulate.graph_scores(found > 0.5, truth)["mcc"]
+    return np.broadcast_arrays(found[pairs], truth[pairs] != 0, mcc)
+
+
+def edge_calibration():
+    """The mean probability that learn_graph gives, and the share that is real; 20 data sets."""
+    for prior in ("spike_slab", "gwishart"):
+        for graph in _GRAPHS:
+            found, real, mcc = np.hstack(each(_edge_fit, [(prior, graph, s) for s in range(20)]))
+            bins = np.digitize(found, [0.1, 0.3, 0.5, 0.7, 0.9])
+            names = ("0 to 0.1", "to 0.3", "to 0.5", "to 0.7", "to 0.9", "to 1")
+            cells = {
+                name: f"{found[part].mean():.2f} / {real[part].mean():.2f}"
+                if part.sum() >= 20
+                else ""
+                for name, part in zip(names, bins == np.arange(6)[:, None], strict=True)
+            }
+            yield {"prior": prior, "graph": graph} | cells | {"MCC": round(mcc.mean(), 2)}
+
+
 if __name__ == "__main__":
-    main(wang_2012, wang_2015, calibration, li_mccormick, ecm_choice, burke_gilman, defaults)
+    main(
+        wang_2012,
+        wang_2015,
+        calibration,
+        li_mccormick,
+        ecm_choice,
+        burke_gilman,
+        defaults,
+        edge_calibration,
+    )

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import pymc_graphs as pg
-from pymc_graphs.modes.pilot import residual_scale
+from pymc_graphs.modes.pilot import run_pilot
 from pymc_graphs.simulate import normal_data, precision_matrix
 
 ROWS = normal_data(precision_matrix("ar1", 4), 100, random_seed=0)
@@ -43,7 +43,7 @@ def test_cells_missing_at_random(likelihood):
     # The estimate's standard error is 0.02. A frozen mean gives about 0.3.
     assert pg.edge_summary(mode)["partial_correlation"].max() == pytest.approx(0.7, abs=0.06)
     unit = np.sqrt(1 - 0.7**2) if likelihood == "copula" else 1.0
-    np.testing.assert_allclose(residual_scale(table, likelihood)[:2], unit, rtol=0.08)
+    np.testing.assert_allclose(run_pilot(table, likelihood).scale[:2], unit, rtol=0.08)
     if likelihood == "normal":
         for fit in (mode, pg.ecm_cv(table, progressbar=False)):
             assert (fit.imputed[1] - rows[:, 1])[hidden].mean() == pytest.approx(0, abs=0.2)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from support import ROOT, sample, values
+from support import ROOT, learn, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.simulate import graph_scores, normal_data, precision_matrix
@@ -24,14 +24,9 @@ CHAIN = nx.path_graph(FRAME.columns)
 PLOTS = [pg.plot_graph, pg.plot_inclusion, pg.plot_edge_intervals, pg.plot_graph_size]
 
 
-def learn(data=FRAME, *args, **kwargs):
-    defaults = {"draws": 300, "tune": 100, "cores": 1, "random_seed": 1, "progressbar": False}
-    return pg.learn_graph(data, *args, **(defaults | kwargs))
-
-
 @pytest.fixture(scope="module")
 def idata():
-    return learn(draws=1000)
+    return learn(FRAME, draws=1000)
 
 
 @pytest.mark.parametrize("likelihood", ["normal", "student_t", "copula"])

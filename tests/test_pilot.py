@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_graphs.modes.pilot import residual_scale
+from pymc_graphs.modes.pilot import run_pilot
 from pymc_graphs.simulate import normal_data, precision_matrix
 
 
@@ -21,8 +21,8 @@ def test_permutation_and_scale_equivariance(shape, likelihood, missing, seed):
     if missing:
         rows[3::7, 1] = np.nan
     order, factors = rng.permutation(p), rng.choice([-1, 1], p) * 10.0 ** rng.uniform(-6, 6, p)
-    expected = residual_scale(rows, likelihood) * (1 if likelihood == "copula" else abs(factors))
-    found = residual_scale(((rows + 3) * factors)[:, order], likelihood)
+    expected = run_pilot(rows, likelihood).scale * (1 if likelihood == "copula" else abs(factors))
+    found = run_pilot(((rows + 3) * factors)[:, order], likelihood).scale
     np.testing.assert_allclose(found, expected[order], rtol=1e-8)
 
 
@@ -34,7 +34,7 @@ def test_the_error_is_near_that_of_knowing_the_residuals(family, p, n, likelihoo
     truth = precision_matrix(family, p, random_seed=0)
     units = np.linalg.inv(truth).diagonal() if likelihood == "copula" else 1.0
     errors = [
-        np.log(residual_scale(normal_data(truth, n, random_seed=seed), likelihood))
+        np.log(run_pilot(normal_data(truth, n, random_seed=seed), likelihood).scale)
         + 0.5 * np.log(truth.diagonal() * units)
         for seed in range(3)
     ]

@@ -5,6 +5,8 @@ The sweeps and the moves on a graph have such a test beside their own.
 
 import pytest
 import test_copula
+import test_hand_written
+import test_known_truths
 import test_latent_rows
 import test_precision_gibbs
 import test_regression
@@ -12,7 +14,7 @@ from test_latent_rows import GAPPY, HEAVY
 
 from pymc_graphs.kernels import chain, copula
 from pymc_graphs.kernels.gwishart import chain as gwishart_chain
-from pymc_graphs.steps import gwishart_matrix, latent_terms, regression
+from pymc_graphs.steps import conjugate, gwishart_matrix, latent_terms, regression
 
 pytestmark = [
     pytest.mark.slow,
@@ -45,6 +47,14 @@ FAULTS = {
     "coefficients see too strong a precision": (
         test_regression.test_indicators_against_enumeration_with_missing_cells,
         (regression, "observed_precision", 0, lambda omega: 1.2 * omega),
+    ),
+    "t coefficients see rows that are too close": (
+        test_hand_written.test_student_t_coefficients_against_importance_sampling,
+        (regression, "draw_spread", 3, lambda nu: nu + 10.0),
+    ),
+    "the slab's variance counts two edges too many": (
+        lambda: test_known_truths.test_the_slab_variance_against_importance_sampling(0.5),
+        (conjugate, "gamma_below", 1, lambda shape: shape + 1.0),
     ),
     "the pair move counts a row too many": (
         lambda: test_precision_gibbs.test_the_move_for_tight_pairs(1),

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 
 from pymc_graphs import _record
+from pymc_graphs._audit import audit
 from pymc_graphs._checks import check_choice
 from pymc_graphs._memory import check_memory
 from pymc_graphs._symbolic import Tensor
@@ -22,7 +23,7 @@ from pymc_graphs.distributions.lasso import AdaptiveGraphicalLasso, CovarianceLa
 from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabPrecision
 from pymc_graphs.kernels.jit import Array
-from pymc_graphs.modes.fit import ecm
+from pymc_graphs.modes.pilot import Pilot, run_pilot
 from pymc_graphs.sampling import sample
 
 _PRIORS = {
@@ -30,6 +31,8 @@ _PRIORS = {
     "covariance": ("spike_slab", "lasso"),
 }
 _DIMS = ("node", "node_")
+# The inverse Gamma prior on the variance of an edge's partial correlation.
+_SLAB_SHAPE, _SLAB_RATE = 1.0, 0.08
 
 
 def check_settings(prior: str, kind: str, likelihood: str) -> None:
@@ -66,7 +69,8 @@ def learn_graph(
     -------
     InferenceData or DataTree
         With ``omega`` or ``sigma`` in the data's units and labels; for the copula, in those of
-        the latent scores. The posterior's attributes record the settings.
+        the latent scores. The posterior's attributes record the settings, and in
+        ``data_warnings`` the text of each `DataWarning`.
 
     Examples
     --------
@@ -77,6 +81,7 @@ def learn_graph(
     frame = as_frame(data)
     check_memory(frame.shape[1])
     table = read_sample(frame, ordinal=likelihood == "copula")
+    findings = audit(table, likelihood, stacklevel=2)
     rows, names = table.values[table.filled_rows], list(table.columns)
     tamed = rows
     if likelihood == "student_t":  # the centre and the scale should not chase outliers either
@@ -84,71 +89,73 @@ def learn_graph(
         tamed = np.where(np.nanstd(tamed, axis=0) > 0, tamed, rows)
     centre, spread = np.nanmean(tamed, axis=0), np.nanstd(tamed, axis=0)
 
+    settings: dict[str, Any] = {"prior": prior, "kind": kind, "likelihood": likelihood}
     scale = np.ones(len(names)) if likelihood == "copula" else spread
     if kind == "precision" and prior in ("spike_slab", "gwishart"):
-        scale = _residual_scale(tamed, likelihood)
-    with pm.Model(coords=dict.fromkeys(_DIMS, names)) as model, warnings.catch_warnings():
+        pilot = run_pilot(tamed, likelihood)
+        scale = pilot.scale
+        if prior == "gwishart":
+            settings["b"] = _degrees_of_freedom(pilot, len(rows))
+    coords = dict.fromkeys(_DIMS, names)
+    with pm.Model(coords=coords, model=None) as model, warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
-        matrix = _declare_prior(prior, kind, scale)
+        matrix = _declare_prior(prior, kind, scale, len(rows), settings.get("b", 3))
         keyword = {"tau" if kind == "precision" else "cov": matrix}
         key = _record.entry(matrix.name, "centre")
         if likelihood == "copula":
             GaussianCopula("y", matrix if kind == "precision" else pt.linalg.inv(matrix), rows)
-        elif likelihood == "student_t":
-            keyword = {"tau" if kind == "precision" else "scale": matrix}
-            nu = pm.Gamma("nu", 2, 0.1)
-            pm.MvStudentT("y", nu, mu=pm.Data(key, centre, dims="node"), observed=rows, **keyword)
-        elif np.isnan(rows).any():
+        elif likelihood == "student_t" or np.isnan(rows).any():
             # The observed cells' means are biased unless cells are missing completely at random.
             offset = SpikeSlabCoefficients("offset", spread, 100 * spread, 1.0, dims="node")
-            pm.MvNormal(
-                "y", pm.Deterministic(key, centre + offset, dims="node"), observed=rows, **keyword
-            )
+            mean = pm.Deterministic(key, centre + offset, dims="node")
+            if likelihood == "student_t":
+                keyword = {"tau" if kind == "precision" else "scale": matrix}
+                pm.MvStudentT("y", pm.Gamma("nu", 2, 0.1), mu=mean, observed=rows, **keyword)
+            else:
+                pm.MvNormal("y", mean, observed=rows, **keyword)
         else:
             # Integrating out a flat mean leaves the centred rows, less one.
             centred = rows - centre
             pm.Data(key, centre, dims="node")
             ScatterMatrix("S", len(rows) - 1, observed=centred.T @ centred, **keyword)
 
+    model.data_warnings = findings
     stored = [
         v.name for v in model.unobserved_RVs if v.name != "offset" and not v.name.startswith("y")
     ]
     with warnings.catch_warnings():
         # The scale is set here, so advice to set it would only confuse.
-        warnings.filterwarnings("ignore", "The prior on .* swamps the data")
+        warnings.filterwarnings("ignore", "The prior on .* swamps the")
         sample_kwargs.setdefault("var_names", stored)
         idata = sample(model=model, **sample_kwargs)
-    idata["posterior"].attrs.update(prior=prior, kind=kind, likelihood=likelihood)
+    idata["posterior"].attrs.update(settings)
     return idata
 
 
-def _residual_scale(rows: Array, likelihood: str) -> Array:
-    """Estimate the scale that gives the precision a unit diagonal, from a posterior mode.
+def _least_slab_variance(n: int) -> float:
+    """Keep the slab 3.5 sampling errors wide, and well clear of the spike.
 
-    In those units an entry is minus a partial correlation, so one spike and one slab suit weak and
-    strong dependence alike.
+    A narrower one could pass for the spike, and dense graphs would then come out complete.
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a rough mode will do, and the table was checked before
-        mode = ecm(
-            rows,
-            v0=0.5 / np.sqrt(len(rows)),
-            likelihood="copula" if likelihood == "copula" else "normal",
-            tol=2e-3,
-            max_iter=100,
-            random_seed=0,
-        )
-    return mode.precision.to_numpy().diagonal() ** -0.5
+    return float(np.clip(3.5 / np.sqrt(n), 0.05, 0.4) ** 2)
 
 
-def _declare_prior(prior: str, kind: str, scale: Array) -> Tensor:
+def _degrees_of_freedom(pilot: Pilot, n: int) -> float:
+    """Return the G-Wishart's ``b``, under which a lone edge has the variance ``1 / (b + 1)``."""
+    variance = (_SLAB_RATE + pilot.squares / 2) / (_SLAB_SHAPE + pilot.edges / 2)
+    return max(3.0, 1.0 / max(variance, _least_slab_variance(n)) - 1.0)
+
+
+def _declare_prior(prior: str, kind: str, scale: Array, n: int, b: float) -> Tensor:
     name, common = "omega" if kind == "precision" else "sigma", {"scale": scale, "dims": _DIMS}
     if prior == "spike_slab":
         family = SpikeSlabPrecision if kind == "precision" else SpikeSlabCovariance
-        return family(name, v0=0.005, v1=0.4, pi=pm.Beta("pi", 1, 1), **common)
+        law = pm.InverseGamma.dist(_SLAB_SHAPE, _SLAB_RATE)
+        slab = pt.sqrt(pm.Truncated("slab_variance", law, lower=_least_slab_variance(n)))
+        return family(name, v0=0.005, v1=slab, pi=pm.Beta("pi", 1, 1), **common)
     if prior == "gwishart":
         graph = BernoulliGraph("graph", pi=pm.Beta("pi", 1, 1), dims=_DIMS)
-        return GWishart(name, graph, D=np.diag(scale**2))
+        return GWishart(name, graph, b, (b - 2) * np.diag(scale**2))
     if prior == "lasso":
         lasso = GraphicalLasso if kind == "precision" else CovarianceLasso
         return lasso(name, lam=pm.Gamma("lam", 1, 0.01), **common)

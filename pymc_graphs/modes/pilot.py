@@ -1,4 +1,6 @@
-"""The scale that gives a precision matrix a unit diagonal, from a short run of the sampler."""
+"""The units and the size of a precision matrix's entries, from a short run of the sampler."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +20,17 @@ _LAM = 0.1
 _NEIGHBOURS_A_ROW = 0.1
 
 
-def residual_scale(rows: Array, likelihood: str) -> Array:
-    """Estimate each column's standard deviation given the others; for the copula, its scores'.
+class Pilot(NamedTuple):
+    # Each column's standard deviation given the others; for the copula, its scores'. In those
+    # units an entry is minus a partial correlation, so one spike and one slab suit all columns.
+    scale: Array
+    # The mean number of edges, and the mean sum of their squared partial correlations.
+    edges: float
+    squares: float
 
-    In those units an entry of the precision is minus a partial correlation, so one spike and one
-    slab suit weak and strong dependence alike. ``rows`` is a checked table with no empty row, in
-    which NaN is a missing cell.
-    """
+
+def run_pilot(rows: Array, likelihood: str) -> Pilot:
+    """Measure a checked table with no empty row, in which NaN is a missing cell."""
     copula, rng = likelihood == "copula", np.random.default_rng(0)
     spread = np.ones(rows.shape[1]) if copula else np.nanstd(rows, axis=0)
     with one_blas_thread():
@@ -32,15 +38,16 @@ def residual_scale(rows: Array, likelihood: str) -> Array:
         values = rows if copula else (rows - np.nanmean(rows, axis=0)) / spread
         values = np.ascontiguousarray((values * signs)[:, order])
         evidence = CopulaEvidence(rng, values) if copula else NormalEvidence(values, free=True)
-        return spread * _typical_diagonal(rng, evidence)[np.argsort(order)] ** -0.5
+        found = _average(rng, evidence)
+    return found._replace(scale=spread * found.scale[np.argsort(order)])
 
 
-def _typical_diagonal(rng: np.random.Generator, evidence: Evidence) -> Array:
-    """Return the geometric mean of the diagonal over sweeps, which averages over graphs."""
+def _average(rng: np.random.Generator, evidence: Evidence) -> Pilot:
+    """Average over sweeps, and so over graphs. The scale's mean is geometric."""
     n, p = evidence.n, len(evidence.scatter)
     chain = MatrixChain("precision", np.diag(n / (evidence.scatter.diagonal() + _LAM)), "auto")
     spike, densest = np.full((p, p), n / _SPIKE**2), min(0.5, _NEIGHBOURS_A_ROW * n / p)
-    pi, total = min(2.0 / p, densest), np.zeros(p)
+    pi, total, edges, squares = min(2.0 / p, densest), np.zeros(p), 0.0, 0.0
     for sweep in range(_BURN_IN + _KEPT):
         slab = 1.0 / (_SLAB**2 * np.outer(chain.matrix.diagonal(), chain.matrix.diagonal()))
         entries = EntryPrior(spike, slab, np.full((p, p), pi / (1.0 - pi)))
@@ -51,4 +58,7 @@ def _typical_diagonal(rng: np.random.Generator, evidence: Evidence) -> Array:
         pi = min(max(chain.z.sum() / (p * (p - 1)), 0.5 / p), densest)
         if sweep >= _BURN_IN:
             total += np.log(chain.matrix.diagonal())
-    return np.exp(total / _KEPT)
+            edges += chain.z.sum() / 2
+            root = np.sqrt(chain.matrix.diagonal())
+            squares += np.sum((chain.matrix / np.outer(root, root))[chain.z] ** 2) / 2
+    return Pilot(np.exp(-0.5 * total / _KEPT), edges / _KEPT, squares / _KEPT)
