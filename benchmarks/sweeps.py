@@ -10,10 +10,10 @@ import pymc as pm
 from scipy.special import logit
 
 import pymc_graphs as pg
-from pymc_graphs.kernels.chain import MatrixChain
+from pymc_graphs.kernels.columns.chain import MatrixChain
+from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
 from pymc_graphs.kernels.gwishart.chain import GraphChain
 from pymc_graphs.kernels.gwishart.state import load
-from pymc_graphs.kernels.shrinkage import SpikeSlab
 
 
 def _shrinkage_sweep(rows, kind, method, start=None):

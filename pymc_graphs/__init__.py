@@ -15,10 +15,6 @@ from pymc_graphs.distributions.horseshoe import GraphicalHorseshoe
 from pymc_graphs.distributions.lasso import AdaptiveGraphicalLasso, CovarianceLasso, GraphicalLasso
 from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabPrecision
-from pymc_graphs.models.funds import fund_alphas
-from pymc_graphs.models.learn import learn_graph
-from pymc_graphs.models.rolling import rolling_graphs
-from pymc_graphs.models.sur import sparse_sur
 from pymc_graphs.modes.fit import ecm
 from pymc_graphs.modes.path import ecm_cv, ecm_path
 from pymc_graphs.plots.edges import plot_edge_intervals, plot_graph_size, plot_inclusion
@@ -27,13 +23,17 @@ from pymc_graphs.plots.paths import plot_path, plot_validation
 from pymc_graphs.plots.rolling import plot_rolling
 from pymc_graphs.sampling import sample
 from pymc_graphs.stats.calibration import calibrate_pi
+from pymc_graphs.stats.differences import compare_graphs
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary, select_graph
 from pymc_graphs.stats.estimates import predict, stein_estimate
-from pymc_graphs.stats.networks import centrality, compare_graphs, top_graphs
+from pymc_graphs.stats.networks import centrality, top_graphs
 from pymc_graphs.stats.normalizer import graph_log_marginal_likelihood, gwishart_log_normalizer
-from pymc_graphs.steps.gwishart import GWishartGibbs
-from pymc_graphs.steps.regression import CoefficientGibbs
-from pymc_graphs.steps.shrinkage import CovarianceGibbs, PrecisionGibbs
+from pymc_graphs.steps.methods import CovarianceGibbs, GWishartGibbs, PrecisionGibbs
+from pymc_graphs.steps.samplers.coefficients import CoefficientGibbs
+from pymc_graphs.workflows.funds import fund_alphas
+from pymc_graphs.workflows.learn import learn_graph
+from pymc_graphs.workflows.rolling import rolling_graphs
+from pymc_graphs.workflows.sur import sparse_sur
 
 __all__ = [
     "AdaptiveGraphicalLasso",

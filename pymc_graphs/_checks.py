@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_graphs.kernels.jit import Array
-from pymc_graphs.kernels.linalg import cholesky
+from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.numerics.linalg import cholesky
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
-from pymc.util import get_random_generator
 from pytensor.tensor import subtensor
+
+from pymc_graphs._pymc import get_random_generator
 
 # These ops moved between modules, so take their classes from what the public functions build.
 MatrixInverse = type(pt.linalg.inv(pt.matrix()).owner.op.core_op)
@@ -22,6 +23,24 @@ INDEXING_OPS = tuple(
 # PyMC 6 compiles forward sampling with Numba and warns about each draw written in Python. Ours
 # call compiled kernels at once, so there is nothing for the user to act on.
 warnings.filterwarnings("ignore", message="Numba will use object mode to run .*graphs_")
+
+
+def indexed_axes(op: Any, indices: list[Any]) -> float:
+    """Return how many leading axes an indexing op acts on; infinity if that cannot be told."""
+    if any(getattr(index, "dtype", None) == "bool" and index.ndim > 1 for index in indices):
+        return np.inf
+    layout = list(getattr(op, "idx_list", None) or indices)
+
+    def is_whole(entry: Any) -> bool:
+        if isinstance(entry, slice):
+            return entry == slice(None)
+        # PyTensor 2 passes the slices of advanced indexing as inputs.
+        bounds = getattr(getattr(entry, "owner", None), "inputs", ())
+        return len(bounds) == 3 and all(getattr(bound, "data", 0) is None for bound in bounds)
+
+    while layout and is_whole(layout[-1]):
+        layout.pop()
+    return len(layout)
 
 
 class ChainStep(BlockedStep):

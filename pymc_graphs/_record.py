@@ -1,8 +1,9 @@
 """How a trace describes its graphs, so that summaries need no model.
 
-Beside a variable ``omega``, the ``constant_data`` group holds ``omega__<family>``, whose value is
-the format version, and the other entries that docs/results.md lists. A hyperparameter is stored as
-``omega__<parameter>``: there if it is a constant, and beside the draws otherwise.
+Beside a variable ``omega``, the ``constant_data`` group holds one table, ``omega__record``. It has
+the matrix's leading dimensions, a row for each node, and the labelled items that docs/results.md
+lists. A hyperparameter that is not constant is stored beside the draws, as ``omega__<parameter>``.
+Format 1 gave each item a variable of its own.
 
 `pymc_graphs.sample` adds two variables to ``sample_stats``: ``omega__inclusion``, each pair's mean
 over the sweeps behind a stored draw, and ``omega__mean``, each chain's mean matrix.
@@ -10,7 +11,8 @@ over the sweeps behind a stored draw, and ``omega__mean``, each chain's mean mat
 Saved traces depend on these names.
 """
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+RECORD = "record"
 
 # Whether each family's variable is a precision matrix, a covariance matrix or a graph.
 KINDS = {
@@ -30,6 +32,15 @@ def entry(variable: str, item: str) -> str:
     return f"{variable}__{item}"
 
 
-def link(graph: str) -> str:
+def family_item(family: str) -> str:
+    return f"family:{family}"
+
+
+def graph_item(graph: str) -> str:
     """Return the item that ties a matrix to its random graph."""
-    return f"on__{graph}"
+    return f"on:{graph}"
+
+
+def column_item(parameter: str, column: int) -> str:
+    """Return the item that holds one column of a hyperparameter that is a matrix."""
+    return f"{parameter}:{column}"

@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.stats import rankdata
 
 from pymc_graphs._labels import is_numbered
-from pymc_graphs.kernels.jit import Array, Mask
+from pymc_graphs.kernels.numerics.jit import Array, Mask
 
 # Unlike a warnings filter, this is private to a thread, and so safe in joblib's workers.
 AUDITED: ContextVar[bool] = ContextVar("audited", default=False)

@@ -11,23 +11,20 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods import STEP_METHODS
-from pymc.util import get_default_varnames
 
 from pymc_graphs import _record
 from pymc_graphs._checks import check_count, check_positive
 from pymc_graphs._jobs import inside_job, one_blas_thread
 from pymc_graphs._labels import align_to_dims, model_dims
 from pymc_graphs._memory import check_memory
+from pymc_graphs._pymc import assign_step_methods, get_default_varnames, instantiate_steppers
 from pymc_graphs._symbolic import INTERPRETED
 from pymc_graphs.stats.convergence import convergence_problems
-from pymc_graphs.steps.base import Totals
-from pymc_graphs.steps.conjugate import ConjugateGibbs, is_conjugate
+from pymc_graphs.steps.base import Totals, log
+from pymc_graphs.steps.samplers.hyperparameters import ConjugateGibbs, is_conjugate
 from pymc_graphs.steps.thinning import Thinned, collect_means, store_averages
 
-# A child of PyMC's logger, so that its messages appear beside PyMC's.
-_log = logging.getLogger("pymc.graphs")
 _FEWEST_STORED = 4
 
 
@@ -73,13 +70,13 @@ def sample(
     check_positive("max_memory", max_memory)
     cores = min(4, os.cpu_count() or 1) if cores is None else check_count("cores", cores)
     chains = max(2, cores) if chains is None else check_count("chains", chains)
-    sizes = [rv.type.shape[-1] for rv in model.free_RVs if hasattr(rv.owner.op, "family")]
+    sizes = [math.prod(rv.type.shape) for rv in model.free_RVs if hasattr(rv.owner.op, "family")]
     if not sizes:
         raise ValueError("The model has no prior from pymc_graphs. Use pm.sample.")
     for option in ("trace", "nuts_sampler", "return_inferencedata"):
         if kwargs.get(option) not in (None, "pymc", True) or kwargs.get(option) is False:
             raise ValueError(f"{option} is not supported here. Use pm.sample.")
-    p = math.isqrt(sum(size * size for size in sizes))
+    p = math.isqrt(sum(sizes))
     check_memory(p, min(cores, chains))
 
     known = get_default_varnames([v.name for v in model.unobserved_RVs], False)
@@ -99,9 +96,10 @@ def sample(
     check_memory(p, min(cores, chains), stored * cost)
     stored_tuning = min(tune, math.ceil(stored / 4))
     if thinning > 1 and not kwargs.get("quiet"):
-        _log.info(f"Storing 1 draw in {thinning} to stay within max_memory={max_memory:.2g} bytes.")
+        log.info(f"Storing 1 draw in {thinning} to stay within max_memory={max_memory:.2g} bytes.")
 
-    steps = _make_steps(model, step, point, kwargs)
+    with _without_messages(log.name, "" if kwargs.get("quiet") else None):
+        steps = _make_steps(model, step, point, kwargs)
     means: defaultdict[int, Totals] = defaultdict(Totals)
 
     if kwargs.get("initvals") is not None:
@@ -117,7 +115,9 @@ def sample(
         if callback is not None:
             callback(trace=trace, draw=draw)
 
-    with one_blas_thread(), _without_short_chain_notice(thinning > 1):
+    # PyMC would call thinned chains too short.
+    notice = "samples per chain" if thinning > 1 else None
+    with one_blas_thread(), _without_messages("pymc.sampling.mcmc", notice):
         try:
             idata = pm.sample(
                 stored,
@@ -192,13 +192,13 @@ def _make_steps(model: Any, step: Any, point: Any, kwargs: dict[str, Any]) -> li
 
 
 @contextmanager
-def _without_short_chain_notice(thinned: bool) -> Iterator[None]:
-    """PyMC would call thinned chains too short."""
+def _without_messages(name: str, text: str | None) -> Iterator[None]:
+    """Keep the logger ``name`` from passing on messages that hold ``text``, if that is given."""
 
     def allow(record: logging.LogRecord) -> bool:
-        return not (thinned and "samples per chain" in record.getMessage())
+        return text is None or text not in record.getMessage()
 
-    logger = logging.getLogger("pymc.sampling.mcmc")
+    logger = logging.getLogger(name)
     logger.addFilter(allow)
     try:
         yield

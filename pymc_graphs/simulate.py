@@ -15,8 +15,8 @@ from pymc_graphs._checks import (
     check_square,
 )
 from pymc_graphs._labels import align, first_labels, labelled_axes
-from pymc_graphs.kernels.jit import Array, Mask
-from pymc_graphs.kernels.linalg import cholesky, inverse
+from pymc_graphs.kernels.numerics.jit import Array, Mask
+from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
 
 __all__ = ["graph_scores", "normal_data", "precision_matrix", "stein_loss"]
 

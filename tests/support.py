@@ -41,6 +41,10 @@ def chain_precision(p=8, strength=0.35):
     return np.eye(p) - strength * (np.eye(p, k=1) + np.eye(p, k=-1))
 
 
+# Rows that leave importance sampling from a covariance prior enough effective draws.
+MILD_ROWS = pg.simulate.normal_data(chain_precision(3), 8, random_seed=5)
+
+
 def learn(data, *args, **kwargs):
     defaults = {"draws": 300, "tune": 100, "cores": 1, "random_seed": 1, "progressbar": False}
     return pg.learn_graph(data, *args, **(defaults | kwargs))

@@ -2,6 +2,7 @@
 
 import ast
 
+import networkx as nx
 import pytest
 from support import ROOT
 
@@ -19,7 +20,8 @@ ALLOWED = {
     "modes": {"kernels", "shared", "distributions"},
     "stats": {"kernels", "shared", "distributions", "modes"},
     "sampling": {"shared", "steps", "stats"},
-    "models": {"kernels", "shared", "distributions", "modes", "stats", "sampling"},
+    "models": set(),
+    "workflows": {"kernels", "shared", "modes", "stats", "sampling", "models"},
     "plots": {"kernels", "shared", "modes", "stats"},
 }
 LABELLED_LIBRARIES = {"pymc", "pytensor", "pandas", "xarray", "networkx"}
@@ -42,10 +44,30 @@ def test_direction_of_imports(name):
     paths = [path for path in MODULES if layer(path.relative_to(PACKAGE).parts[0]) == name]
     found = [parts for path in paths for parts in imports(path)]
     assert paths
-    ours = {layer(parts[1]) for parts in found if parts[0] == "pymc_graphs"}
+    ours = {layer(parts[1]) for parts in found if parts[0] == "pymc_graphs" and parts[1:]}
     assert ours <= {name, *ALLOWED[name]}
     if name == "kernels":
         assert not {parts[0] for parts in found} & LABELLED_LIBRARIES
+
+
+def test_models_use_the_public_api_alone():
+    trees = [
+        ast.parse(path.read_text(encoding="utf-8")) for path in (PACKAGE / "models").glob("*.py")
+    ]
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Attribute))
+    used = {node.attr for node in nodes if getattr(node.value, "id", None) == "pg"}
+    assert {"GWishart"} <= used <= set(pg.__all__)
+
+
+def test_no_import_circles():
+    names = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in MODULES}
+    graph = nx.DiGraph()
+    for name, path in names.items():
+        for parts in imports(path):
+            targets = {".".join(parts), ".".join(parts[:-1])} & set(names)
+            graph.add_edges_from((name, target) for target in targets)
+    assert graph.number_of_edges() > 100
+    assert list(nx.simple_cycles(graph)) == []
 
 
 def test_every_module_has_a_layer():

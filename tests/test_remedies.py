@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from support import COVARIANCE, ROWS, labelled_model, learn, sample, values
 
@@ -85,6 +86,22 @@ def dependent_of_a_graph(mended):
     pg.GWishart("omega", graph)
     (pm.Deterministic if mended else pm.Potential)("size", -1.0 * graph.sum())
     return run()
+
+
+@offers(r"can read them from a matrix on the graph, as pt\.neq")
+def potential_on_a_graph(mended):
+    graph = pg.BernoulliGraph("graph", 3, pi=0.5)
+    omega = pg.GWishart("omega", graph)
+    pm.Potential("size", -1.0 * (pt.neq(omega, 0) if mended else graph).sum())
+    return run()
+
+
+@offers("Select one first")
+def data_for_a_batch(mended):
+    omega = pg.GraphicalLasso("omega", shape=(2, 3, 3))
+    pm.MvNormal("y", tau=omega[1], observed=ROWS)
+    idata = sample(5)
+    return pg.edge_summary(idata.sel({"omega_dim_0": 1}) if mended else idata, data=ROWS)["shrinkage"]
 
 
 @offers("give them another prior")

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_graphs._tables import Table
-from pymc_graphs.kernels.jit import Array, Mask
+from pymc_graphs.kernels.numerics.jit import Array, Mask
 
 Positions = NDArray[np.intp]
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from pymc_graphs._audit.cells import Cells
 from pymc_graphs._audit.findings import Finding, joined, shown
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
 
 _NINES = [10.0**digits - 1 for digits in range(1, 10)]
 _CUSTOMARY = np.array([*_NINES, 97, 98, 997, 998, 99.9, 99.99, 999.9, 77, 88, 777, 888])

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_graphs._audit.cells import Cells
 from pymc_graphs._audit.findings import Finding, joined, named, shown
 from pymc_graphs._tables import Table
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
 
 _ID = re.compile(
     r"unnamed: ?\d+|level_\d|row[ _.]?(number|names?)|(subject|participant|row|user)?[ _.]?id",

@@ -5,7 +5,7 @@ from scipy.special import bdtrc
 
 from pymc_graphs._audit.cells import Cells, Positions
 from pymc_graphs._audit.findings import Finding, named
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
 
 
 def totals(cells: Cells) -> tuple[list[Finding], list[int]]:

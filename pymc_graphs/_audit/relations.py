@@ -9,7 +9,7 @@ from scipy.special import chdtr, gammaln
 
 from pymc_graphs._audit.cells import Cells, Positions
 from pymc_graphs._audit.findings import Finding, joined, named, shown
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
 
 # Shares of a column's variance that the others leave unexplained: a negligible one, the most that
 # may be put down to rounding, and the least that is taken for strong but honest dependence.

@@ -5,7 +5,7 @@ from scipy.special import betainc, ndtr, ndtri
 
 from pymc_graphs._audit.cells import Cells, Positions
 from pymc_graphs._audit.findings import Finding, named
-from pymc_graphs.kernels.jit import Array, Mask
+from pymc_graphs.kernels.numerics.jit import Array, Mask
 
 # The chance of calling some column of a sound table dependent.
 _LEVEL = 1e-4

@@ -12,6 +12,7 @@ from pymc_graphs._labels import align
 from pymc_graphs._symbolic import Tensor
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
 from pymc_graphs.distributions.parameters import (
+    batch_shape,
     below_diagonal,
     default_pi,
     edge_parameter,
@@ -20,7 +21,7 @@ from pymc_graphs.distributions.parameters import (
     resolve_size,
     safe_log,
 )
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
 
 
 class BernoulliGraphRV(MatrixRV):
@@ -30,6 +31,7 @@ class BernoulliGraphRV(MatrixRV):
     # The second parameter is there only for its length, the number of nodes.
     signature = "(a,a),(p)->(p,p)"
     parameters = ("pi", "nodes")
+    unrecorded = ("nodes",)
     _print_name = ("BernoulliGraph", "\\operatorname{BernoulliGraph}")
 
     def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], np.ndarray]:
@@ -72,18 +74,15 @@ class BernoulliGraph(MatrixPrior):
     def dist(cls, p: int | None = None, pi: Any = None, **kwargs: Any) -> Tensor:
         """Create the distribution outside a model."""
         p = resolve_size(p, kwargs)
-        pi = edge_parameter("pi", default_pi(p) if pi is None else align("pi", pi, None), p)
+        pi = default_pi(p) if pi is None else align("pi", pi, None)
+        pi = edge_parameter("pi", pi, p, batch_shape(kwargs))
         for value in fixed_values({"pi": pi}).values():
             check_probability("pi", off_diagonal(value))
         return super().dist([pi, np.arange(p)], **kwargs)
 
     @classmethod
-    def _check_value(cls, name: str, value: Array, rv: Tensor) -> None:
+    def _check_value(cls, name: str, value: Array, parameters: dict[str, Array]) -> None:
         check_adjacency(name, value)
-
-    @classmethod
-    def _recorded(cls, rv: Tensor) -> dict[str, Tensor]:
-        return {"pi": rv.owner.inputs[2]}
 
     def support_point(rv: Tensor, size: Tensor, pi: Tensor, nodes: Tensor) -> Tensor:
         forced = pt.eq(pi, 1) & ~np.eye(nodes.type.shape[-1], dtype=bool)

@@ -8,14 +8,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_graphs._labels import align_together, model_dims
+from pymc_graphs._pymc import rv_size_is_none
 from pymc_graphs._symbolic import Tensor, as_float_tensor
 from pymc_graphs.distributions.parameters import fixed_values
 from pymc_graphs.distributions.spike_slab import check_mixture, mixture_conditions, mixture_logp
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
 
 
 class SpikeSlabCoefficientsRV(RandomVariable):

@@ -24,9 +24,10 @@ from pymc_graphs._labels import align
 from pymc_graphs._symbolic import Tensor, as_float_tensor
 from pymc_graphs._tables import read_table, warn_of
 from pymc_graphs.distributions.labels import labels_behind, priors_behind
-from pymc_graphs.distributions.matrix import MatrixRV, record
-from pymc_graphs.kernels.jit import Array
-from pymc_graphs.kernels.linalg import cholesky, inverse
+from pymc_graphs.distributions.matrix import MatrixRV
+from pymc_graphs.distributions.recording import record
+from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
 
 
 def seal_name(copula: str) -> str:

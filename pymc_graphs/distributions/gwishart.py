@@ -7,10 +7,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.transforms import _default_transform
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_graphs import _record
 from pymc_graphs._checks import (
     check_adjacency,
     check_degrees_of_freedom,
@@ -19,6 +17,7 @@ from pymc_graphs._checks import (
     check_square,
 )
 from pymc_graphs._labels import align, first_labels
+from pymc_graphs._pymc import default_transforms
 from pymc_graphs._symbolic import (
     Tensor,
     as_float_tensor,
@@ -31,20 +30,23 @@ from pymc_graphs._symbolic import (
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
 from pymc_graphs.distributions.parameters import (
+    batch_shape,
     checked_cholesky,
+    each_matrix,
     fixed_values,
     log_determinant,
+    matrix_parameter,
     resolve_size,
     scalar_parameter,
 )
 from pymc_graphs.distributions.transforms import FreeEntries
 from pymc_graphs.kernels.gwishart.law import Law, Structure
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
 
 _WRONG_STEP = (
-    "A GWishart matrix left the support of its graph. When the graph can change, only "
-    "GWishartGibbs may move the graph and the matrix: leave both out of other step methods, and "
-    "do not use ADVI or find_MAP on them."
+    "A GWishart matrix left the support of its graph. When the graph can change, or differs within "
+    "a batch, only GWishartGibbs may move the graph and the matrix: leave both out of other step "
+    "methods, and do not use ADVI or find_MAP on them."
 )
 # The default start is off a round value by this factor, so that the step can tell it from a user's.
 _ODD = np.float64(1.000314159)
@@ -54,7 +56,7 @@ class GWishartRV(MatrixRV):
     name = "graphs_gwishart"
     family = "gwishart"
     signature = "(p,p),(),(p,p)->(p,p)"
-    parameters = ("graph", "b", "D")
+    parameters = unrecorded = ("graph", "b", "D")
     _print_name = ("GWishart", "\\operatorname{GWishart}")
 
     def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], Array]:
@@ -64,12 +66,12 @@ class GWishartRV(MatrixRV):
 
 def check_gwishart(values: dict[str, Array]) -> None:
     """Raise if any of these parameter values is invalid."""
-    if "graph" in values:
-        check_adjacency("graph", values["graph"])
-    if "b" in values:
-        check_degrees_of_freedom(float(values["b"]))
-    if "D" in values:
-        check_positive_definite("D", values["D"])
+    for graph in each_matrix(values["graph"]) if "graph" in values else ():
+        check_adjacency("graph", graph)
+    for b in np.ravel(values.get("b", ())):
+        check_degrees_of_freedom(float(b))
+    for rate in each_matrix(values["D"]) if "D" in values else ():
+        check_positive_definite("D", rate)
 
 
 def is_default_start(omega: Array, b: Array, D: Array) -> bool:
@@ -92,10 +94,18 @@ def random_graph(graph: Tensor) -> Tensor | None:
     return graph if isinstance(getattr(graph.owner, "op", None), BernoulliGraphRV) else None
 
 
-def _decomposable(graph: Tensor) -> Structure | None:
+def _one_known_graph(graph: Tensor) -> np.ndarray | None:
+    """Return the adjacency matrix, if it is constant and the same for the whole batch."""
     if not is_constant(graph):
         return None
-    structure = Structure(evaluate(unwrap(graph)))
+    graphs = each_matrix(evaluate(graph)) != 0
+    return graphs[0] if np.all(graphs == graphs[0]) else None
+
+
+def _decomposable(graph: Tensor) -> Structure | None:
+    if (adjacent := _one_known_graph(graph)) is None:
+        return None
+    structure = Structure(adjacent)
     return None if structure.incomplete else structure
 
 
@@ -117,6 +127,22 @@ def _log_constant(structure: Structure, b: Tensor, D: Tensor) -> Tensor:
         each = half * size * np.log(2.0) + gammas + 0.25 * size * (size - 1) * np.log(np.pi)
         total += sign * (len(members) * each - half * log_determinant(blocks).sum(axis=-1))
     return total
+
+
+def _following(name: str, graph: Tensor, model: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Give a matrix the dims of its graph, so that summaries can tell which goes with which."""
+    theirs, dims = model.named_vars_to_dims.get(graph.name), kwargs.get("dims")
+    extra = len(batch_shape(kwargs)) - (graph.ndim - 2)
+    if dims is None and theirs is not None:
+        own = (f"{model.name_for(name)}_dim_{axis}" for axis in range(extra))
+        return kwargs | {"dims": (*own, *theirs)}
+    leading = tuple(theirs or ())[:-2]
+    if leading and tuple(dims or ())[-2 - len(leading) : -2] != leading:
+        raise ValueError(
+            f"The leading dims of {name!r} must end with those of its graph, {leading}. Give both "
+            "the same dims."
+        )
+    return kwargs
 
 
 class GWishart(MatrixPrior):
@@ -158,7 +184,7 @@ class GWishart(MatrixPrior):
             model = pm.modelcontext(None)
             if source not in model.basic_RVs:
                 raise ValueError(f"The graph of {name!r} must be a named variable of the model.")
-            kwargs.setdefault("dims", model.named_vars_to_dims.get(source.name))
+            kwargs = _following(name, source, model, kwargs)
         return super().__new__(cls, name, graph, *args, **kwargs)
 
     @classmethod
@@ -174,28 +200,25 @@ class GWishart(MatrixPrior):
             )
         example = example_value(graph)
         shape = graph.type.shape if example is None else example.shape
-        check_square("graph", np.empty(shape))
-        p = resolve_size(shape[0], kwargs)
-        D = as_float_tensor("D", np.eye(p) if D is None else D)
-        if (example := example_value(D)) is not None:
-            check_square("D", example, p)
-        graph, D = (
-            m if m.type.shape == (p, p) else pt.specify_shape(m, (p, p)) for m in (graph, D)
-        )
-        parameters = {"graph": graph, "b": scalar_parameter("b", b), "D": D}
+        check_square("graph", np.empty(shape[-2:]))
+        p, batch = resolve_size(shape[-1], kwargs), batch_shape(kwargs) or tuple(shape[:-2])
+        parameters = {
+            "graph": graph if graph.type.shape == shape else pt.specify_shape(graph, shape),
+            "b": scalar_parameter("b", b, batch),
+            "D": matrix_parameter("D", np.eye(p) if D is None else D, p, batch),
+        }
+        matrix_parameter("graph", graph, p, batch)
         check_gwishart(fixed_values(parameters))
         check_constant_is_known(**parameters)
         return super().dist(list(parameters.values()), **kwargs)
 
     @classmethod
-    def _check_value(cls, name: str, value: Array, rv: Tensor) -> None:
-        graph = fixed_values({"graph": rv.owner.inputs[2]}).get("graph", np.ones_like(value))
-        check_on_graph(name, value, graph)
+    def _check_value(cls, name: str, value: Array, parameters: dict[str, Array]) -> None:
+        check_on_graph(name, value, parameters.get("graph", np.ones_like(value)))
 
     @classmethod
-    def _recorded(cls, rv: Tensor) -> dict[str, Tensor]:
-        graph = random_graph(rv.owner.inputs[2])
-        return {} if graph is None else {_record.link(graph.name): 1}
+    def _graph(cls, rv: Tensor) -> Tensor | None:
+        return random_graph(rv.owner.inputs[2])
 
     def support_point(rv: Tensor, size: Tensor, graph: Tensor, b: Tensor, D: Tensor) -> Tensor:
         diagonal = _ODD * b[..., None] / pt.diagonal(D, axis1=-2, axis2=-1)
@@ -207,7 +230,7 @@ class GWishart(MatrixPrior):
         logp = 0.5 * ((b - 2.0) * log_determinant(factor) - (D * value).sum(axis=(-2, -1)))
         free = pt.neq(graph, 0) | np.eye(D.type.shape[-1], dtype=bool)
         valid = definite & pt.all(free | pt.eq(value, 0), axis=(-2, -1))
-        if not is_constant(graph):
+        if _one_known_graph(graph) is None:
             # A generic step would reject every move of the graph, and so return a wrong posterior.
             valid &= pt.all(pt.eq(graph, graph.mT), axis=(-2, -1))
             return CheckAndRaise(ValueError, _WRONG_STEP)(logp, pt.all(valid))
@@ -219,7 +242,7 @@ class GWishart(MatrixPrior):
         )
 
 
-@_default_transform.register(GWishartRV)
+@default_transforms.register(GWishartRV)
 def _gwishart_transform(op: GWishartRV, rv: Tensor) -> FreeEntries | None:
-    graph = rv.owner.inputs[2]
-    return FreeEntries(evaluate(unwrap(graph)) != 0) if is_constant(graph) else None
+    adjacent = _one_known_graph(rv.owner.inputs[2])
+    return None if adjacent is None else FreeEntries(adjacent)

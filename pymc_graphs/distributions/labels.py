@@ -12,16 +12,16 @@ from pymc_graphs._symbolic import Tensor, value_ancestors
 def node_labels(name: str, dims: Any, model: Any) -> Sequence[Any] | None:
     if dims is None:
         return None
-    if isinstance(dims, str) or len(dims) != 2 or dims[0] == dims[1]:
+    if isinstance(dims, str) or len(dims) < 2 or len(set(dims)) < len(dims):
         raise ValueError(
-            f"dims of {name!r} must be two different names with the same labels, such as "
+            f"dims of {name!r} must end in two different names with the same labels, such as "
             f"('node', 'node_'); got {dims!r}."
         )
-    rows, columns = (model.coords.get(dim) for dim in dims)
+    *leading, rows, columns = (model.coords.get(dim) for dim in dims)
     if rows is not None and columns is not None and tuple(rows) != tuple(columns):
         raise ValueError(f"dims of {name!r} must have the same labels in the same order.")
     labels = rows or columns
-    if labels is not None and len(set(labels)) < len(labels):
+    if any(axis is not None and len(set(axis)) < len(axis) for axis in (*leading, labels)):
         raise ValueError(f"dims of {name!r} repeat a label. Give each node its own.")
     return labels
 

@@ -1,7 +1,8 @@
-"""What all random p x p matrices share: drawing, registering, and their record in the trace."""
+"""What all random p x p matrices share: drawing, and registering in a model."""
 
 from collections.abc import Callable
 from inspect import signature
+from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,10 +13,19 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_graphs import _record
 from pymc_graphs._checks import check_square
-from pymc_graphs._labels import align, first_labels
-from pymc_graphs._symbolic import Tensor, evaluate, is_constant
+from pymc_graphs._labels import (
+    Labels,
+    align,
+    align_to_dims,
+    first_labels,
+    labelled_axes,
+    model_dims,
+)
+from pymc_graphs._symbolic import Tensor, evaluate
 from pymc_graphs.distributions.labels import labels_behind, node_labels
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.distributions.parameters import batch_shape, fixed_values
+from pymc_graphs.distributions.recording import default_dims, record_prior
+from pymc_graphs.kernels.numerics.jit import Array
 
 
 class MatrixRV(RandomVariable):
@@ -24,6 +34,12 @@ class MatrixRV(RandomVariable):
     dtype = "float64"
     family: ClassVar[str]
     parameters: ClassVar[tuple[str, ...]]
+    # The parameters that summaries do not need.
+    unrecorded: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def kind(self) -> str:
+        return _record.KINDS[self.family]
 
     def named_parameters(self, node: Any) -> dict[str, Tensor]:
         return dict(zip(self.parameters, self.dist_params(node), strict=True))
@@ -51,7 +67,7 @@ class MatrixRV(RandomVariable):
 
 
 class MatrixPrior(Distribution):
-    """A prior on one labelled matrix, which describes itself to the trace."""
+    """A prior on a labelled matrix or a batch of them, which describes itself to the trace."""
 
     def __new__(cls, name: str, *args: Any, dims: Any = None, **kwargs: Any) -> Tensor:
         model = pm.modelcontext(None)
@@ -60,69 +76,79 @@ class MatrixPrior(Distribution):
             kwargs = signature(cls.dist).bind_partial(*args, **kwargs).arguments
             kwargs |= kwargs.pop("kwargs", {})
             inherited = labels_behind(kwargs.get("graph"), model)
-            if (
-                labels
-                and inherited
-                and labels != tuple(inherited)
-                and set(labels) == set(inherited)
-            ):
+            reordered = labels and inherited and tuple(labels) != tuple(inherited)
+            if reordered and set(labels or ()) == set(inherited or ()):
                 raise ValueError("dims must list the nodes in the same order as its graph does.")
             labels = labels or inherited or first_labels(kwargs.values())
-            kwargs = {key: align(key, value, labels) for key, value in kwargs.items()}
-            if kwargs.get("size") or np.size(kwargs.get("shape") or ()) not in (0, 2):
-                raise ValueError("shape must be (p, p). Declare one variable for each matrix.")
-            if dims is not None and not set(dims) <= set(model.dim_lengths):
-                kwargs.setdefault("shape", cls.dist(**_dist_only(kwargs)).type.shape)
+            named = model_dims(model, dims or ())
+            kwargs = {key: cls._aligned(key, v, named, labels) for key, v in kwargs.items()}
+            shape = kwargs["shape"] = cls._shape(model, dims, kwargs)
+            if dims is None and len(shape) > 2:
+                dims = default_dims(model.name_for(name), len(shape))
             if isinstance(kwargs.get("initval"), np.ndarray | list):
-                kwargs["initval"] = np.array(kwargs["initval"])
-                rv = cls.dist(**_dist_only(kwargs, dims, model))
-                check_square("initval", kwargs["initval"], rv.type.shape[-1])
-                cls._check_value("initval", kwargs["initval"].astype(float), rv)
+                kwargs["initval"] = cls._checked_start(np.array(kwargs["initval"]), kwargs)
             rv = super().__new__(cls, name, dims=dims, **kwargs)
         except ValueError as error:
             raise ValueError(f"{cls.__name__} {name!r}: {error}") from None
         # Without dims, this is how later arguments find the order that the first one set.
         rv.tag.node_labels = labels
         if rv in model.free_RVs:
-            p = rv.type.shape[-1]
-            record(_record.entry(rv.name, rv.owner.op.family), _record.FORMAT_VERSION)
-            record(_record.entry(rv.name, "p"), p)
-            if dims is not None:
-                record(_record.entry(rv.name, "order"), np.arange(p), (dims[0],))
-            for key, value in cls._recorded(rv).items():
-                record(_record.entry(rv.name, key), value)
+            record_prior(rv, cls._graph(rv))
         return rv
 
     @classmethod
-    def _check_value(cls, name: str, value: Array, rv: Tensor) -> None:
-        """Raise unless ``value`` is in the support."""
+    def _aligned(cls, key: str, value: Any, dims: list[Any], labels: Labels) -> Any:
+        """Put a labelled argument in the order of the nodes and of the leading dimensions."""
+        if (parts := labelled_axes(value)) is None or (len(dims) <= 2 and parts[0].ndim <= 2):
+            return align(key, value, labels)
+        rank = dict(zip(cls.rv_op.parameters, cls.rv_op.ndims_params, strict=True)).get(key, 2)
+        leading = [(None, None)] * (parts[0].ndim - rank - len(dims[:-2])) + dims[:-2]
+        if rank == 2 and parts[0].ndim == 1:  # a scalar for each matrix
+            return align_to_dims(key, value, leading)[..., None, None]
+        nodes = [(dim, labels) for dim, _ in dims[-2:] or [(None, None)] * 2]
+        return align_to_dims(key, value, leading + nodes[:rank])
+
+    @classmethod
+    def _shape(cls, model: Any, dims: Any, kwargs: dict[str, Any]) -> tuple[int, ...]:
+        """Return the shape in plain numbers, since the samplers must know it beforehand."""
+        lengths = kwargs.get("shape")
+        if lengths is None and dims is not None and set(dims) <= set(model.dim_lengths):
+            lengths = [model.dim_lengths[dim] for dim in dims]
+        if lengths is None:
+            given = _dist_only(kwargs)
+            if dims is not None and len(dims) > 2 and set(dims[:-2]) <= set(model.dim_lengths):
+                given["size"] = tuple(model.dim_lengths[dim] for dim in dims[:-2])
+            *batch, p, _ = cls.dist(**given).type.shape
+            lengths = *(batch_shape(given) or batch), p, p
+        kwargs.pop("size", None)
+        if isinstance(lengths, Integral) or len(tuple(lengths)) < 2:
+            raise ValueError("shape must end in (p, p).")
+        return tuple(int(evaluate(pt.as_tensor_variable(length))) for length in lengths)
+
+    @classmethod
+    def _checked_start(cls, start: np.ndarray, kwargs: dict[str, Any]) -> np.ndarray:
+        rv = cls.dist(**_dist_only(kwargs))
+        *batch, p, _ = shape = kwargs["shape"]
+        check_square("initval", np.empty(start.shape[-2:]), p)
+        start = np.broadcast_to(start, shape).copy()
+        fixed = fixed_values({"graph": rv.owner.inputs[2]} if "graph" in kwargs else {})
+        for index in np.ndindex(*batch):
+            own = {key: np.broadcast_to(value, shape)[index] for key, value in fixed.items()}
+            cls._check_value("initval", start[index].astype(float), own)
+        return start
+
+    @classmethod
+    def _check_value(cls, name: str, value: Array, parameters: dict[str, Array]) -> None:
+        """Raise unless one matrix is in the support, given its graph if that is fixed."""
         raise NotImplementedError
 
     @classmethod
-    def _recorded(cls, rv: Tensor) -> dict[str, Tensor]:
-        """Return the hyperparameters that summaries read from the trace."""
-        return rv.owner.op.named_parameters(rv.owner)
+    def _graph(cls, rv: Tensor) -> Tensor | None:
+        """Return the random graph that the matrix lives on."""
+        return None
 
 
-def _dist_only(kwargs: dict[str, Any], dims: Any = None, model: Any = None) -> dict[str, Any]:
-    """Return the keywords that ``dist`` takes, with the shape that ``dims`` implies."""
+def _dist_only(kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords that ``dist`` takes."""
     others = {"initval", "observed", "transform", "default_transform", "total_size", "rng"}
-    kept = {key: value for key, value in kwargs.items() if key not in others}
-    if dims is not None and "shape" not in kept:
-        kept["shape"] = tuple(model.dim_lengths[dim] for dim in dims)
-    return kept
-
-
-def record(name: str, value: Any, dims: tuple[str, ...] | None = None) -> None:
-    """Put a constant in the trace once, and anything else in every draw."""
-    value = pt.as_tensor_variable(value)
-    if value.type.shape == (1, 1):
-        value = value[0, 0]
-    if is_constant(value):
-        # Not pm.Data, which the user could set without any effect on the model.
-        model = pm.modelcontext(None)
-        model.register_data_var(
-            pt.constant(evaluate(value).astype(float), model.name_for(name)), dims
-        )
-    else:
-        pm.Deterministic(name, value)
+    return {key: value for key, value in kwargs.items() if key not in others}

@@ -1,5 +1,6 @@
 """Turning arguments into tensors of a known shape, and the tensor algebra that densities share."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_graphs._checks import check_count, check_finite, check_symmetric
 from pymc_graphs._symbolic import Tensor, as_float_tensor, evaluate, example_value, is_random
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
 
 
 def resolve_size(p: Any, kwargs: dict[str, Any]) -> int:
@@ -24,37 +25,75 @@ def resolve_size(p: Any, kwargs: dict[str, Any]) -> int:
     return p
 
 
-def _shaped(name: str, value: Any, shape: tuple[int, ...], wanted: str) -> tuple[Tensor, Any]:
-    """Return a parameter that is a scalar or has ``shape``, and a value that it takes."""
+def batch_shape(kwargs: dict[str, Any]) -> tuple[int, ...]:
+    """Return the leading dimensions that ``shape`` or ``size`` in ``kwargs`` asks for."""
+    size = kwargs.get("size") if kwargs.get("shape") is None else tuple(kwargs["shape"])[:-2]
+    lengths = () if size is None else (size,) if isinstance(size, Integral) else size
+    return tuple(int(evaluate(pt.as_tensor_variable(length))) for length in lengths)
+
+
+def _shaped(
+    name: str, value: Any, cores: list[tuple[int, ...]], wanted: str, batch: tuple[int, ...]
+) -> tuple[Tensor, Any]:
+    """Return a parameter with a static shape, and a value that it takes.
+
+    It is a scalar, or one of ``cores`` behind leading dimensions that broadcast to ``batch``.
+    """
     tensor = as_float_tensor(name, value)
     example = example_value(tensor)
     found = tensor.type.shape if example is None else example.shape
-    if tensor.ndim not in (0, len(shape)) or any(length not in (None, *shape) for length in found):
-        raise ValueError(f"{name} must be {wanted}; its shape is {found}.")
-    if tensor.ndim and tensor.type.shape != shape:
-        tensor = pt.specify_shape(tensor, shape)
-    return tensor, example
+    for core in cores if tensor.ndim else [()]:
+        full, split = batch + core, len(found) - len(core)
+        shape = full[len(full) - len(found) :] if 0 <= split <= len(batch) else None
+        if shape is not None and all(
+            length in (None, expected) or (length == 1 and axis < split)
+            for axis, (length, expected) in enumerate(zip(found, shape, strict=True))
+        ):
+            shape = tuple(length or expected for length, expected in zip(found, shape, strict=True))
+            return tensor if tensor.type.shape == shape else pt.specify_shape(
+                tensor, shape
+            ), example
+    leading = f", with leading dimensions that broadcast to {batch}" if batch else ""
+    raise ValueError(f"{name} must be {wanted}{leading}; its shape is {found}.")
 
 
-def scalar_parameter(name: str, value: Any) -> Tensor:
-    return _shaped(name, value, (), "a scalar")[0]
+def scalar_parameter(name: str, value: Any, batch: tuple[int, ...] = ()) -> Tensor:
+    return _shaped(name, value, [()], "a scalar", batch)[0]
 
 
-def node_parameter(name: str, value: Any, p: int) -> Tensor:
+def node_parameter(name: str, value: Any, p: int, batch: tuple[int, ...]) -> Tensor:
     """Return a vector with an entry for each node."""
-    tensor, _ = _shaped(name, value, (p,), f"a scalar or a vector of length {p}")
-    return tensor if tensor.ndim else tensor * np.ones(p)
+    cores: list[tuple[int, ...]] = [(p,), (1,)] if batch else [(p,)]
+    tensor, _ = _shaped(name, value, cores, f"a scalar or a vector of length {p}", batch)
+    return tensor if tensor.type.shape[-1:] == (p,) else tensor * np.ones(p)
 
 
-def edge_parameter(name: str, value: Any, p: int) -> Tensor:
-    """Return a symmetric p x p matrix, or a 1 x 1 matrix for a scalar."""
-    tensor, example = _shaped(name, value, (p, p), f"a scalar or a {p} x {p} matrix")
+def matrix_parameter(name: str, value: Any, p: int, batch: tuple[int, ...]) -> Tensor:
+    tensor, _ = _shaped(name, value, [(p, p)], f"a {p} x {p} matrix", batch)
     if tensor.ndim == 0:
-        return tensor[None, None]
+        raise ValueError(f"{name} must be a {p} x {p} matrix; its shape is ().")
+    return tensor
+
+
+def edge_parameter(name: str, value: Any, p: int, batch: tuple[int, ...]) -> Tensor:
+    """Return a symmetric p x p matrix, or a 1 x 1 matrix for a scalar.
+
+    A vector cannot be meant for the edges, so it gives a scalar to each matrix of a batch.
+    """
+    tensor = as_float_tensor(name, value)
+    if tensor.ndim == 0 or (batch and tensor.ndim == 1):
+        return scalar_parameter(name, tensor, batch)[..., None, None]
+    cores: list[tuple[int, ...]] = [(p, p), (1, 1)] if batch else [(p, p)]
+    tensor, example = _shaped(name, tensor, cores, f"a scalar or a {p} x {p} matrix", batch)
     if example is not None:
         check_finite(name, off_diagonal(example))
-        check_symmetric(name, np.where(np.eye(p, dtype=bool), 0.0, example))
+        for matrix in each_matrix(example):
+            check_symmetric(name, np.where(np.eye(len(matrix), dtype=bool), 0.0, matrix))
     return tensor
+
+
+def each_matrix(stack: np.ndarray) -> np.ndarray:
+    return stack.reshape(-1, *stack.shape[-2:])
 
 
 def fixed_values(parameters: dict[str, Tensor]) -> dict[str, np.ndarray]:
@@ -65,9 +104,9 @@ def fixed_values(parameters: dict[str, Tensor]) -> dict[str, np.ndarray]:
 
 def off_diagonal(values: Array) -> Array:
     """Return the numbers that count in an edge parameter: a matrix's diagonal is ignored."""
-    if values.ndim < 2 or values.size == 1:
+    if values.ndim < 2 or values.shape[-1] == 1:
         return values.ravel()
-    return values[~np.eye(len(values), dtype=bool)]
+    return values[..., ~np.eye(values.shape[-1], dtype=bool)]
 
 
 def index_tensors(indices: tuple[np.ndarray, ...]) -> list[Tensor]:

@@ -14,16 +14,17 @@ from pymc_graphs._checks import check_finite, check_scatter
 from pymc_graphs._labels import align, first_labels
 from pymc_graphs._symbolic import Tensor, as_float_tensor, example_value, is_random
 from pymc_graphs.distributions.labels import labels_behind, node_labels
-from pymc_graphs.distributions.matrix import MatrixRV, record
+from pymc_graphs.distributions.matrix import MatrixRV
 from pymc_graphs.distributions.parameters import (
     checked_cholesky,
     fixed_values,
     log_determinant,
     scalar_parameter,
 )
-from pymc_graphs.kernels.jit import Array
-from pymc_graphs.kernels.linalg import cholesky, inverse
-from pymc_graphs.kernels.variates import wishart_root
+from pymc_graphs.distributions.recording import record
+from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
+from pymc_graphs.kernels.numerics.variates import wishart_root
 
 
 class ScatterMatrixRV(MatrixRV):

@@ -7,16 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import _support_point
-from pymc.distributions.transforms import _default_transform
-from pymc.logprob.abstract import _logprob
 
-from pymc_graphs import _record
 from pymc_graphs._checks import check_positive, check_positive_definite
 from pymc_graphs._labels import align, first_labels
+from pymc_graphs._pymc import default_transforms, log_densities, support_points
 from pymc_graphs._symbolic import Tensor, is_random
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
 from pymc_graphs.distributions.parameters import (
+    batch_shape,
     below_diagonal,
     checked_cholesky,
     edge_parameter,
@@ -26,8 +24,9 @@ from pymc_graphs.distributions.parameters import (
     scalar_parameter,
 )
 from pymc_graphs.distributions.transforms import PositiveDefinite
-from pymc_graphs.kernels.jit import Array
-from pymc_graphs.kernels.shrinkage import Shrinkage
+from pymc_graphs.kernels.columns.forward import draw_prior
+from pymc_graphs.kernels.columns.shrinkage import Shrinkage
+from pymc_graphs.kernels.numerics.jit import Array
 
 
 class ShrinkageRV(MatrixRV):
@@ -36,16 +35,14 @@ class ShrinkageRV(MatrixRV):
     __props__ = (*MatrixRV.__props__, "tilted")
 
     kernel: ClassVar[type[Shrinkage]]
+    # Whether each entry has an indicator.
+    has_edges: ClassVar[bool] = False
     # The parameters that the normalising constant does not depend on.
     untilted: ClassVar[tuple[str, ...]] = ("scale",)
 
     def __init__(self, *args: Any, tilted: tuple[str, ...] = (), **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.tilted = tilted
-
-    @property
-    def kind(self) -> str:
-        return _record.KINDS[self.family]
 
     def entry_logp(self, entries: Tensor, lam: Tensor, **edge: Tensor) -> Tensor:
         """Return the log density of off-diagonal entries, without the restriction."""
@@ -58,7 +55,7 @@ class ShrinkageRV(MatrixRV):
     def check(self, values: dict[str, Array]) -> None:
         """Raise if any of these parameter values is invalid."""
         for name, value in values.items():
-            check_positive(name, off_diagonal(value))
+            check_positive(name, value if name in ("lam", "scale") else off_diagonal(value))
 
     def units(self, scale: Any) -> Any:
         """Return ``d`` such that the prior applies to ``diag(d) @ matrix @ diag(d)``."""
@@ -79,7 +76,7 @@ class ShrinkageRV(MatrixRV):
                 stacklevel=1,
             )
         prior, units = self.numeric(**parameters)
-        return lambda rng: prior.draw(rng) / np.outer(units, units)
+        return lambda rng: draw_prior(rng, prior) / np.outer(units, units)
 
 
 class ShrinkagePrior(MatrixPrior):
@@ -89,11 +86,14 @@ class ShrinkagePrior(MatrixPrior):
     def _build(
         cls, p: int, edge: dict[str, Any], lam: Any, scale: Any, kwargs: dict[str, Any]
     ) -> Tensor:
-        labels = first_labels([*edge.values(), scale])
-        scale = align("scale", scale, labels)
-        parameters = {k: edge_parameter(k, align(k, value, labels), p) for k, value in edge.items()}
-        parameters["lam"] = scalar_parameter("lam", lam)
-        parameters["scale"] = node_parameter("scale", 1.0 if scale is None else scale, p)
+        labels, batch = first_labels([*edge.values(), scale]), batch_shape(kwargs)
+        scale = align("scale", 1.0 if scale is None else scale, labels)
+        parameters = {
+            name: edge_parameter(name, align(name, value, labels), p, batch)
+            for name, value in edge.items()
+        }
+        parameters["lam"] = scalar_parameter("lam", lam, batch)
+        parameters["scale"] = node_parameter("scale", scale, p, batch)
         cls.rv_op.check(fixed_values(parameters))
         rv = super().dist(list(parameters.values()), **kwargs)
         random = (name for name, value in parameters.items() if is_random(value))
@@ -103,7 +103,7 @@ class ShrinkagePrior(MatrixPrior):
         return rv
 
     @classmethod
-    def _check_value(cls, name: str, value: Array, rv: Tensor) -> None:
+    def _check_value(cls, name: str, value: Array, parameters: dict[str, Array]) -> None:
         check_positive_definite(name, value)
 
 
@@ -116,7 +116,7 @@ def support_correlation(p: int) -> Array:
     return np.where(np.eye(p, dtype=bool), 1.0, 1e-3 / p)
 
 
-@_support_point.register(ShrinkageRV)
+@support_points.register(ShrinkageRV)
 def _shrinkage_support_point(op: ShrinkageRV, rv: Tensor, *inputs: Tensor) -> Tensor:
     lam, scale = inputs[-2:]
     root = pt.sqrt(2.0 / lam)[..., None] / op.units(scale)
@@ -124,7 +124,7 @@ def _shrinkage_support_point(op: ShrinkageRV, rv: Tensor, *inputs: Tensor) -> Te
     return matrix if rv.ndim == 2 else pt.broadcast_to(matrix, rv.shape)
 
 
-@_logprob.register(ShrinkageRV)
+@log_densities.register(ShrinkageRV)
 def _shrinkage_logp(op: ShrinkageRV, values: Any, *inputs: Tensor, **kwargs: Any) -> Tensor:
     (value,) = values
     *matrices, lam, scale = inputs[2:]
@@ -148,6 +148,6 @@ def _shrinkage_logp(op: ShrinkageRV, values: Any, *inputs: Tensor, **kwargs: Any
     )
 
 
-@_default_transform.register(ShrinkageRV)
+@default_transforms.register(ShrinkageRV)
 def _shrinkage_transform(op: ShrinkageRV, rv: Tensor) -> PositiveDefinite:
     return PositiveDefinite(rv.owner.inputs[-1].type.shape[-1])

@@ -10,8 +10,8 @@ from pymc_graphs._checks import check_positive, check_probability
 from pymc_graphs._symbolic import Tensor
 from pymc_graphs.distributions.parameters import default_pi, off_diagonal, resolve_size, safe_log
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
-from pymc_graphs.kernels.jit import Array
-from pymc_graphs.kernels.shrinkage import SpikeSlab
+from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
+from pymc_graphs.kernels.numerics.jit import Array
 
 
 def mixture_logp(value: Tensor, v0: Tensor, v1: Tensor, pi: Tensor) -> Tensor:
@@ -41,6 +41,7 @@ class SpikeSlabRV(ShrinkageRV):
     signature = "(a,a),(b,b),(c,c),(),(p)->(p,p)"
     parameters = ("v0", "v1", "pi", "lam", "scale")
     kernel = SpikeSlab
+    has_edges = True
 
     def entry_logp(self, entries: Tensor, lam: Tensor, **edge: Tensor) -> Tensor:
         return mixture_logp(entries, **edge)
@@ -49,7 +50,9 @@ class SpikeSlabRV(ShrinkageRV):
         return mixture_conditions(**edge)
 
     def check(self, values: dict[str, Array]) -> None:
-        check_mixture(values, off_diagonal)
+        edge = {name: value for name, value in values.items() if name in ("v0", "v1", "pi")}
+        check_mixture(edge, off_diagonal)
+        super().check({name: value for name, value in values.items() if name not in edge})
 
 
 class SpikeSlabPrecisionRV(SpikeSlabRV):

@@ -10,7 +10,7 @@ from pymc_graphs.distributions.parameters import checked_cholesky, index_tensors
 
 
 class PositiveDefinite(Transform):
-    """The symbolic twin of `pymc_graphs.kernels.packing`."""
+    """The symbolic twin of `pymc_graphs.kernels.numerics.packing`."""
 
     name = "cholesky"
     ndim_supp = 2

@@ -1,1 +1,1 @@
-"""Ready-made models, built from the public distributions and `pymc_graphs.sample`."""
+"""Ready-made models on checked arrays, built from the public API alone."""

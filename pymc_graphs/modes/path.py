@@ -12,7 +12,7 @@ from rich.progress import track
 
 from pymc_graphs._checks import check_choice, check_count
 from pymc_graphs._jobs import one_blas_thread, run_jobs
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.modes.fit import ecm
 from pymc_graphs.modes.problem import Problem, warn_unless_converged
 from pymc_graphs.modes.results import Mode, ModePath

@@ -19,7 +19,7 @@ from pymc_graphs._checks import (
 from pymc_graphs._jobs import one_blas_thread
 from pymc_graphs._labels import align
 from pymc_graphs._tables import node_groups, read_sample, warn_of
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.modes.arrangement import arrange
 from pymc_graphs.modes.climb import Climber, Settings
 from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence

@@ -9,14 +9,15 @@ from matplotlib.ticker import MaxNLocator
 
 from pymc_graphs._checks import check_count
 from pymc_graphs._tables import node_groups
+from pymc_graphs.plots.panels import each_panel
 from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes, short, text_style
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary
-from pymc_graphs.stats.trace import GraphTrace
+from pymc_graphs.stats.trace import GraphTrace, open_traces, sampled_traces
 
 
 def plot_inclusion(
-    idata: Any, var_name: str | None = None, *, groups: Any = None, ax: Axes | None = None
-) -> Axes:
+    idata: Any, var_name: str | None = None, *, groups: Any = None, ax: Any = None
+) -> Any:
     """Draw the matrix of edge probabilities.
 
     Parameters
@@ -27,8 +28,14 @@ def plot_inclusion(
     groups : mapping or sequence, optional
         A group for each node. Nodes are then ordered by group, with lines between groups.
     ax : matplotlib.axes.Axes, optional
+        For a batch, an array with one for each graph. They are returned.
     """
-    found = edge_probabilities(idata, var_name)
+    traces = open_traces(idata, var_name)
+    return each_panel(traces, lambda trace, ax: _inclusion(trace, groups, ax), ax, (5.0, 4.3))
+
+
+def _inclusion(trace: GraphTrace, groups: Any, ax: Axes | None) -> Axes:
+    found = edge_probabilities(trace.alone())
     nodes, matrix = found[found.dims[0]].to_numpy().tolist(), found.to_numpy()
     p, ax = len(nodes), axes(ax, 7.0, 6.0)
     ticks: Any = np.arange(0, p, -(-p // 50))
@@ -63,8 +70,8 @@ def plot_edge_intervals(
     *,
     count: int = 25,
     interval: float = 0.95,
-    ax: Axes | None = None,
-) -> Axes:
+    ax: Any = None,
+) -> Any:
     """Draw the (partial) correlations of the first rows of `edge_summary`, with their intervals.
 
     A hollow point marks an edge that `select_graph` leaves out by default.
@@ -77,8 +84,15 @@ def plot_edge_intervals(
     count : int, default 25
     interval : float, default 0.95
     ax : matplotlib.axes.Axes, optional
+        For a batch, an array with one for each graph. They are returned.
     """
-    table = edge_summary(idata, var_name, interval=interval).head(check_count("count", count))
+    traces, count = open_traces(idata, var_name), check_count("count", count)
+    size = 4.5, 1.2 + 0.22 * min(count, len(traces[0].rows))
+    return each_panel(traces, lambda trace, ax: _intervals(trace, count, interval, ax), ax, size)
+
+
+def _intervals(trace: GraphTrace, count: int, interval: float, ax: Axes | None) -> Axes:
+    table = edge_summary(trace.alone(), interval=interval).head(count)
     name = "correlation" if "correlation" in table else "partial_correlation"
     if name not in table:
         raise ValueError("This is only a graph. Name one of its matrices in var_name.")
@@ -109,7 +123,7 @@ def plot_edge_intervals(
     return ax
 
 
-def plot_graph_size(idata: Any, var_name: str | None = None, *, ax: Axes | None = None) -> Axes:
+def plot_graph_size(idata: Any, var_name: str | None = None, *, ax: Any = None) -> Any:
     """Draw each chain's number of edges against the draw. Converged chains overlap.
 
     Parameters
@@ -118,8 +132,12 @@ def plot_graph_size(idata: Any, var_name: str | None = None, *, ax: Axes | None 
         The result of sampling, under a prior with indicators.
     var_name : str, optional
     ax : matplotlib.axes.Axes, optional
+        For a batch, an array with one for each graph. They are returned.
     """
-    trace = GraphTrace(idata, var_name)
+    return each_panel(sampled_traces(idata, var_name), _graph_size, ax, (5.0, 3.0))
+
+
+def _graph_size(trace: GraphTrace, ax: Axes | None) -> Axes:
     sizes = trace.graphs(trace.draws[..., 0, 0].size).sum(axis=1).reshape(trace.draws.shape[:2])
     ax = axes(ax, 6.5, 3.0)
     for chain, line in enumerate(sizes):

@@ -1,6 +1,7 @@
 """The picture of a network."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import networkx as nx
@@ -13,7 +14,8 @@ from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 
 from pymc_graphs._tables import node_groups
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.plots.panels import panels
 from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes, short, text_style
 from pymc_graphs.stats.edges import select_graph
 
@@ -28,9 +30,9 @@ def plot_graph(
     groups: Mapping[Hashable, Hashable] | Sequence[Hashable] | pd.Series | None = None,
     pos: Mapping[Hashable, Sequence[float]] | None = None,
     labels: bool | None = None,
-    ax: Axes | None = None,
+    ax: Any = None,
     **selection: Any,
-) -> Axes:
+) -> Any:
     """Draw the selected graph.
 
     An edge's colour and dashes show its sign, its width the strength of the (partial)
@@ -39,7 +41,8 @@ def plot_graph(
     Parameters
     ----------
     idata
-        The result of sampling, or a graph from `select_graph`.
+        The result of sampling, or of `select_graph`. A batch gets a panel for each graph, with one
+        layout.
     var_name : str, optional
         Needed only where the trace holds several graphs.
     groups : mapping or sequence, optional
@@ -50,10 +53,13 @@ def plot_graph(
     labels : bool, optional
         Whether to name the nodes; by default up to 60 are named.
     ax : matplotlib.axes.Axes, optional
+        For a batch, an array with one for each graph. They are returned.
     **selection
         Passed to `select_graph`.
     """
-    graph = idata if isinstance(idata, nx.Graph) else select_graph(idata, var_name, **selection)
+    selected = isinstance(idata, nx.Graph | dict)
+    found = idata if selected else select_graph(idata, var_name, **selection)
+    graph = nx.compose_all(list(found.values())) if isinstance(found, dict) else found
     nodes, p = list(graph), len(graph)
     membership = node_groups(groups, nodes)
     on_circle = pos is None and (p <= _MOST_ON_CIRCLE or not graph.edges)
@@ -62,8 +68,23 @@ def plot_graph(
     xy = np.array([pos[node] for node in nodes], float) if pos else _layout(graph, on_circle)
 
     side = 6.0 if p <= 20 else 8.0
-    ax = axes(ax, side, side + 0.4)
-    handles = _draw_edges(ax, graph, dict(zip(nodes, xy, strict=True)))
+    places = dict(zip(nodes, xy, strict=True))
+    draw = partial(_draw, places=places, membership=membership, labels=labels, on_circle=on_circle)
+    if isinstance(found, dict):
+        return panels(found, draw, ax, (0.75 * side, 0.75 * side + 0.6))
+    return draw(graph, axes(ax, side, side + 0.4))
+
+
+def _draw(
+    graph: nx.Graph,
+    ax: Axes,
+    places: dict[Hashable, Array],
+    membership: pd.Series | None,
+    labels: bool | None,
+    on_circle: bool,
+) -> Axes:
+    nodes, xy, p = list(places), np.array(list(places.values())), len(places)
+    handles = _draw_edges(ax, graph, places)
     handles += _draw_nodes(ax, xy, membership)
     if labels or (labels is None and p <= _MOST_LABELLED):
         _name_nodes(ax, nodes, xy, on_circle)

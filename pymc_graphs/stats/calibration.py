@@ -7,8 +7,8 @@ from scipy.special import expit, logit
 
 from pymc_graphs._checks import check_count, check_fraction
 from pymc_graphs.distributions.spike_slab import SpikeSlabPrecision
-from pymc_graphs.kernels.chain import MatrixChain
-from pymc_graphs.kernels.shrinkage import SpikeSlab
+from pymc_graphs.kernels.columns.chain import MatrixChain
+from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
 
 
 def calibrate_pi(

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from pymc_graphs._compat import get_group
-from pymc_graphs.kernels.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.stats.diagnostics import split_r_hat
-from pymc_graphs.stats.trace import GraphTrace, graph_families
+from pymc_graphs.stats.trace import GraphTrace, graph_records, sampled_traces
 
 # Chains whose probabilities for an edge differ by more than this tell different stories.
 _DISAGREEMENT = 0.3
@@ -21,25 +21,26 @@ def convergence_problems(idata: Any, names: list[str]) -> list[str]:
     if posterior.sizes["draw"] < 4:
         return problems
     # The largest of thousands of R-hats from short chains is well above 1 by chance.
-    limit, families = 1.05 + 15.0 / posterior.sizes["draw"], graph_families(idata)
+    limit, records = 1.05 + 15.0 / posterior.sizes["draw"], graph_records(idata)
     for name in (name for name in names if name in posterior):
-        if name not in families:
+        worst = 1.0
+        if name not in records:
             worst = _worst_r_hat(posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1))
-        else:
-            trace = GraphTrace(idata, name)
+        for trace in sampled_traces(idata, name) if name in records else ():
             if trace.has_indicators and trace.graph_name == name:
                 problems += _edge_disagreement(trace, name)
-            if families[name] == "bernoulli_graph":
-                continue
-            root = np.sqrt(trace.draws.diagonal(axis1=2, axis2=3))
-            worst = _worst_r_hat(np.log(root))
-            if not trace.has_indicators:
-                worst = max(
-                    worst, *(_worst_r_hat(trace.strength(pairs)) for pairs in trace.blocks())
-                )
+            if trace.name == name and trace.kind != "graph":
+                worst = max(worst, _matrix_r_hat(trace))
         if worst > limit:
             problems.append(f"{name!r} has an R-hat of {worst:.2f}. Raise tune and draws.")
     return problems
+
+
+def _matrix_r_hat(trace: GraphTrace) -> float:
+    """Judge the diagonal, and every other entry too where there are no indicators to judge."""
+    worst = _worst_r_hat(np.log(trace.draws.diagonal(axis1=2, axis2=3)))
+    blocks = () if trace.has_indicators else trace.blocks()
+    return max([worst, *(_worst_r_hat(trace.strength(pairs)) for pairs in blocks)])
 
 
 def worst_edge_r_hat(idata: Any) -> float:
@@ -73,9 +74,10 @@ def _edge_disagreement(trace: GraphTrace, name: str) -> list[str]:
         f"({means[:, k].min():.2f} against {means[:, k].max():.2f})"
         for k in apart[np.argsort(-gaps[apart])][:3]
     )
+    place = f" at {trace.where}" if trace.where else ""
     candidates = np.sum(means.max(axis=0) > _DISAGREEMENT)
     return [
         f"The chains disagree about {len(apart)} of the {candidates} "
-        f"candidate edges of {name!r}, such as {examples}. Do not rely on those probabilities. "
-        "Raise tune and draws, and see the r_hat column of edge_summary."
+        f"candidate edges of {name!r}{place}, such as {examples}. Do not rely on those "
+        "probabilities. Raise tune and draws, and see the r_hat column of edge_summary."
     ]

@@ -9,10 +9,11 @@ import xarray as xr
 from scipy.special import logit
 
 from pymc_graphs._checks import check_choice, check_fraction
+from pymc_graphs.stats.batches import each_array, each_item, each_table
 from pymc_graphs.stats.diagnostics import mean_and_interval, monte_carlo_error, split_r_hat
 from pymc_graphs.stats.prior_odds import prior_inclusion
 from pymc_graphs.stats.thresholding import unshrunk_strength
-from pymc_graphs.stats.trace import GraphTrace, open_trace
+from pymc_graphs.stats.trace import GraphTrace, open_traces
 
 
 def edge_probabilities(idata: Any, var_name: str | None = None) -> xr.DataArray:
@@ -28,9 +29,12 @@ def edge_probabilities(idata: Any, var_name: str | None = None) -> xr.DataArray:
     Returns
     -------
     xarray.DataArray
-        A labelled symmetric p x p matrix with a zero diagonal.
+        A labelled symmetric p x p matrix with a zero diagonal, behind any leading dimensions.
     """
-    trace = open_trace(idata, var_name)
+    return each_array(open_traces(idata, var_name), _probabilities)
+
+
+def _probabilities(trace: GraphTrace) -> xr.DataArray:
     means = [trace.inclusion(pairs).mean(axis=(0, 1)) for pairs in trace.blocks()]
     return trace.labelled(trace.symmetric(np.concatenate(means).clip(0.0, 1.0)), "probability")
 
@@ -56,7 +60,7 @@ def edge_summary(
     -------
     pandas.DataFrame
         ``source``, ``target``
-            The two nodes.
+            The two nodes. For a batch, a column for each leading dimension comes first.
         ``probability``, ``mcse``, ``r_hat``, ``bayes_factor``
             For priors with indicators: the edge's posterior probability, with its Monte Carlo error
             and R-hat; and its posterior odds over the odds that the prior implies, with any random
@@ -68,7 +72,20 @@ def edge_summary(
             of its value without shrinkage (Wang 2012, section 2.3), which is no probability; and
             the R-hat of the (partial) correlation.
     """
-    trace = open_trace(idata, var_name)
+    return each_table(_traces(idata, var_name, data), lambda trace: _summary(trace, interval, data))
+
+
+def _traces(idata: Any, var_name: str | None, data: Any) -> list[GraphTrace]:
+    traces = open_traces(idata, var_name)
+    if data is not None and len(traces) > 1:
+        raise ValueError(
+            "data holds the rows of one matrix, but this is a batch. Select one first, as in "
+            f"idata.sel({traces[0].where})."
+        )
+    return traces
+
+
+def _summary(trace: GraphTrace, interval: float, data: Any) -> pd.DataFrame:
     table = _pair_table(trace, interval, data)
     if trace.has_indicators and not trace.is_mode:
         with np.errstate(invalid="ignore", over="ignore"):  # forced edges have no Bayes factor
@@ -118,7 +135,7 @@ def select_graph(
     fdr: float | None = None,
     interval: float = 0.95,
     data: Any = None,
-) -> nx.Graph:
+) -> Any:
     """Return one graph that summarises the posterior.
 
     Parameters
@@ -143,9 +160,21 @@ def select_graph(
     -------
     networkx.Graph
         With every node. Each edge carries its row of `edge_summary`, less the Bayes factor.
+        For a batch, a dictionary of such graphs by their labels on the leading dimensions.
     """
     check_fraction("threshold", threshold)
-    trace = open_trace(idata, var_name)
+    options = rule, threshold, fdr, interval, data
+    return each_item(_traces(idata, var_name, data), lambda trace: _select(trace, *options))
+
+
+def _select(
+    trace: GraphTrace,
+    rule: str | None,
+    threshold: float,
+    fdr: float | None,
+    interval: float,
+    data: Any,
+) -> nx.Graph:
     table = _best_first(_pair_table(trace, interval, data))
     rule = rule or ("probability" if "probability" in table or fdr is not None else "interval")
     check_choice("rule", rule, ("probability", "interval", "shrinkage"))

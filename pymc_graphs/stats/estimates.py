@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_graphs import _record
 from pymc_graphs._checks import check_fraction
 from pymc_graphs._compat import get_group
 from pymc_graphs._labels import align, positions
-from pymc_graphs._tables import read_cells
-from pymc_graphs.kernels.jit import Array
-from pymc_graphs.kernels.linalg import inverse
-from pymc_graphs.kernels.missing import find_patterns, impute
+from pymc_graphs._tables import Table, read_cells
+from pymc_graphs.kernels.latent.missing import find_patterns, impute
+from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.numerics.linalg import inverse
+from pymc_graphs.stats.batches import each_array, each_table
 from pymc_graphs.stats.diagnostics import mean_and_interval
-from pymc_graphs.stats.trace import GraphTrace
+from pymc_graphs.stats.trace import GraphTrace, sampled_traces
 
 
 def stein_estimate(idata: Any, var_name: str | None = None, *, nu: Any = None) -> xr.DataArray:
@@ -35,7 +35,10 @@ def stein_estimate(idata: Any, var_name: str | None = None, *, nu: Any = None) -
     nu : str or float, optional
         As for `predict`.
     """
-    trace = GraphTrace(idata, var_name)
+    return each_array(sampled_traces(idata, var_name), lambda trace: _stein_estimate(trace, nu))
+
+
+def _stein_estimate(trace: GraphTrace, nu: Any) -> xr.DataArray:
     trace.require_matrix()
     factors = np.maximum(1.0 - 2.0 / _degrees_of_freedom(trace, nu).ravel(), 0.0)
     if np.mean(factors == 0) > 0.5:
@@ -43,7 +46,7 @@ def stein_estimate(idata: Any, var_name: str | None = None, *, nu: Any = None) -
             "The rows are Student t with nu of 2 or less, so they have no covariance. For their "
             "scale matrix, pass nu=np.inf."
         )
-    swept = get_group(idata, "sample_stats").get(_record.entry(trace.name, "mean"))
+    swept = trace.statistic(trace.name, "mean")
     count = trace.draws[..., 0, 0].size
     # The mean over all sweeps no longer applies once the user has cut draws away.
     whole = swept is not None and swept.attrs["stored_draws"] == count
@@ -91,10 +94,17 @@ def predict(
     Returns
     -------
     pandas.DataFrame
-        ``row``, ``column``, ``mean``, ``lower`` and ``upper`` for each predicted cell.
+        ``row``, ``column``, ``mean``, ``lower`` and ``upper`` for each predicted cell. A batch
+        predicts every row under each of its matrices, and a first column says which.
     """
     check_fraction("interval", interval)
-    trace, table = GraphTrace(idata, var_name), read_cells(data)
+    traces, options = sampled_traces(idata, var_name), (read_cells(data), mean, nu, interval)
+    return each_table(traces, lambda trace: _predict(trace, *options, random_seed))
+
+
+def _predict(
+    trace: GraphTrace, table: Table, mean: Any, nu: Any, interval: float, random_seed: Any
+) -> pd.DataFrame:
     if trace.is_copula:
         raise ValueError(
             "predict needs a normal or Student t likelihood. Refit with likelihood='normal'."
@@ -134,7 +144,7 @@ def predict(
 def _degrees_of_freedom(trace: GraphTrace, nu: Any) -> Array:
     """Return the rows' Student t ``nu`` as (chain, draw); infinity for normal rows."""
     posterior = get_group(trace.idata, "posterior")
-    recorded = get_group(trace.idata, "sample_stats").get(_record.entry(trace.name, "nu"))
+    recorded = trace.statistic(trace.name, "nu")
     if nu is None and recorded is None and "likelihood" in posterior.attrs:  # from learn_graph
         nu = "nu" if posterior.attrs["likelihood"] == "student_t" else np.inf
     if nu is None:
@@ -144,13 +154,13 @@ def _degrees_of_freedom(trace: GraphTrace, nu: Any) -> Array:
                 "The trace does not show that the rows are normal or Student t with "
                 f"{trace.name!r} as it is, unscaled. They are taken to be normal. Pass nu=np.inf "
                 "to confirm that, or for Student t rows their nu, as a number or a name.",
-                stacklevel=3,
+                stacklevel=1,
             )
             nu = np.inf
     elif isinstance(nu, str):
         if nu not in posterior:
             raise ValueError(f"nu must name a variable of the posterior; got {nu!r}.")
-        nu = posterior[nu]
+        nu = trace.own(posterior[nu])
     values = trace.with_sample_dims(nu).to_numpy() if isinstance(nu, xr.DataArray) else np.array(nu)
     if values.ndim not in (0, 2) or not np.all(values > 0):
         raise ValueError("nu must be one positive number for all rows, or np.inf.")
@@ -169,11 +179,12 @@ def _centres(trace: GraphTrace, mean: Any) -> Array:
     elif isinstance(mean, str):
         if mean not in posterior:
             raise ValueError(f"mean must name a variable of the posterior; got {mean!r}.")
-        draws = trace.with_sample_dims(posterior[mean])
+        draws = trace.with_sample_dims(trace.own(posterior[mean]))
         values = draws.to_numpy() if draws.ndim > 2 else draws.to_numpy()[..., None]
         if draws.ndim == 3 and set(labels := draws.get_index(draws.dims[2])) == set(trace.labels):
             values = values[..., positions("mean", labels, list(trace.labels))]
     else:
+        mean = trace.own(mean) if isinstance(mean, xr.DataArray) else mean
         values = np.asarray(align("mean", mean, list(trace.labels)), dtype=float)
         values = np.atleast_1d(values)[None, None]
     if values.ndim != 3 or values.shape[-1] not in (1, trace.p):

@@ -8,9 +8,9 @@ adds conditional probabilities, and the pairs share what they tell about that fa
 import numpy as np
 from scipy.special import expit, logit
 
-from pymc_graphs.kernels.chain import MatrixChain
-from pymc_graphs.kernels.jit import Array, Indices
-from pymc_graphs.kernels.shrinkage import SpikeSlab
+from pymc_graphs.kernels.columns.chain import MatrixChain
+from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
+from pymc_graphs.kernels.numerics.jit import Array, Indices
 from pymc_graphs.stats.trace import GraphTrace
 
 
@@ -59,7 +59,7 @@ def _average(
 
 
 def _conditional(prior: SpikeSlab, chain: MatrixChain, j: Indices, k: Indices) -> Array:
-    """Return P(slab) with the entry integrated out of column ``j``: see `kernels.precision`."""
+    """Return P(slab) with the entry integrated out of column ``j``, as the scan does."""
     sigma = chain.inverse
     slope = sigma[j, k] / sigma[j, j]
     curvature = prior.lam * np.maximum(sigma[k, k] - slope * sigma[j, k], 0.0)

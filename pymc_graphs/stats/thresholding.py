@@ -16,8 +16,8 @@ from pymc_graphs._checks import check_finite
 from pymc_graphs._compat import get_group
 from pymc_graphs._labels import positions
 from pymc_graphs._tables import read_cells
-from pymc_graphs.kernels.jit import Array
-from pymc_graphs.kernels.linalg import inverse
+from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.stats.trace import GraphTrace
 
 

@@ -1,6 +1,8 @@
 """Reading one graph's draws out of a trace."""
 
 from collections.abc import Iterator
+from copy import copy
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,80 +11,96 @@ import xarray as xr
 
 from pymc_graphs import _record
 from pymc_graphs._compat import get_group
-from pymc_graphs.kernels.jit import Array, Indices, Mask
-from pymc_graphs.kernels.linalg import inverse
-from pymc_graphs.kernels.regression import slab_probability
+from pymc_graphs.kernels.latent.regression import slab_probability
+from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask
+from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.modes.results import Mode
+from pymc_graphs.stats.records import Record, read_record
 
 # Numbers in one block of draws, which bounds the memory that a summary needs.
 _BLOCK = 2**22
+_SAMPLE_DIMS = ("chain", "draw")
 
 
-def graph_families(idata: Any) -> dict[str, str]:
-    """Return the family of each graph variable that has posterior draws."""
-    constants, found = get_group(idata, "constant_data"), {}
-    for name in map(str, get_group(idata, "posterior").data_vars):
-        for family in _record.KINDS:
-            marker = constants.get(_record.entry(name, family))
-            if marker is None:
-                continue
-            if marker.item() > _record.FORMAT_VERSION:
-                raise ValueError("This trace was saved by a newer pymc_graphs. Upgrade to read it.")
-            found[name] = family
-    return found
+def graph_records(idata: Any) -> dict[str, Record]:
+    """Return the record of each graph variable that has posterior draws."""
+    constants, names = get_group(idata, "constant_data"), get_group(idata, "posterior").data_vars
+    found = {str(name): read_record(constants, str(name)) for name in names}
+    return {name: record for name, record in found.items() if record is not None}
 
 
-def _graph_of(idata: Any, name: str) -> str | None:
-    """Return the name of the random graph that a G-Wishart matrix lives on."""
-    prefix = _record.entry(name, _record.link(""))
-    links = (str(key) for key in get_group(idata, "constant_data").data_vars)
-    return next((key.removeprefix(prefix) for key in links if key.startswith(prefix)), None)
-
-
-def _choose(idata: Any, var_name: str | None) -> tuple[str, str]:
-    """Return a variable and its family. A random graph with one matrix is read through that."""
-    families = graph_families(idata)
-    if not families:
+def _choose(idata: Any, var_name: str | None) -> tuple[str, Record]:
+    """Return a variable and its record. A random graph with one matrix is read through that."""
+    records, posterior = graph_records(idata), get_group(idata, "posterior")
+    if not records:
         raise ValueError(
             "The trace holds no draws of a pymc_graphs prior. Pass the whole result of pm.sample, "
             "with its posterior and constant_data groups."
         )
-    roots = {name: _graph_of(idata, name) for name in families}
-    separate = [name for name, root in roots.items() if root not in families]
-    if var_name is None and len(separate) == 1:
+    separate = [name for name, record in records.items() if record.graph not in records]
+    asked = var_name is not None
+    if not asked and len(separate) == 1:
         var_name = separate[0]
-    if var_name not in families:
-        raise ValueError(f"var_name must be one of {list(families)}; got {var_name!r}.")
-    matrices = [name for name, root in roots.items() if root == var_name]
+    if var_name not in records:
+        raise ValueError(f"var_name must be one of {list(records)}; got {var_name!r}.")
+    matrices = [name for name, record in records.items() if record.graph == var_name]
     name = matrices[0] if len(matrices) == 1 else var_name
-    return name, families[name]
+    if asked and posterior[name].ndim > posterior[var_name].ndim:  # a batch on one graph
+        name = var_name
+    return name, records[name]
 
 
 class GraphTrace:
-    """The draws of one graph variable. Pairs of nodes are counted along the upper triangle."""
+    """The draws of one graph. Pairs of nodes are counted along the upper triangle.
+
+    ``where`` holds its label on each leading dimension, if it is one of a batch.
+    """
 
     is_mode = False
 
-    def __init__(self, idata: Any, var_name: str | None) -> None:
-        self.idata, (self.name, self.family) = idata, _choose(idata, var_name)
-        self.kind = _record.KINDS[self.family]
+    def __init__(
+        self, idata: Any, var_name: str | None, where: dict[Any, Any] | None = None
+    ) -> None:
+        self.idata, (self.name, record), self.where = idata, _choose(idata, var_name), where or {}
+        self.family, self.kind = record.family, _record.KINDS[record.family]
         self.is_spike_slab = self.family.startswith("spike_slab")
         self.has_indicators = self.is_spike_slab or self.family in ("gwishart", "bernoulli_graph")
-        self.is_copula = _record.entry(self.name, "copula") in get_group(idata, "constant_data")
+        constants, draws = (
+            get_group(idata, "constant_data"),
+            get_group(idata, "posterior")[self.name],
+        )
+        self.is_copula = _record.entry(self.name, "copula") in constants
         # The variable that holds the edges' prior.
-        self.graph_name = _graph_of(idata, self.name) or self.name
-        draws = self.with_sample_dims(get_group(idata, "posterior")[self.name])
-        self._read(draws)
-        constants = get_group(idata, "constant_data")
-        order = constants.get(_record.entry(self.name, "order"))
-        positions = self.labels if order is None else order.to_series().reindex(self.labels)
-        if not np.array_equal(
-            positions, np.arange(constants[_record.entry(self.name, "p")].item())
-        ):
+        self.graph_name = record.graph or self.name
+        self._records = {self.name: record}
+        if self.graph_name != self.name:
+            self._records[self.graph_name] = read_record(constants, self.graph_name) or record
+        # The user may have picked one of a batch from the posterior alone.
+        picked = {k: v.to_numpy() for k, v in draws.coords.items() if v.ndim == 0}
+        self._selection = {k: v for k, v in picked.items() if k not in _SAMPLE_DIMS} | self.where
+        self._read(self.with_sample_dims(self.own(draws)))
+        order = self.labels if record.order is None else self.own(record.order).to_series()
+        positions = order if record.order is None else order.reindex(self.labels)
+        if not np.array_equal(positions, np.arange(record.p)):
             raise ValueError(
                 f"The nodes of {self.name!r} were cut or reordered after sampling. Summarise the "
                 "whole trace, and select from the result."
             )
+
+    def own(self, values: xr.DataArray) -> xr.DataArray:
+        """Return this graph's part of an array that may have the batch's leading dimensions."""
+        return values.sel({k: v for k, v in self._selection.items() if k in values.dims}, drop=True)
+
+    def alone(self) -> "GraphTrace":
+        """Return this graph as if it were in no batch, to pass to a summary."""
+        trace = copy(self)
+        trace.where = {}
+        return trace
+
+    def statistic(self, name: str, item: str) -> xr.DataArray | None:
+        """Return this graph's part of an entry of ``sample_stats``, if the trace has it."""
+        values = get_group(self.idata, "sample_stats").get(_record.entry(name, item))
+        return None if values is None else self.own(values)
 
     def _read(self, draws: xr.DataArray) -> None:
         self.dims, self.draws = draws.dims[2:], draws.to_numpy()
@@ -123,7 +141,7 @@ class GraphTrace:
 
     @staticmethod
     def with_sample_dims(values: xr.DataArray) -> xr.DataArray:
-        missing = [dim for dim in ("chain", "draw") if dim not in values.dims]
+        missing = [dim for dim in _SAMPLE_DIMS if dim not in values.dims]
         return values.expand_dims(missing).transpose("chain", "draw", ...)
 
     @property
@@ -132,11 +150,13 @@ class GraphTrace:
 
     def parameter(self, item: str) -> Array:
         """Return a hyperparameter, with leading axes that broadcast against chain and draw."""
-        key = _record.entry(self.graph_name if item == "pi" else self.name, item)
-        if key in (constants := get_group(self.idata, "constant_data")):
-            return constants[key].to_numpy()[None, None]
+        owner = self.graph_name if item == "pi" else self.name
+        key, constants = _record.entry(owner, item), self._records[owner].constants
+        fixed = constants.get(item, get_group(self.idata, "constant_data").get(key))
+        if fixed is not None:
+            return self.own(fixed).to_numpy()[None, None]
         if key in (posterior := get_group(self.idata, "posterior")):
-            return self.with_sample_dims(posterior[key]).to_numpy()
+            return self.with_sample_dims(self.own(posterior[key])).to_numpy()
         raise ValueError(f"The trace lacks {key!r}. Add it to var_names when you sample.")
 
     def pair_parameter(self, item: str, pairs: Indices) -> Array:
@@ -162,9 +182,7 @@ class GraphTrace:
 
     def inclusion(self, pairs: Indices) -> Array:
         """Estimate each edge's probability from each draw, or from the sweeps behind it."""
-        swept = get_group(self.idata, "sample_stats").get(
-            _record.entry(self.graph_name, "inclusion")
-        )
+        swept = self.statistic(self.graph_name, "inclusion")
         if swept is not None and swept.size == self.draws[..., 0, 0].size * len(self.rows):
             return self.with_sample_dims(swept).to_numpy()[..., pairs].astype(float)
         return self.conditional_inclusion(pairs)
@@ -208,6 +226,7 @@ class ModeTrace(GraphTrace):
     name, kind = "precision", "precision"
 
     def __init__(self, mode: Mode) -> None:
+        self.where = {}
         self._probability = mode.edge_probabilities.to_numpy()
         self._read(self.with_sample_dims(mode.precision))
 
@@ -215,6 +234,18 @@ class ModeTrace(GraphTrace):
         return self._probability[None, None, self.rows[pairs], self.columns[pairs]]
 
 
-def open_trace(result: Any, var_name: str | None) -> GraphTrace:
-    """Read the result of sampling or of `ecm`."""
-    return ModeTrace(result) if isinstance(result, Mode) else GraphTrace(result, var_name)
+def sampled_traces(idata: Any, var_name: str | None) -> list[GraphTrace]:
+    """Read each graph of a variable: one, unless it has leading dimensions."""
+    if isinstance(idata, GraphTrace) and not idata.is_mode:
+        return [idata]
+    draws = get_group(idata, "posterior")[_choose(idata, var_name)[0]]
+    leading = [dim for dim in draws.dims if dim not in _SAMPLE_DIMS][:-2]
+    places = product(*(draws.get_index(dim).tolist() for dim in leading))
+    return [GraphTrace(idata, var_name, dict(zip(leading, at, strict=True))) for at in places]
+
+
+def open_traces(result: Any, var_name: str | None) -> list[GraphTrace]:
+    """Read the result of sampling or of `ecm`, or one graph of either."""
+    if isinstance(result, Mode | ModeTrace):
+        return [ModeTrace(result) if isinstance(result, Mode) else result]
+    return sampled_traces(result, var_name)

@@ -1,24 +1,35 @@
-"""The PyMC side of every step method: variables, statistics, chains and threads."""
+"""The PyMC side of every step method: variables, statistics, state, chains and threads."""
 
-from abc import ABC, abstractmethod
+import logging
+from abc import ABC, ABCMeta, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import Competence, StepMethodState
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import Competence, CompoundStep
 
 from pymc_graphs._checks import check_count
 from pymc_graphs._compat import ChainStep
 from pymc_graphs._jobs import one_blas_thread
+from pymc_graphs._pymc import (
+    StepMethodState,
+    assign_step_methods,
+    dataclass_state,
+    get_random_generator,
+    get_value_vars_from_user_vars,
+    instantiate_steppers,
+)
 from pymc_graphs._symbolic import Tensor
-from pymc_graphs.kernels.jit import Array, Mask
+from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.steps.inputs import Point
-from pymc_graphs.steps.likelihood import prior_behind
+from pymc_graphs.steps.likelihoods.total import prior_behind
 
-Stats = dict[str, float]
+# A child of PyMC's logger, so that its messages appear beside PyMC's.
+log = logging.getLogger("pymc.graphs")
+Stats = dict[str, Any]
 
 
 class Totals:
@@ -41,39 +52,52 @@ class Totals:
 
 
 class Updater(ABC):
-    """Updates the variables that belong to one graph."""
+    """Updates some variables that belong together."""
 
     name: str
-    # The random variables that it moves.
+    # The random variables that it moves, and the types of its sampler statistics by name.
     variables: list[Tensor]
-    # The types of its sampler statistics, by name.
     stats: dict[str, type]
-    _edges: Mask | None = None
+    # What it remembers from one draw to the next, beyond the point.
+    state: Any = None
     # Where `pymc_graphs.sample` asks for them: sums over sweeps, by their name in the trace.
     totals: Totals | None = None
 
-    def start_chain(self) -> None:
-        self._edges = None
+    def start_chain(self) -> None:  # noqa: B027
+        """Forget the previous chain, and read ``pm.Data`` again."""
+
+    def describe(self) -> str | None:
+        """Return a line for the log."""
+        return None
 
     @abstractmethod
-    def update(self, rng: np.random.Generator, point: Point, sweeps: int) -> Stats:
+    def update(self, rng: np.random.Generator, point: Point, sweeps: int, tune: bool) -> Stats:
         """Replace entries of ``point``, never writing into its arrays, and return the stats."""
 
-    def _edge_stats(self, edges: Mask) -> Stats:
-        flips = 0 if self._edges is None else np.count_nonzero(edges != self._edges)
-        self._edges = edges.copy()
-        counts = int(np.count_nonzero(edges)) // 2, int(flips) // 2
-        return dict(zip(edge_stat_types(self.name), counts, strict=True))
+
+@dataclass_state
+class GraphStepState(StepMethodState):
+    tune: bool
+    states: list[Any]
 
 
-def edge_stat_types(name: str) -> dict[str, type]:
-    return {f"{name}_n_edges": np.int64, f"{name}_n_flips": np.int64}
+class _HandsOn(ABCMeta):
+    """Joins a new step to PyMC's own for any missing cells that it won but cannot draw.
+
+    PyMC assigns a variable before anyone can see what else depends on it. This is not done in
+    ``__new__``, which also runs when a step is unpickled.
+    """
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        step = super().__call__(*args, **kwargs)
+        others = step.__dict__.pop("others")
+        return CompoundStep([step, *others]) if others else step
 
 
-class GraphStep(ChainStep):
+class GraphStep(ChainStep, metaclass=_HandsOn):
     """Runs one `Updater` for each graph among its variables."""
 
-    _state_class = StepMethodState
+    _state_class = GraphStepState
 
     def __init__(
         self,
@@ -105,8 +129,8 @@ class GraphStep(ChainStep):
             self.updaters = self._make_updaters(model, priors, point, compile_kwargs)
         moved = [rv for updater in self.updaters for rv in updater.variables]
         # PyMC passes the initial point only to steps that it chose, after the user's own.
-        taken = [rv.name for rv in moved if rv not in rvs]
-        if taken and initial_point is not None:
+        chosen = initial_point is not None
+        if chosen and (taken := [rv.name for rv in moved if rv not in rvs]):
             raise ValueError(
                 f"{taken} must be sampled by {type(self).__name__}, together with "
                 f"{[rv.name for rv in rvs]}. Remove them from the other step method."
@@ -114,11 +138,17 @@ class GraphStep(ChainStep):
         self.vars = [model.rvs_to_values[rv] for rv in moved]
         self._dtypes = {value.name: value.dtype for value in self.vars}
         # A trial draw raises any error before sampling, and compiles before the chains fork.
+        self.tune = True
         self._update(np.random.default_rng(0), point, 1)
         self._start_chain()
         types = {name: kind for u in self.updaters for name, kind in u.stats.items()}
         self.stats_dtypes_shapes: dict[str, Any] = {k: (kind, []) for k, kind in types.items()}
         self.stats_dtypes = [types]
+        offered = rvs if chosen else model.free_RVs
+        cells = [rv for rv in offered if rv not in moved and prior_behind(rv) in moved]
+        self.others = _pymc_steps(model, cells, point, compile_kwargs) if cells else []
+        for line in filter(None, (updater.describe() for updater in self.updaters)):
+            log.info(line)
 
     @classmethod
     def competence(cls, var: Tensor, has_grad: bool) -> Competence:
@@ -135,24 +165,32 @@ class GraphStep(ChainStep):
         self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
     ) -> Sequence[Updater]: ...
 
+    @property
+    def states(self) -> list[Any]:
+        return [updater.state for updater in self.updaters]
+
+    @states.setter
+    def states(self, states: list[Any]) -> None:
+        for updater, state in zip(self.updaters, states, strict=True):
+            updater.state = state
+
     def _start_chain(self) -> None:
+        self.tune = True
         with one_blas_thread():
             for updater in self.updaters:
                 updater.start_chain()
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def step(self, point: Point) -> tuple[Point, list[Stats]]:
         """Return the next point and its sampler statistics."""
         point, stats = self._update(self.rng, point, self.sweeps)
         return point, [stats]
 
-    def _update(
-        self, rng: np.random.Generator, point: Point, sweeps: int
-    ) -> tuple[Point, dict[str, Any]]:
+    def _update(self, rng: np.random.Generator, point: Point, sweeps: int) -> tuple[Point, Stats]:
         point, stats = dict(point), Stats()
         with one_blas_thread():
             for updater in self.updaters:
                 try:
-                    stats |= updater.update(rng, point, sweeps)
+                    stats |= updater.update(rng, point, sweeps, self.tune)
                 except np.linalg.LinAlgError as error:
                     raise FloatingPointError(
                         f"{updater.name!r} became singular to machine precision. Standardise the "
@@ -162,3 +200,19 @@ class GraphStep(ChainStep):
         for key, dtype in self._dtypes.items():
             point[key] = np.asarray(point[key], dtype)
         return point, stats
+
+
+def _pymc_steps(
+    model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
+) -> list[Any]:
+    """Return the steps that PyMC would give these variables if ours did not exist."""
+    methods = [method for method in STEP_METHODS if not issubclass(method, GraphStep)]
+    wanted = {model.rvs_to_values[rv] for rv in rvs}
+    chosen = {
+        method: [value for value in values if value in wanted]
+        for method, values in assign_step_methods(model, None, methods=methods)[1].items()
+    }
+    steps = instantiate_steppers(
+        model, [], chosen, initial_point=point, compile_kwargs=compile_kwargs
+    )
+    return steps if isinstance(steps, list) else [steps]

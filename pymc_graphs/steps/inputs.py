@@ -15,6 +15,10 @@ from pymc_graphs._symbolic import Tensor, evaluate
 Point = dict[str, np.ndarray]
 
 
+class Redrawn(ValueError):
+    """An expression holds a random draw that is no variable of the model."""
+
+
 def _widened(value: Any) -> np.ndarray:
     value = np.asarray(value)
     return value.astype(float, copy=False) if value.dtype.kind == "f" else value
@@ -39,7 +43,7 @@ class Inputs:
                 graph = graph.owner.inputs[0]
             used = set(ancestors([graph]))
             if any(isinstance(variable.type, RandomType) for variable in used):
-                raise ValueError(
+                raise Redrawn(
                     f"The {name} of a variable that uses a graph prior is redrawn at every "
                     "evaluation. Use the whole data, not pm.Minibatch, and name every distribution."
                 )
@@ -83,8 +87,21 @@ def perturbed(point: Point) -> Point:
     }
 
 
-def check_stays_symmetric(name: str, parameters: Inputs, point: Point) -> None:
+def by_index(op: Any, values: Point, batch: tuple[int, ...]) -> list[Point]:
+    """Return the parameters of each matrix in a batch, given some of those of its ``op``."""
+    if not batch:
+        return [values]
+    ranks = dict(zip(op.parameters, op.ndims_params, strict=True))
+    wide = {
+        key: np.broadcast_to(value, batch + value.shape[value.ndim - ranks[key] :])
+        for key, value in values.items()
+    }
+    return [{key: value[i] for key, value in wide.items()} for i in np.ndindex(batch)]
+
+
+def check_stays_symmetric(rv: Tensor, parameters: Inputs, point: Point) -> None:
     """Refuse an edge parameter that is symmetric only at the start."""
-    for key, value in parameters(perturbed(point)).items():
-        if value.ndim == 2:
-            check_symmetric(f"{key} of {name!r}", np.tril(value, -1) + np.triu(value, 1))
+    for values in by_index(rv.owner.op, parameters(perturbed(point)), rv.type.shape[:-2]):
+        for key, value in values.items():
+            if value.ndim == 2:
+                check_symmetric(f"{key} of {rv.name!r}", np.tril(value, -1) + np.triu(value, 1))

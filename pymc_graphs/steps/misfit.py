@@ -1,12 +1,14 @@
 """Warnings that a hand-written model does not suit its data."""
 
 import warnings
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from pymc_graphs._audit import DataWarning
-from pymc_graphs.kernels.jit import Array, Indices
+from pymc_graphs.kernels.numerics.jit import Array, Indices
 
 # The draws over which the size of residuals that the data do not fix is measured.
 _WATCHED = range(50, 100)
@@ -50,20 +52,23 @@ def warn_if_off_centre(name: str, residuals: Array) -> None:
         )
 
 
+@dataclass
 class SizeWatch:
     """Measures residuals whose size shows only once the chain runs, such as latent rows."""
 
-    def __init__(self) -> None:
-        self._draws, self._n, self._scatter = 0, 0.0, np.zeros(1)
+    draws: int = 0
+    n: Any = 0.0
+    scatter: Any = 0.0
 
-    def observe(self, n: float, scatter: Array) -> tuple[float, Array] | None:
-        """Take a draw's ``(n, S)``. Return, once, the mean count and the mean covariance."""
-        self._draws += 1
-        if self._draws - 1 in _WATCHED:
-            self._n, self._scatter = self._n + n, self._scatter + scatter
-        if self._draws == _WATCHED.stop and self._n >= 5 * len(_WATCHED):
-            return self._n / len(_WATCHED), self._scatter / self._n
-        return None
+    def observe(self, n: Array, scatter: Array) -> tuple[Array, Array] | None:
+        """Take a draw's ``(n, S)``. At the last draw that is watched, return their means."""
+        if self.draws in _WATCHED:
+            self.n, self.scatter = (
+                self.n + n / len(_WATCHED),
+                self.scatter + scatter / len(_WATCHED),
+            )
+        self.draws += 1
+        return (self.n, self.scatter) if self.draws == _WATCHED.stop else None
 
 
 def inflated_columns(n: float, variances: Array, added: float) -> np.ndarray:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from pymc.step_methods.compound import CompoundStep, StepMethodState, flatten_steps
+from pymc.step_methods.compound import CompoundStep
 
 from pymc_graphs import _record
 from pymc_graphs._compat import ChainStep, get_group, set_group
+from pymc_graphs._pymc import StepMethodState, flatten_steps
 from pymc_graphs.steps.base import GraphStep, Totals
 from pymc_graphs.steps.inputs import Point
 
@@ -69,7 +70,9 @@ class Thinned(CompoundStep):
         stats[-1][STATISTIC] = averages = Averages()
         for (name, item), mean in totals.means().items():
             if item == "inclusion":
-                averages.inclusion[name] = mean[~np.tri(len(mean), dtype=bool)].astype(np.float32)
+                upper = ~np.tri(mean.shape[-1], dtype=bool)
+                pairs = mean[upper] if mean.ndim == 2 else mean[..., upper]
+                averages.inclusion[name] = pairs.astype(np.float32)
             else:
                 averages.matrices[name] = mean
         for updater in self._updaters:
@@ -103,7 +106,10 @@ def store_averages(idata: Any, means: dict[int, Totals]) -> None:
     for name in list(first.inclusion):
         key = _record.entry(name, "inclusion")
         values = np.array([[averages.inclusion.pop(name) for averages in chain] for chain in found])
-        stats[key] = ("chain", "draw", f"{key}_pair"), values
+        record = get_group(idata, "constant_data").get(_record.entry(name, _record.RECORD))
+        leading = {} if record is None else {dim: record[dim] for dim in record.dims[:-2]}
+        dims = ("chain", "draw", *leading, f"{key}_pair")
+        stats[key] = xr.DataArray(values, leading, dims)
     chain_means = [means[chain[0].chain].means() for chain in found]
     for name, item in chain_means[0]:
         if name in posterior:

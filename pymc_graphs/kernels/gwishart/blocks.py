@@ -3,8 +3,8 @@
 import numpy as np
 
 from pymc_graphs.kernels.gwishart.state import Matrices, add_outer, covariance_row
-from pymc_graphs.kernels.jit import Array, Indices, kernel
-from pymc_graphs.kernels.linalg import add_rows, small_inverse
+from pymc_graphs.kernels.numerics.jit import Array, Indices, kernel
+from pymc_graphs.kernels.numerics.linalg import add_rows, small_inverse
 
 
 @kernel

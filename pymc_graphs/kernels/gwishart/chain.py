@@ -15,7 +15,7 @@ from pymc_graphs.kernels.gwishart.ratio import make_priors
 from pymc_graphs.kernels.gwishart.short_history import redraw_regression
 from pymc_graphs.kernels.gwishart.start import starting_graph
 from pymc_graphs.kernels.gwishart.state import Graph, load, make_graph, make_matrices, refresh
-from pymc_graphs.kernels.jit import Array, Indices
+from pymc_graphs.kernels.numerics.jit import Array, Indices
 
 METHODS = ("auto", "column", "edgewise", "clique")
 _WARM_SWEEPS = 20
@@ -26,7 +26,7 @@ class KnownGraphChain:
     """Updates one matrix on a fixed graph. The caller fills ``state`` by `load`."""
 
     def __init__(self, adjacency: np.ndarray, method: str) -> None:
-        self._structure, self._method = Structure(adjacency), method
+        self._structure = Structure(adjacency)
         adjacent = self._structure.graph.adjacent
         self.state = make_matrices(1, len(adjacent))
         self._sets: NodeSets | None = None
@@ -39,18 +39,21 @@ class KnownGraphChain:
         elif method == "auto" and self._structure.incomplete:
             # Cliques mix best, but their number can grow exponentially.
             self._sets = maximal_cliques(adjacent, 3 * len(adjacent) // 2)
-        self._exact = method == "auto" and not self._structure.incomplete
-        self.by_columns = self._sets is None and not self._exact
+        if self._sets is not None:
+            method = "sets"
+        elif method == "auto":
+            method = "column and clique" if self._structure.incomplete else "exact"
+        self.update = method
 
     def sweep(self, rng: np.random.Generator) -> None:
         state, graph = self.state, self._structure.graph
-        if self._exact:
+        if self.update == "exact":
             draw = self._structure.draw_complete(rng, state.df[0], state.rate[0])
             load(state, 0, state.df[0], state.rate[0], draw)
         elif self._sets is not None:
             clique_sweep(rng, state, 0, self._sets)
             refresh(state, 0)
-        elif self._method == "column":
+        elif self.update == "column":
             column_sweep(rng, state, 0, graph)
             refresh(state, 0)
         else:
@@ -68,7 +71,7 @@ class GraphChain:
         priors = make_priors(np.array(b, float), np.reshape(rate, (count, p, p)), aux_sweeps)
         self.state = make_matrices(count, p)
         auxiliary = make_matrices(count if aux_sweeps else 0, p)
-        self._exchange = Exchange(priors, auxiliary, np.zeros((count, p), bool))
+        self.exchange = Exchange(priors, auxiliary, np.zeros((count, p), bool))
         self._warm, self._finder = False, FocusFinder(p)
         self._first, self.inclusion = np.zeros((2, p, p))
         for m in range(len(auxiliary.df)):
@@ -83,14 +86,18 @@ class GraphChain:
         for m in which.tolist():
             settle(rng, self.state, m, graph, _WARM_SWEEPS)
 
-    def sweep(self, rng: np.random.Generator, graph: Graph, log_odds: Array) -> None:
-        """Update ``graph``, ``state`` and ``inclusion`` in place: see `search.sweep`."""
-        auxiliary = self._exchange.auxiliary
+    def renew_auxiliary(self, rng: np.random.Generator, graph: Graph) -> None:
+        """Sweep the auxiliary prior draws, as must be done before each sweep of the graph."""
+        auxiliary = self.exchange.auxiliary
         for m in range(len(auxiliary.df)):
             settle(rng, auxiliary, m, graph, 1 if self._warm else _WARM_SWEEPS)
-        self._exchange.stale[:], self._warm = False, True
+        self.exchange.stale[:], self._warm = False, True
+
+    def sweep(self, rng: np.random.Generator, graph: Graph, log_odds: Array) -> None:
+        """Update ``graph``, ``state`` and ``inclusion`` in place: see `search.sweep`."""
+        self.renew_auxiliary(rng, graph)
         focus, estimates = self._finder.focus, (self._first, self.inclusion)
-        search.sweep(rng, self.state, graph, log_odds, self._exchange, focus, *estimates)
+        search.sweep(rng, self.state, graph, log_odds, self.exchange, focus, *estimates)
         self._finder.observe(self._first, self.state.rate)
         for m in range(len(self.state.df)):
             refresh(self.state, m)
@@ -111,5 +118,5 @@ class GraphChain:
         df, rate, omega = self.state.df[0], self.state.rate[0], self.state.omega[0].copy()
         laws = df, rate, df - n, rate - scatter
         proposals = int(np.clip(1e6 / len(rate) ** 3, 2, 4 * len(rate)))
-        redraw_regression(rng, omega, graph, log_odds, self._exchange, j, *laws, proposals)
+        redraw_regression(rng, omega, graph, log_odds, self.exchange, j, *laws, proposals)
         load(self.state, 0, df, rate, omega)

@@ -7,9 +7,9 @@ import numpy as np
 
 from pymc_graphs.kernels.gwishart.blocks import schur_complement, shift_block
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, shuffle_neighbours
-from pymc_graphs.kernels.jit import Indices, Mask, kernel
-from pymc_graphs.kernels.linalg import dot, factor_block, solve_upper
-from pymc_graphs.kernels.variates import wishart_root
+from pymc_graphs.kernels.numerics.jit import Indices, Mask, kernel
+from pymc_graphs.kernels.numerics.linalg import dot, factor_block, solve_upper
+from pymc_graphs.kernels.numerics.variates import wishart_root
 
 _LARGEST_TIGHT = 8
 

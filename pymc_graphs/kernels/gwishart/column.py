@@ -12,8 +12,8 @@ With ``A[N, N] = L L'``, an open column holds ``inv(L) @ A[N]`` as the rows of `
 import numpy as np
 
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, add_outer, covariance_row
-from pymc_graphs.kernels.jit import Array, Indices, inner, kernel
-from pymc_graphs.kernels.linalg import add_rows
+from pymc_graphs.kernels.numerics.jit import Array, Indices, inner, kernel
+from pymc_graphs.kernels.numerics.linalg import add_rows
 
 # Row j of the covariance; residual variances and cross terms given N; inv(L) @ rate[N, j].
 PIVOT, VARIANCE, CROSS, PROJECTED, _SOLVED, _RESPONSE = range(6)
@@ -45,13 +45,11 @@ def append(state: Matrices, m: int, j: int, k: int, size: int) -> None:
 
 
 @inner
-def open_regression(state: Matrices, m: int, j: int, members: Indices, size: int) -> None:
-    """Factor the regression of ``j`` on ``members[:size]`` with the rate as its Gram matrix."""
+def open_regression(state: Matrices, m: int, j: int) -> None:
+    """Start a regression of ``j``, on no members yet, with the rate as its Gram matrix."""
     rate, vectors = state.rate[m], state.vectors[m]
     for k in range(len(rate)):
         vectors[VARIANCE, k], vectors[CROSS, k] = rate[k, k], rate[j, k]
-    for position in range(size):
-        append_regressor(state, m, members[position], position)
 
 
 @inner

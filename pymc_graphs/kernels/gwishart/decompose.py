@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.jit import Indices, Mask, kernel
+from pymc_graphs.kernels.numerics.jit import Indices, Mask, kernel
 
 
 class Component(NamedTuple):

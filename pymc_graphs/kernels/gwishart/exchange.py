@@ -12,7 +12,7 @@ from pymc_graphs.kernels.gwishart.ratio import (
     exchange_estimate,
 )
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, toggle
-from pymc_graphs.kernels.jit import Mask, inner
+from pymc_graphs.kernels.numerics.jit import Mask, inner
 
 
 class Exchange(NamedTuple):
@@ -24,7 +24,7 @@ class Exchange(NamedTuple):
 
 
 @inner
-def _flip(graph: Graph, exchange: Exchange, j: int, k: int) -> None:
+def flip(graph: Graph, exchange: Exchange, j: int, k: int) -> None:
     toggle(graph, j, k)
     for m in range(len(exchange.stale)):
         exchange.stale[m, j] = exchange.stale[m, k] = True
@@ -36,7 +36,7 @@ def flip_survives(
 ) -> bool:
     """Flip the edge, and flip it back unless the exchange step of every matrix accepts."""
     priors, count = exchange.priors, count_common(graph, j, k)
-    _flip(graph, exchange, j, k)
+    flip(graph, exchange, j, k)
     adding = graph.adjacent[j, k]
     for m in range(len(priors.b)):
         # Here the closed form is the largest value of the estimate, so no removal can fail.
@@ -46,7 +46,7 @@ def flip_survives(
         excess = exchange_estimate(rng, priors, exchange.auxiliary, exchange.stale, m, graph, j, k)
         excess -= closed_form(priors, m, graph, j, k, count)
         if not (excess if adding else -excess) > -rng.standard_exponential():
-            _flip(graph, exchange, j, k)
+            flip(graph, exchange, j, k)
             return False
     return True
 
@@ -63,6 +63,6 @@ def swap_survives(
         return False
     if new >= 0 and not flip_survives(rng, graph, exchange, j, new):
         if old >= 0:
-            _flip(graph, exchange, j, old)
+            flip(graph, exchange, j, old)
         return False
     return True

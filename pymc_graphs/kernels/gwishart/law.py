@@ -16,8 +16,8 @@ from pymc_graphs.kernels.gwishart.state import (
     make_matrices,
     refresh,
 )
-from pymc_graphs.kernels.jit import Array, Indices, kernel
-from pymc_graphs.kernels.linalg import cholesky, factor_block, inverse, solve_upper
+from pymc_graphs.kernels.numerics.jit import Array, Indices, kernel
+from pymc_graphs.kernels.numerics.linalg import cholesky, factor_block, inverse, solve_upper
 
 _REJECTION_TRIALS = 5000
 _CHAIN_SWEEPS = 200

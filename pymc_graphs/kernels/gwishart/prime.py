@@ -15,8 +15,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_graphs.kernels.jit import Array, Indices, Mask, kernel
-from pymc_graphs.kernels.linalg import cholesky, dot, factor_in_place, solve_lower, solve_upper
+from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, kernel
+from pymc_graphs.kernels.numerics.linalg import (
+    cholesky,
+    dot,
+    factor_block,
+    solve_lower,
+    solve_upper,
+)
 
 
 class Plan(NamedTuple):
@@ -80,10 +86,8 @@ def complete_rate(adjacent: Mask, rate: Array) -> Array:
                 column[k] = 0.0
                 if adjacent[j, k]:
                     members[size], slopes[size] = k, rate[j, k]
-                    for b in range(size + 1):
-                        block[size, b] = result[k, members[b]]
                     size += 1
-            factor_in_place(block, size)
+            factor_block(result, members, size, block)
             solve_lower(block, size, slopes)
             solve_upper(block, size, slopes)
             for a in range(size):

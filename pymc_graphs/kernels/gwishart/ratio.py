@@ -15,8 +15,8 @@ from scipy.special import gammaln
 
 from pymc_graphs.kernels.gwishart.column import update_column
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, covariance_row
-from pymc_graphs.kernels.jit import Array, Indices, Mask, inline, inner, kernel
-from pymc_graphs.kernels.linalg import factor_block
+from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, inline, inner, kernel
+from pymc_graphs.kernels.numerics.linalg import factor_block
 
 
 class Priors(NamedTuple):
@@ -49,21 +49,15 @@ def make_priors(b: Array, rate: Array, aux_sweeps: int) -> Priors:
 
 
 @inner
-def _common_neighbours(graph: Graph, j: int, k: int, out: Indices) -> int:
+def count_common(graph: Graph, j: int, k: int, out: Indices | None = None) -> int:
+    """Return the number of common neighbours, and list them in ``out`` if it is given."""
     count = 0
     for i in range(graph.degree[j]):
-        if graph.adjacent[k, graph.neighbours[j, i]]:
-            out[count] = graph.neighbours[j, i]
-            count += 1
-    return count
-
-
-@inner
-def count_common(graph: Graph, j: int, k: int) -> int:
-    """Return the number of common neighbours."""
-    count = 0
-    for i in range(graph.degree[j]):
-        count += graph.adjacent[k, graph.neighbours[j, i]]
+        common = graph.adjacent[k, graph.neighbours[j, i]]
+        if out is not None:  # noqa: SIM102 (Numba prunes only a plain test)
+            if common:
+                out[count] = graph.neighbours[j, i]
+        count += common
     return count
 
 
@@ -94,7 +88,7 @@ def _closed_form_by_schur(
     priors: Priors, m: int, graph: Graph, j: int, k: int, count: int
 ) -> float:
     nodes, factor = np.empty(count + 2, np.int64), np.empty((count + 2, count + 2))
-    _common_neighbours(graph, j, k, nodes)
+    count_common(graph, j, k, nodes)
     nodes[count], nodes[count + 1] = j, k
     factor_block(priors.rate[m], nodes, count + 2, factor)
     first, unexplained = factor[count, count] ** 2, factor[count + 1, count + 1] ** 2
@@ -112,7 +106,7 @@ def closed_form_is_exact(graph: Graph, j: int, k: int) -> bool:
     """Tell whether the common neighbours are a clique that every other path from j to k meets."""
     p = len(graph.degree)
     queue, seen = np.empty(p, np.int64), np.zeros(p, np.bool_)
-    count = _common_neighbours(graph, j, k, queue)
+    count = count_common(graph, j, k, queue)
     for a in range(count):
         seen[queue[a]] = True
         for b in range(a):

@@ -6,7 +6,6 @@ the closed-form prior ratio. Delayed acceptance then corrects the survivors by a
 
 import numpy as np
 
-from pymc_graphs.kernels.elementary import exp_in_place
 from pymc_graphs.kernels.gwishart import column
 from pymc_graphs.kernels.gwishart.candidates import (
     Candidates,
@@ -23,7 +22,8 @@ from pymc_graphs.kernels.gwishart.exchange import Exchange, flip_survives, swap_
 from pymc_graphs.kernels.gwishart.focus import Focus
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, shuffle_neighbours, toggle
 from pymc_graphs.kernels.gwishart.transport import transport
-from pymc_graphs.kernels.jit import Array, inner, kernel
+from pymc_graphs.kernels.numerics.elementary import exp_in_place
+from pymc_graphs.kernels.numerics.jit import Array, inner, kernel
 
 
 @kernel

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_graphs.kernels.gwishart import column
 from pymc_graphs.kernels.gwishart.column import CROSS, VARIANCE
 from pymc_graphs.kernels.gwishart.state import Matrices
-from pymc_graphs.kernels.jit import Array, Mask, kernel
+from pymc_graphs.kernels.numerics.jit import Array, Mask, kernel
 
 _MOST_NEIGHBOURS = 30
 
@@ -29,7 +29,7 @@ def _select_neighbours(state: Matrices, m: int, hurdle: Array) -> Mask:
     chosen, members = np.zeros((p, p), np.bool_), np.empty(p, np.int64)
     for j in range(p):
         size = 0
-        column.open_regression(state, m, j, members, size)
+        column.open_regression(state, m, j)
         for _ in range(_MOST_NEIGHBOURS):
             best, margin = -1, 0.0
             for k in range(p):

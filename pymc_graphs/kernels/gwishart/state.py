@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.jit import Array, Indices, Mask, inner, kernel
-from pymc_graphs.kernels.linalg import add_products, add_rows, inverse, inverse_is_accurate
+from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, inner, kernel
+from pymc_graphs.kernels.numerics.linalg import add_products, add_rows, inverse, inverse_is_accurate
 
 
 class Graph(NamedTuple):

@@ -1,0 +1,72 @@
+"""Writing a prior's description into the model, and so into the trace: see `_record`."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_graphs import _record
+from pymc_graphs._symbolic import Tensor, evaluate, is_constant
+
+
+def default_dims(name: str, ndim: int) -> tuple[str, ...]:
+    """Return the names that ArviZ gives the dimensions of a variable without ``dims``."""
+    return tuple(f"{name}_dim_{axis}" for axis in range(ndim))
+
+
+def record(name: str, value: Tensor, dims: tuple[str, ...] | None = None) -> None:
+    """Put a constant in the trace once, and anything else in every draw."""
+    value = pt.as_tensor_variable(value)
+    if is_constant(value):
+        # Not pm.Data, which the user could set without any effect on the model.
+        model = pm.modelcontext(None)
+        constant = pt.constant(evaluate(value).astype(float), model.name_for(name))
+        model.register_data_var(constant, dims)
+    else:
+        pm.Deterministic(name, value, dims=dims)
+
+
+def record_prior(rv: Tensor, graph: Tensor | None) -> None:
+    """Record all that is constant in one table, and each other hyperparameter by itself."""
+    model, op = pm.modelcontext(None), rv.owner.op
+    *batch, p, _ = rv.type.shape
+    dims = model.named_vars_to_dims.get(rv.name) or default_dims(rv.name, rv.ndim)
+    items: dict[str, Any] = {"format": _record.FORMAT_VERSION, _record.family_item(op.family): 1}
+    items |= {"p": p, "order": np.arange(p)} | (
+        {_record.graph_item(graph.name): 1} if graph is not None else {}
+    )
+    for (key, value), rank in zip(
+        op.named_parameters(rv.owner).items(), op.ndims_params, strict=True
+    ):
+        if key in op.unrecorded:
+            continue
+        if value.type.shape[-2:] == (1, 1) and rank == 2:
+            value, rank = value[..., 0, 0], 0
+        if not is_constant(value):
+            _record_variable(_record.entry(rv.name, key), value, rank, tuple(batch), dims)
+        elif rank == 2:
+            columns = np.moveaxis(evaluate(value), -1, 0)
+            items |= {_record.column_item(key, k): column for k, column in enumerate(columns)}
+        else:
+            items[key] = evaluate(value) if rank else evaluate(value)[..., None]
+    table = np.stack([np.broadcast_to(value, (*batch, p)) for value in items.values()], axis=-1)
+    if dims[-2] not in model.coords:
+        model.add_coord(dims[-2], range(p))
+    model.add_coord(axis := _record.entry(rv.name, "item"), list(items))
+    record(
+        _record.entry(rv.name, _record.RECORD),
+        pt.constant(table, dtype="float64"),
+        (*dims[:-1], axis),
+    )
+
+
+def _record_variable(
+    name: str, value: Tensor, rank: int, batch: tuple[int, ...], dims: tuple[str, ...]
+) -> None:
+    """Give a hyperparameter the matrix's leading dimensions only if it varies along them."""
+    leading, core = value.type.shape[: value.ndim - rank], value.type.shape[value.ndim - rank :]
+    if all(length == 1 for length in leading):
+        record(name, value[(0,) * len(leading)] if leading else value)
+    else:
+        record(name, pt.broadcast_to(value, batch + core), tuple(dims[: len(batch) + rank]))

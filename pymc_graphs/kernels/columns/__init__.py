@@ -1,0 +1,1 @@
+"""The column sweeps of the continuous priors."""

@@ -1,0 +1,56 @@
+"""What a shrinkage prior must supply to the sweeps."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_graphs.kernels.columns.entries import EntryPrior
+from pymc_graphs.kernels.numerics.jit import Array
+
+
+@dataclass
+class Shrinkage(ABC):
+    """Independent entries, Exponential(lam/2) on the diagonal, restricted to positive definite."""
+
+    p: int
+    lam: float
+
+    @abstractmethod
+    def draw_latents(self, rng: np.random.Generator, matrix: Array) -> EntryPrior:
+        """Draw the latent scales given the matrix, and return the entries' prior given them."""
+
+    @abstractmethod
+    def draw_entries(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        """Draw off-diagonal entries without the restriction. ``shape`` ends in ``(p, p)``."""
+
+    def resolution(self) -> tuple[float, float]:
+        """Return the range of matrix sizes in which the prior can tell an edge from none."""
+        return 0.0, np.inf
+
+
+@dataclass
+class SpikeSlab(Shrinkage):
+    """Equation (7) of Wang (2015). The sweeps draw its indicators themselves."""
+
+    v0: Array
+    v1: Array
+    pi: Array
+
+    @cached_property
+    def _mixture(self) -> EntryPrior:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            parts = (self.v0**-2.0, self.v1**-2.0, self.pi / (1.0 - self.pi))
+        return EntryPrior(*(np.full((self.p, self.p), part) for part in parts))
+
+    def draw_latents(self, rng: np.random.Generator, matrix: Array) -> EntryPrior:
+        return self._mixture
+
+    def draw_entries(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        return np.where(rng.random(shape) < self.pi, self.v1, self.v0) * rng.standard_normal(shape)
+
+    def resolution(self) -> tuple[float, float]:
+        # Whatever the widths, standardised data are in range.
+        spike, slab = float(np.median(self.v0)), float(np.median(self.v1))
+        return min(0.1, 3.0 * spike), max(10.0, 50.0 * slab)

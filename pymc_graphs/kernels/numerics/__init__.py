@@ -1,0 +1,1 @@
+"""Linear algebra, triangles, variates and packing, which all other kernels share."""

@@ -1,0 +1,172 @@
+"""Cholesky factors and triangular solves, from Python and from inside compiled code."""
+
+import llvmlite.binding
+import numpy as np
+from numba import types
+from numba.extending import get_cython_function_address
+from scipy.linalg import lapack
+
+from pymc_graphs.kernels.numerics.jit import Array, Indices, inner, kernel
+
+# Up to this order plain loops beat the cost of calling LAPACK.
+_SMALL = 20
+
+
+def _bind(library: str, name: str, arguments: int) -> types.ExternalFunction:
+    """Expose one of SciPy's routines by symbol. A ctypes pointer would disable Numba's cache."""
+    symbol = f"pymc_graphs_{name}"
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    llvmlite.binding.add_symbol(symbol, address)
+    return types.ExternalFunction(symbol, types.void(*[types.voidptr] * arguments))
+
+
+_dpotrf = _bind("lapack", "dpotrf", 5)
+_dgemm = _bind("blas", "dgemm", 13)
+_UPPER, _PLAIN, _TRANSPOSED = b"UNT"
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower Cholesky factor; raise ``LinAlgError`` unless it exists and is finite."""
+    factor, info = lapack.dpotrf(matrix.T, lower=True)
+    if info != 0 or not np.isfinite(factor.trace()):
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return factor
+
+
+def inverse(matrix: Array) -> Array:
+    """Return the inverse of a symmetric positive definite matrix, exactly symmetric."""
+    root, _ = lapack.dtrtri(cholesky(matrix), lower=True)
+    return root.T @ root
+
+
+@kernel
+def factor_in_place(matrix: Array, size: int) -> None:
+    """Overwrite the lower triangle of the leading block with its Cholesky factor.
+
+    A block that is not positive definite leaves NaN on the diagonal.
+    """
+    if size > _SMALL:
+        # A row-major lower triangle is LAPACK's upper one.
+        ints = np.empty(4, np.int32)
+        ints[0], ints[1] = size, matrix.shape[1]
+        side = np.full(1, _UPPER, np.uint8)
+        _dpotrf(side.ctypes, ints.ctypes, matrix.ctypes, ints[1:].ctypes, ints[2:].ctypes)
+        if ints[2] != 0:
+            matrix[0, 0] = np.nan
+        return
+    for i in range(size):
+        for j in range(i + 1):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = np.sqrt(total) if i == j else total / matrix[j, j]
+
+
+@inner
+def factor_block(matrix: Array, nodes: Indices, size: int, out: Array) -> None:
+    """Write the Cholesky factor of the block on ``nodes[:size]`` to the corner of ``out``."""
+    for a in range(size):
+        for b in range(a + 1):
+            out[a, b] = matrix[nodes[a], nodes[b]]
+    factor_in_place(out, size)
+
+
+@inner
+def solve_lower(factor: Array, size: int, vector: Array) -> None:
+    """Overwrite ``vector`` with ``inv(L) @ vector``, for the leading block ``L`` of ``factor``."""
+    for i in range(size):
+        total = vector[i]
+        for k in range(i):
+            total -= factor[i, k] * vector[k]
+        vector[i] = total / factor[i, i]
+
+
+@inner
+def solve_upper(factor: Array, size: int, vector: Array) -> None:
+    """Overwrite ``vector`` with ``inv(L.T) @ vector``."""
+    for i in range(size - 1, -1, -1):
+        value = vector[i] / factor[i, i]
+        vector[i] = value
+        for k in range(i):
+            vector[k] -= factor[i, k] * value
+
+
+@kernel
+def small_inverse(matrix: Array) -> Array:
+    """Return the inverse of a positive definite matrix, whose lower triangle is destroyed."""
+    size = len(matrix)
+    result = np.zeros((size, size))
+    factor_in_place(matrix, size)
+    for a in range(size):
+        result[a, a] = 1.0
+        solve_lower(matrix, size, result[a])
+        solve_upper(matrix, size, result[a])
+    return result
+
+
+@inner
+def draw_gaussian(
+    rng: np.random.Generator, precision: Array, size: int, shift: Array, random: bool
+) -> None:
+    """Overwrite ``shift`` with a draw from ``N(inv(precision) @ shift, inv(precision))``.
+
+    Unless ``random``, the draw is the mean. Only the leading block's lower triangle is read, and
+    it is destroyed.
+    """
+    factor_in_place(precision, size)
+    solve_lower(precision, size, shift)
+    for i in range(size if random else 0):
+        shift[i] += rng.standard_normal()
+    solve_upper(precision, size, shift)
+
+
+@inner
+def dot(x: Array, y: Array, size: int) -> float:
+    """Return the inner product of the first ``size`` entries."""
+    total = 0.0
+    for i in range(size):
+        total += x[i] * y[i]
+    return total
+
+
+@inner
+def add_rows(out: Array, rows: Array, weights: Array, sign: float) -> None:
+    """Add ``sign * weights @ rows`` to ``out``. Four rows share a pass, since rows are short."""
+    whole = len(weights) // 4 * 4
+    for t in range(0, whole, 4):
+        a, b, c, d = weights[t], weights[t + 1], weights[t + 2], weights[t + 3]
+        w, x, y, z = rows[t], rows[t + 1], rows[t + 2], rows[t + 3]
+        for i in range(len(out)):
+            out[i] += sign * (a * w[i] + b * x[i] + c * y[i] + d * z[i])
+    for t in range(whole, len(weights)):
+        a, w = sign * weights[t], rows[t]
+        for i in range(len(out)):
+            out[i] += a * w[i]
+
+
+@kernel
+def add_products(matrix: Array, left: Array, right: Array) -> None:
+    """Add ``left.T @ right`` to a square matrix."""
+    modes, sizes, one = np.empty(2, np.uint8), np.empty(2, np.int32), np.ones(1)
+    modes[0], modes[1], sizes[0], sizes[1] = _PLAIN, _TRANSPOSED, len(matrix), len(left)
+    p, rank = sizes.ctypes, sizes[1:].ctypes
+    # In column-major terms: matrix.T += right.T @ left.
+    _dgemm(
+        modes.ctypes, modes[1:].ctypes, p, p, rank,
+        one.ctypes, right.ctypes, p, left.ctypes, p, one.ctypes, matrix.ctypes, p,
+    )  # fmt: skip
+
+
+@kernel
+def inverse_is_accurate(matrix: Array, inverse: Array) -> bool:
+    """Tell whether ``matrix @ inverse`` keeps a probe vector within 1e-10, at unit diagonal."""
+    p = len(matrix)
+    probe, image = np.empty(p), np.empty(p)
+    for i in range(p):
+        probe[i] = np.sqrt(matrix[i, i]) * np.cos(i)
+    for i in range(p):
+        image[i] = dot(inverse[i], probe, p)
+    total = 0.0
+    for i in range(p):
+        total += (dot(matrix[i], image, p) - probe[i]) ** 2 / matrix[i, i]
+    return np.sqrt(total / p) < 1e-10

@@ -1,0 +1,67 @@
+"""Reading a graph prior's description out of a trace, in any format that was ever released."""
+
+from dataclasses import dataclass
+
+import xarray as xr
+
+from pymc_graphs import _record
+
+
+@dataclass(frozen=True)
+class Record:
+    version: int
+    family: str
+    # The random graph that a G-Wishart matrix lives on.
+    graph: str | None
+    # The number of nodes as sampled, and each one's position if the nodes have labels.
+    p: int
+    order: xr.DataArray | None
+    # The hyperparameters that are constant, each with any leading dimensions first.
+    constants: dict[str, xr.DataArray]
+
+
+def read_record(constants: xr.Dataset, name: str) -> Record | None:
+    """Return the record of a variable, or None if it is no graph prior."""
+    table = constants.get(_record.entry(name, _record.RECORD))
+    record = _read_format_1(constants, name) if table is None else _read_format_2(table, name)
+    if record is not None and record.version > _record.FORMAT_VERSION:
+        raise ValueError("This trace was saved by a newer pymc_graphs. Upgrade to read it.")
+    return record
+
+
+def _read_format_1(constants: xr.Dataset, name: str) -> Record | None:
+    prefix = _record.entry(name, "")
+    items = {
+        str(k).removeprefix(prefix): v for k, v in constants.items() if str(k).startswith(prefix)
+    }
+    family = next((family for family in _record.KINDS if family in items), None)
+    if family is None:
+        return None
+    graph = next((key.removeprefix("on__") for key in items if key.startswith("on__")), None)
+    version, p = int(items[family].item()), int(items["p"].item())
+    return Record(version, family, graph, p, items.get("order"), items)
+
+
+def _read_format_2(table: xr.DataArray, name: str) -> Record:
+    axis = _record.entry(name, "item")
+    labels = [str(label) for label in table[axis].to_numpy()]
+
+    def column(item: str) -> xr.DataArray:
+        return table.isel({axis: labels.index(item)}, drop=True)
+
+    def following(prefix: str) -> str | None:
+        return next((item.removeprefix(prefix) for item in labels if item.startswith(prefix)), None)
+
+    version, p = int(column("format").max()), int(column("p").max())
+    constants = {}
+    for item in labels:
+        key, _, rest = item.partition(":")
+        if rest == "0" and key != "on":
+            start = labels.index(_record.column_item(key, 0))
+            constants[key] = table.isel({axis: slice(start, start + p)})
+        elif item == "scale":
+            constants[key] = column(item)
+        elif not rest and table.ndim > 1:
+            constants[key] = column(item).isel({table.dims[-2]: 0}, drop=True)
+    family, graph = following(_record.family_item("")), following(_record.graph_item(""))
+    return Record(version, str(family), graph, p, column("order"), constants)

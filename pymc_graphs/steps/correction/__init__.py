@@ -1,0 +1,1 @@
+"""Sampling under a likelihood that is not conjugate, by standing a conjugate one in for it."""

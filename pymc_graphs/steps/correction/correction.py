@@ -1,0 +1,243 @@
+"""The corrected sweep: its start, its tuning, and the warning when it hardly moves."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.steps.correction.schedule import Schedule
+from pymc_graphs.steps.correction.stand_in import Sample, StandIn, fit, made_proper, outer, probes
+from pymc_graphs.steps.correction.walk import Proposer, Surrogate, Walk
+from pymc_graphs.steps.inputs import Point
+from pymc_graphs.steps.likelihoods.rest import Given, Rest
+from pymc_graphs.steps.likelihoods.term import Statistics
+
+# Each call draws the prior's latent scales, or renews its auxiliary draws, for one more sweep.
+Proposers = Callable[[Array], list[Proposer]]
+
+# Accepted and attempted steps of the climb to a start; sweeps that then size the blocks.
+_CLIMBS, _ATTEMPTS, _WARM_SWEEPS = 12, 40, 8
+# The sweeps of tuning that climb again, because the other variables are still on their way.
+_RECLIMBS = (3, 8, 20)
+_MOST_SAMPLES = 24
+# After this many sweeps beyond tuning, a column accepted less often than this is reported.
+_JUDGED, _STUCK = 100, 0.02
+
+
+@dataclass
+class CorrectionState:
+    stand_in: StandIn
+    schedules: list[Schedule]
+    # The precisions of some sweeps of tuning, by their number.
+    window: dict[int, Sample] = field(default_factory=dict)
+    tuned: int = 0
+    next_fit: int = 4
+    sampled: int = 0
+
+
+class Correction:
+    """Sweeps a stack of matrices under conjugate terms and a `Rest`."""
+
+    def __init__(self, name: str, kind: str, rest: Rest) -> None:
+        self._name, self._kind, self.rest = name, kind, rest
+
+    @np.errstate(all="ignore")
+    def start(
+        self,
+        rng: np.random.Generator,
+        point: Point,
+        starts: list[Array],
+        known: Statistics,
+        proposers: Proposers,
+    ) -> tuple[CorrectionState, Array]:
+        """Begin at the first of ``starts`` that is possible. Climb, unless there is only one."""
+        walk = self._find_support(rng, self.rest.given(point), starts, known, proposers)
+        if len(starts) > 1:
+            self._climb(rng, walk, known, proposers, _CLIMBS)
+        schedules = [Schedule.begin(len(walk.matrices[0])) for _ in proposers(walk.matrices)]
+        state = CorrectionState(self._probe(rng, walk, known), schedules)
+        for _ in range(_WARM_SWEEPS):
+            self._sweep(rng, state, walk, known, proposers(walk.matrices), 2.0)
+        return state, walk.matrices
+
+    def _find_support(
+        self,
+        rng: np.random.Generator,
+        given: Given,
+        starts: list[Array],
+        known: Statistics,
+        proposers: Proposers,
+    ) -> Walk:
+        for start in starts:
+            if (walk := Walk(self.rest, given, self._kind, start)).value > -np.inf:
+                return walk
+        # Wander under the known terms, and then under the prior alone.
+        nothing, every = (0.0 * known[0], 0.0 * known[1]), np.arange(len(starts[0][0]))
+        surrogate = Surrogate(*nothing, nothing[0], nothing[1][:, 0])
+        for attempt in range(500 if len(starts) > 1 else 0):
+            for proposer in proposers(walk.matrices):
+                n, scatter = (part[proposer.slots] for part in (known if attempt < 50 else nothing))
+                walk.block(rng, proposer, (n, scatter), surrogate, every, every)
+                if walk.value > -np.inf:
+                    return walk
+        raise ValueError(
+            f"Cannot start {self._name!r}, because the log density of {self.rest.names} is not "
+            "finite at any start that was tried. Give the matrix, and the other variables that "
+            "they use, an initval at which it is. model.debug() may show why."
+        )
+
+    def _probe(self, rng: np.random.Generator, walk: Walk, known: Statistics) -> StandIn:
+        return fit(self.rest, self._kind, probes(rng, walk.precisions, walk.given), known[0])
+
+    def _surrogate(
+        self,
+        rng: np.random.Generator,
+        stand_in: StandIn,
+        walk: Walk,
+        known: Statistics,
+        damping: float = 0.0,
+    ) -> Surrogate:
+        m, scatter = (
+            stand_in.m + damping,
+            stand_in.scatter(self.rest, self._kind, walk.given, damping),
+        )
+        weight, variances = (
+            np.where(stand_in.is_scale_free, np.maximum(m, 4.0), 0.0),
+            walk.variances,
+        )
+        covariance = stand_in.covariance.copy()
+        for i in np.flatnonzero(weight):
+            # No conjugate term is blind to scale. So anchor the scale, and move the stand-in to it.
+            variances[i] *= rng.chisquare(weight[i], len(variances[i])) / weight[i]
+            factors = outer(np.sqrt(variances[i] / covariance[i].diagonal()))
+            scatter[i] *= factors
+            covariance[i] *= factors
+        total = made_proper(known[0] + m, known[1] + scatter, covariance)
+        return Surrogate(m, total - known[1], weight, variances)
+
+    @staticmethod
+    def _total(known: Statistics, surrogate: Surrogate, slots: list[int]) -> Statistics:
+        return known[0][slots] + surrogate.m[slots], known[1][slots] + surrogate.scatter[slots]
+
+    def _climb(
+        self,
+        rng: np.random.Generator,
+        walk: Walk,
+        known: Statistics,
+        proposers: Proposers,
+        steps: int,
+    ) -> None:
+        """Move towards the posterior's mass by damped Newton steps, which are not invariant."""
+        damping, every = 0.0, np.arange(len(walk.matrices[0]))
+        for _ in range(_ATTEMPTS):
+            surrogate = self._surrogate(rng, self._probe(rng, walk, known), walk, known, damping)
+            chances = [
+                walk.block(
+                    rng, p, self._total(known, surrogate, p.slots), surrogate, every, every, True
+                )
+                for p in proposers(walk.matrices)
+            ]
+            if min(chances) < 0.5:
+                damping = max(4.0 * damping, surrogate.m.max(), 2.0)
+            elif (steps := steps - 1) == 0:
+                return
+            else:
+                damping /= 3.0
+
+    def _sweep(
+        self,
+        rng: np.random.Generator,
+        state: CorrectionState,
+        walk: Walk,
+        known: Statistics,
+        proposers: list[Proposer],
+        gain: float,
+    ) -> float:
+        """Make every block and nudge, and adapt them by ``gain``. Return the mean acceptance."""
+        surrogate, found = self._surrogate(rng, state.stand_in, walk, known), []
+        for proposer, schedule in zip(proposers, state.schedules, strict=True):
+            total, blocks = self._total(known, surrogate, proposer.slots), schedule.blocks(rng)
+            chances = [walk.block(rng, proposer, total, surrogate, *block) for block in blocks]
+            if gain or state.sampled <= _JUDGED:
+                schedule.count(blocks, chances)
+            if gain:
+                schedule.resize(blocks, chances, gain)
+            found += chances
+        # The anchors of the scale are forgotten here, so the nudges need not heed them.
+        for proposer, schedule in zip(proposers, state.schedules, strict=True):
+            p = len(schedule.fussy)
+            for slot in proposer.slots:
+                scales = [(j, p) for j in range(p if surrogate.weight[slot] else 0)]
+                for cell in schedule.slow + scales:
+                    step = np.exp(schedule.log_steps[cell] + rng.normal()) * rng.normal()
+                    chance = walk.nudge(rng, proposer, slot, known, cell, step)
+                    if gain and chance is not None:
+                        schedule.restep(cell, chance, max(gain, 0.3))
+        return float(np.mean(found))
+
+    @np.errstate(all="ignore")
+    def sweep(
+        self,
+        rng: np.random.Generator,
+        state: CorrectionState,
+        point: Point,
+        matrices: Array,
+        known: Statistics,
+        proposers: Proposers,
+        tune: bool,
+    ) -> tuple[Array, float]:
+        """Return the next matrices and the mean acceptance. All adaptation ends with tuning."""
+        if not tune and not state.sampled:
+            self._revise(state, known)
+            state.window.clear()
+            for schedule in state.schedules:
+                schedule.forget()
+        state.tuned, state.sampled = state.tuned + tune, state.sampled + (not tune)
+        walk = Walk(self.rest, self.rest.given(point), self._kind, matrices)
+        if tune and state.tuned in _RECLIMBS and self.rest.varies:
+            self._climb(rng, walk, known, proposers, 3)
+            state.stand_in = self._probe(rng, walk, known)
+            state.window.clear()
+        gain = 2.0 / np.sqrt(1.0 + state.tuned / 4.0) if tune else 0.0
+        acceptance = self._sweep(rng, state, walk, known, proposers(walk.matrices), gain)
+        if tune:
+            self._remember(state, walk, known)
+        elif state.sampled == _JUDGED:
+            self._warn_if_stuck(state)
+        return walk.matrices, acceptance
+
+    def _remember(self, state: CorrectionState, walk: Walk, known: Statistics) -> None:
+        """Keep samples from the later half of tuning, and refit at times that grow by half."""
+        t = state.tuned
+        if t % (1 + t // (2 * _MOST_SAMPLES)) == 0:
+            state.window = {s: sample for s, sample in state.window.items() if s > t // 2}
+            state.window[t] = walk.precisions, walk.given
+        if t == state.next_fit:
+            state.next_fit += t // 2
+            self._revise(state, known)
+
+    def _revise(self, state: CorrectionState, known: Statistics) -> None:
+        samples = list(state.window.values())
+        # Without a gradient, each sample costs two evaluations for every entry.
+        most = _MOST_SAMPLES if self.rest.has_gradient else max(4, 3000 // known[1].size)
+        samples = samples[:: -(-len(samples) // most) or 1]
+        # A matrix that has not moved says nothing of the curvature.
+        if len(samples) >= 3 and np.ptp([s for s, _ in samples], axis=0).any(axis=(1, 2)).all():
+            state.stand_in = fit(self.rest, self._kind, samples, known[0])
+        for schedule in state.schedules:
+            schedule.revise()
+
+    def _warn_if_stuck(self, state: CorrectionState) -> None:
+        rates = [
+            s.chances.sum(axis=1) / np.maximum(s.visits.sum(axis=1), 1) for s in state.schedules
+        ]
+        if (count := int(np.sum(np.array(rates) < _STUCK))) > 0:
+            warnings.warn(
+                f"The chain of {self._name!r} hardly moves: in {count} of its columns, under "
+                f"{_STUCK:.0%} of the proposals pass the correction for {self.rest.names}. Do not "
+                "rely on its draws. Raise tune. If that fails, loosen any term that pins entries, "
+                "or give the matrix latent pm.MvNormal rows and let the data depend on those.",
+                stacklevel=1,
+            )

@@ -1,0 +1,1 @@
+"""What moves each kind of variable, given conjugate statistics."""

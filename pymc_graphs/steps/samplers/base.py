@@ -1,0 +1,97 @@
+"""What the driver asks of a sampler."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from pymc_graphs.kernels.numerics.jit import Array, Mask
+from pymc_graphs.steps.correction.walk import Proposer
+from pymc_graphs.steps.inputs import Point
+from pymc_graphs.steps.likelihoods.term import LatentTerm, Statistics
+from pymc_graphs.steps.variable import MatrixVariable
+
+State = TypeVar("State")
+
+
+class Sampler(ABC, Generic[State]):
+    """Moves the matrices of one graph, given conjugate statistics.
+
+    All that a chain remembers is in its state. Matrices come and go in the data's units, with the
+    leading dimensions of their variable, and ``v`` counts the variables.
+    """
+
+    # The name under which its edges are reported, and whether it has any.
+    name: str
+    has_edges = False
+    variables: list[MatrixVariable]
+    # Whether it has `move_unseen`.
+    integrates_unseen = False
+
+    @abstractmethod
+    def refresh(self) -> None:
+        """Read ``pm.Data`` again, and check the fixed parameters."""
+
+    def check_data(self, point: Point) -> None:
+        """Refuse data under which there is no posterior."""
+
+    @abstractmethod
+    def check_scale(
+        self, v: int, i: int, values: Point, n: float, covariance: Array, hidden: bool
+    ) -> bool:
+        """Warn, and return True, if rows of this covariance defeat the prior of matrix ``i``."""
+
+    @abstractmethod
+    def init(
+        self, rng: np.random.Generator, point: Point, starts: list[Statistics]
+    ) -> tuple[State, bool]:
+        """Start from the user's matrices or from random ones, and tell whether any is random."""
+
+    @abstractmethod
+    def read(self, point: Point, v: int) -> Array:
+        """Return the point's matrices."""
+
+    @abstractmethod
+    def begin(self, state: State, point: Point) -> bool:
+        """Take in the point. Return True if `observe` must follow, even with the same data."""
+
+    @abstractmethod
+    def observe(self, state: State, v: int, statistics: Statistics) -> None:
+        """Take in the likelihood."""
+
+    @abstractmethod
+    def sweep(self, rng: np.random.Generator, state: State) -> None:
+        """Update every matrix, and the graph."""
+
+    @abstractmethod
+    def matrix(self, state: State, v: int) -> Array: ...
+
+    def precision(self, state: State, v: int) -> Array:
+        return self.matrix(state, v)
+
+    def edges(self, state: State) -> Mask:
+        raise NotImplementedError
+
+    def inclusion(self, state: State) -> np.ndarray:
+        """Return the last sweep's estimate of each edge's probability."""
+        return self.edges(state)
+
+    @abstractmethod
+    def store(self, state: State, point: Point) -> None:
+        """Replace entries of the point, never writing into its arrays."""
+
+    @abstractmethod
+    def proposers(self, rng: np.random.Generator, state: State, stack: Array) -> list[Proposer]:
+        """Return reversible kernels for a corrected sweep from this stack of all the matrices."""
+
+    @abstractmethod
+    def load(self, rng: np.random.Generator, state: State, stack: Array) -> None:
+        """Take in the result of a corrected sweep."""
+
+    def rescale(self, rng: np.random.Generator, state: State, v: int, term: LatentTerm) -> None:
+        """Redraw from the prior the scale that the term leaves free."""
+        raise NotImplementedError
+
+    def move_unseen(self, rng: np.random.Generator, state: State, term: LatentTerm) -> None:
+        """Move a column that is mostly missing, with its missing cells integrated out."""
+        raise NotImplementedError

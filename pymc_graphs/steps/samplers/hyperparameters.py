@@ -1,0 +1,182 @@
+"""Conjugate updates of ``pi``, ``lam`` and ``v1**2``, which `pymc_graphs.sample` uses."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+from pytensor.tensor.random.basic import BetaRV, GammaRV, InvGammaRV
+from scipy.special import expit
+
+from pymc_graphs._pymc import IntervalTransform, TruncatedRV
+from pymc_graphs._symbolic import (
+    Tensor,
+    dependents,
+    evaluate,
+    is_constant,
+    is_random,
+    scalar_op,
+    unwrap,
+    value_ancestors,
+)
+from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
+from pymc_graphs.distributions.lasso import LassoRV
+from pymc_graphs.distributions.shrinkage import ShrinkageRV
+from pymc_graphs.distributions.spike_slab import SpikeSlabRV
+from pymc_graphs.distributions.transforms import PositiveDefinite
+from pymc_graphs.kernels.latent.regression import slab_probability
+from pymc_graphs.kernels.numerics.jit import Array, Mask
+from pymc_graphs.kernels.numerics.packing import unpack
+from pymc_graphs.kernels.numerics.variates import gamma_below
+from pymc_graphs.steps.base import GraphStep, Stats, Updater
+from pymc_graphs.steps.inputs import Inputs, Point, by_index
+
+# For each hyperprior: the parameter that it is conjugate for, in which priors, and its transform.
+_RULES = {
+    BetaRV: ("pi", (SpikeSlabRV, BernoulliGraphRV), transforms.logodds),
+    GammaRV: ("lam", (ShrinkageRV,), transforms.log),
+    InvGammaRV: ("v1", (SpikeSlabRV,), transforms.log),
+}
+_NEEDED = {"pi": ("v0", "v1", "scale"), "v1": ("v0", "pi", "scale"), "lam": ("scale",)}
+
+
+def _square(tensor: Tensor) -> Tensor | None:
+    """Return ``x`` if the tensor is written as the square root of ``x``."""
+    if (op := scalar_op(tensor)) is None:
+        return None
+    inputs = tensor.owner.inputs
+    halved = (
+        isinstance(op, ps.Pow) and is_constant(inputs[1]) and np.all(evaluate(inputs[1]) == 0.5)
+    )
+    return unwrap(inputs[0]) if halved or isinstance(op, ps.Sqrt) else None
+
+
+def _hyperprior(rv: Tensor) -> tuple[Any, list[Tensor]]:
+    """Return the type of a variable's law and its parameters.
+
+    An inverse Gamma law may be cut off below, and has that bound as a third parameter.
+    """
+    op, inputs = rv.owner.op, rv.owner.inputs
+    if isinstance(op, TruncatedRV) and isinstance(op.base_rv_op, InvGammaRV):
+        lower, upper = inputs[4:6]
+        if is_constant(lower) and is_constant(upper) and np.all(evaluate(upper) == np.inf):
+            return InvGammaRV, inputs[2:5]
+    return type(op), inputs[2:]
+
+
+def is_conjugate(model: Any, rv: Tensor) -> bool:
+    """Tell whether a scalar with fixed parameters serves only as ``pi``, ``lam`` or ``v1**2``."""
+    law, parameters = _hyperprior(rv)
+    if law not in _RULES or rv.ndim or any(map(is_random, parameters)):
+        return False
+    role, families, transform = _RULES[law]
+    children = dependents(model, rv)
+    for child in children:
+        if child not in model.free_RVs or not isinstance(child.owner.op, families):
+            return False
+        others = child.owner.op.named_parameters(child.owner)
+        use = unwrap(others.pop(role))
+        use = _square(use) if role == "v1" else use
+        if use is not rv or rv in value_ancestors(others.values(), model.basic_RVs):
+            return False
+        if not isinstance(model.rvs_to_transforms[child], PositiveDefinite | None):
+            return False
+    own = model.rvs_to_transforms[rv]
+    if isinstance(rv.owner.op, TruncatedRV):  # the point must hold log(value - lower)
+        shifted = own and own.backward(pt.constant(0.0), *rv.owner.inputs) - parameters[2]
+        return bool(
+            children and isinstance(own, IntervalTransform) and np.isclose(evaluate(shifted), 1)
+        )
+    return bool(children) and type(own) is type(transform)
+
+
+class _HyperUpdater(Updater):
+    def __init__(self, model: Any, rv: Tensor, compile_kwargs: dict[str, Any] | None) -> None:
+        self.name, self.variables, self._key = rv.name, [rv], model.rvs_to_values[rv].name
+        law, parameters = _hyperprior(rv)
+        self._role, self.stats = _RULES[law][0], {}
+        self._prior = [float(evaluate(value)) for value in parameters]
+        self._children = []
+        for child in dependents(model, rv):
+            others = child.owner.op.named_parameters(child.owner)
+            wanted = {key: others[key] for key in _NEEDED[self._role] if key in others}
+            inputs = Inputs(model, wanted, compile_kwargs)
+            key, batch = model.rvs_to_values[child].name, child.type.shape[:-2]
+            self._children.append((child.owner.op, key, batch, inputs))
+
+    def _matrices(self, point: Point) -> Iterator[tuple[Any, Array, Point]]:
+        """Yield each child's op, its matrices in the prior's units, and their other parameters."""
+        for op, key, batch, inputs in self._children:
+            for index, values in zip(
+                np.ndindex(batch), by_index(op, inputs(point), batch), strict=True
+            ):
+                matrix = point[key][index]
+                if values:
+                    units = op.units(values.pop("scale"))
+                    packed = matrix.ndim == 1
+                    matrix = unpack(matrix, units) if packed else matrix * np.outer(units, units)
+                yield op, matrix, values
+
+    def update(self, rng: np.random.Generator, point: Point, sweeps: int, tune: bool) -> Stats:
+        draw = {"pi": self._draw_pi, "v1": self._draw_variance, "lam": self._draw_lam}[self._role]
+        point[self._key] = np.asarray(draw(rng, point))
+        return {}
+
+    def _indicators(
+        self, rng: np.random.Generator, point: Point, **own: Any
+    ) -> Iterator[tuple[Array, Mask, Point]]:
+        """Yield each child's entries, indicators drawn given them, and its parameters by pair."""
+        for _, matrix, values in self._matrices(point):
+            lower = np.tri(len(matrix), k=-1, dtype=bool)
+            entries = matrix[lower]
+            values = {k: v[lower] if v.size > 1 else v[0] for k, v in values.items()}
+            chance = slab_probability(entries, **values, **own) if values else entries
+            yield entries, rng.random(len(entries)) < chance, values
+
+    def _draw_pi(self, rng: np.random.Generator, point: Point) -> float:
+        """Return the log odds of a Beta draw."""
+        a, b = self._prior
+        for _, edges, _ in self._indicators(rng, point, pi=expit(point[self._key])):
+            a, b = a + np.count_nonzero(edges), b + len(edges) - np.count_nonzero(edges)
+        return _log_gamma(rng, a) - _log_gamma(rng, b)
+
+    def _draw_variance(self, rng: np.random.Generator, point: Point) -> float:
+        """Return the log of an inverse Gamma draw's excess over its lower bound."""
+        shape, rate, lower = (*self._prior, 0.0)[:3]
+        old, floor = lower + np.exp(point[self._key]), lower
+        for entries, edges, values in self._indicators(rng, point, v1=np.sqrt(old)):
+            shape, rate = shape + 0.5 * edges.sum(), rate + 0.5 * float(np.sum(entries[edges] ** 2))
+            floor = max(floor, values["v0"].max() ** 2)
+        new = rate / max(gamma_below(rng, shape, rate / floor), 1e-100)
+        return np.log(max(new - lower, 1e-15 * new))
+
+    def _draw_lam(self, rng: np.random.Generator, point: Point) -> float:
+        """Return the log of a Gamma draw: section 2.5 of Wang (2012)."""
+        shape, rate = self._prior[0], 1.0 / self._prior[1]
+        for op, matrix, _ in self._matrices(point):
+            p = len(matrix)
+            shape += p * (p + 1) / 2 if isinstance(op, LassoRV) else p
+            rate += 0.5 * (np.abs(matrix).sum() if isinstance(op, LassoRV) else matrix.trace())
+        return _log_gamma(rng, shape) - np.log(rate)
+
+
+def _log_gamma(rng: np.random.Generator, shape: float) -> float:
+    """Return the log of a Gamma draw, which for a small shape would itself underflow."""
+    return float(np.log(rng.gamma(shape + 1.0)) - rng.standard_exponential() / shape)
+
+
+class ConjugateGibbs(GraphStep):
+    """Takes variables that `is_conjugate` accepts. PyMC cannot pick it: that needs the model."""
+
+    name = "conjugate_gibbs"
+
+    @classmethod
+    def _suits(cls, op: Any) -> bool:
+        return type(op) in _RULES or isinstance(op, TruncatedRV)
+
+    def _make_updaters(
+        self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
+    ) -> Sequence[Updater]:
+        return [_HyperUpdater(model, rv, compile_kwargs) for rv in rvs]

@@ -1,0 +1,80 @@
+"""The exact tests must fail when a kernel is given a plausible fault.
+
+The sweeps and the moves on a graph have such a test beside their own.
+"""
+
+import pytest
+from stats import test_known_truths
+from steps import (
+    test_copula,
+    test_hand_written,
+    test_latent_rows,
+    test_precision_gibbs,
+    test_regression,
+)
+from steps.test_latent_rows import GAPPY, HEAVY
+
+from pymc_graphs.kernels.columns import chain
+from pymc_graphs.kernels.gwishart import chain as gwishart_chain
+from pymc_graphs.kernels.latent import copula
+from pymc_graphs.steps.likelihoods import latent_rows
+from pymc_graphs.steps.samplers import coefficients, gwishart, hyperparameters
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("interpreted"),
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
+
+# The exact test, and the function of which one argument is spoilt.
+FAULTS = {
+    "imputed cells vary too little": (
+        lambda: test_latent_rows.test_spike_slab("tau", GAPPY, None),
+        (latent_rows, "impute", 4, lambda spread: 0.8 * spread),
+    ),
+    "t weights miss a degree of freedom": (
+        lambda: test_latent_rows.test_spike_slab("tau", HEAVY, 3.0),
+        (latent_rows.LatentRowsTerm, "begin", 1, lambda values: values | {"nu": values["nu"] - 1}),
+    ),
+    "a short history counts a row too many": (
+        test_latent_rows.test_a_short_history_on_a_learned_graph,
+        (gwishart_chain, "redraw_regression", 8, lambda df: df + 1.0),
+    ),
+    "the rescaling counts a Jacobian twice": (
+        test_copula.test_gwishart_against_rejection_sampling,
+        (gwishart, "draw_rescaling", 2, lambda b: b + 1.0),
+    ),
+    "anchored scores see too weak a precision": (
+        test_copula.test_anchored_scores_given_the_matrix,
+        (copula, "_sweep", 2, lambda omega: 0.8 * omega),
+    ),
+    "coefficients see too strong a precision": (
+        test_regression.test_indicators_against_enumeration_with_missing_cells,
+        (coefficients, "observed_precision", 0, lambda omega: 1.2 * omega),
+    ),
+    "t coefficients see rows that are too close": (
+        test_hand_written.test_student_t_coefficients_against_importance_sampling,
+        (coefficients, "draw_spread", 3, lambda nu: nu + 10.0),
+    ),
+    "the slab's variance counts two edges too many": (
+        lambda: test_known_truths.test_the_slab_variance_against_importance_sampling(0.5),
+        (hyperparameters, "gamma_below", 1, lambda shape: shape + 1.0),
+    ),
+    "the pair move counts a row too many": (
+        lambda: test_precision_gibbs.test_the_move_for_tight_pairs(1),
+        (chain, "move_pairs", 3, lambda n: n + 1.0),
+    ),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_exact_test_catches(fault, monkeypatch):
+    exact_test, (owner, name, position, spoil) = FAULTS[fault]
+    right = getattr(owner, name)
+
+    def wrong(*arguments):
+        return right(*(spoil(a) if i == position else a for i, a in enumerate(arguments)))
+
+    monkeypatch.setattr(owner, name, wrong)
+    with pytest.raises(AssertionError, match="z = "):
+        exact_test()

@@ -1,0 +1,98 @@
+"""What we use of PyMC and Numba beyond their documentation. A failure here names what moved."""
+
+import ast
+
+import numba
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+from support import COVARIANCE, ROOT, ROWS
+
+from pymc_graphs import _pymc
+from pymc_graphs.kernels.numerics import jit, linalg
+
+PACKAGE = ROOT / "pymc_graphs"
+PURPOSES = {
+    "IntervalTransform": "reading the point of a truncated slab variance",
+    "MvStudentTRV": "recognising Student t rows",
+    "PartialObservedRV": "recognising a table with missing cells",
+    "StepMethodState": "sampling_state",
+    "TruncatedRV": "recognising a truncated slab variance",
+    "assign_step_methods": "giving the other variables PyMC's own steps",
+    "dataclass_state": "sampling_state",
+    "default_transforms": "registering the priors' transforms",
+    "flatten_steps": "thinning",
+    "get_default_varnames": "choosing what to store",
+    "get_random_generator": "seeding a step",
+    "get_value_vars_from_user_vars": "reading a step's variables",
+    "instantiate_steppers": "giving the other variables PyMC's own steps",
+    "log_densities": "registering the continuous priors' logp",
+    "replace_rvs_by_values": "the logp of a potential, given a plain matrix",
+    "rewrite_pregrad": "a stable gradient of the rest",
+    "rv_size_is_none": "the coefficients' support point",
+    "support_points": "registering the continuous priors' start",
+    "transformed_conditional_logp": "the logp of a variable, given a plain matrix",
+}
+# What PyMC's API reference or its guide to new distributions and steps lists.
+DOCUMENTED = {
+    "BlockedStep",
+    "Competence",
+    "CompoundStep",
+    "Continuous",
+    "Distribution",
+    "ImputationWarning",
+    "STEP_METHODS",
+    "Transform",
+    "check_parameters",
+    "compile",
+    "transforms",
+}
+
+
+def imported(library):
+    """Yield each module of ours that imports from a library, with the name that it imports."""
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    source = getattr(node, "module", None) or alias.name
+                    if source.split(".")[0] == library and alias.name != library:
+                        yield path.relative_to(PACKAGE).as_posix(), alias.name
+
+
+def test_undocumented_parts_of_pymc_enter_through_one_module():
+    assert {path for path, name in imported("pymc") if name not in DOCUMENTED} == {"_pymc.py"}
+    assert set(_pymc.__all__) == set(PURPOSES)
+
+
+def test_the_inner_parts_of_numba_stay_in_numerics():
+    paths = {path for library in ("numba", "llvmlite") for path, _ in imported(library)}
+    assert paths == {f"kernels/numerics/{name}.py" for name in ("elementary", "linalg", "triangle")}
+
+
+@pytest.mark.parametrize(
+    "option", ["_nrt", "no_cpython_wrapper", "no_cfunc_wrapper", "forceinline"]
+)
+def test_numba_takes_the_options_of_our_kernels(option):
+    assert f"{option}" in (PACKAGE / jit.__file__).read_text(encoding="utf-8")
+    assert hasattr(numba.core.cpu.CPUTargetOptions, option)
+
+
+def test_lapack_and_blas_bound_by_symbol():
+    root = np.random.default_rng(0).normal(size=(40, 30))
+    matrix = np.zeros((30, 30))
+    linalg.add_products(matrix, root, root)
+    linalg.factor_in_place(matrix, 30)
+    np.testing.assert_allclose(np.tril(matrix), np.linalg.cholesky(root.T @ root))
+
+
+@pytest.mark.usefixtures("interpreted")
+def test_pymc_still_has_the_wrong_logp_for_a_stacked_tau():
+    """Once this fails on every supported PyMC, the refusal of such models can go."""
+    sizes = np.array([1.0, 2.0, 3.0])
+    with pm.Model() as model:
+        pm.MvNormal("y", tau=pm.Data("tau", sizes[:, None, None] * COVARIANCE), observed=ROWS[:3])
+    laws = (stats.multivariate_normal(cov=np.linalg.inv(size * COVARIANCE)) for size in sizes)
+    right = sum(law.logpdf(row) for law, row in zip(laws, ROWS, strict=False))
+    assert model.compile_logp()({}) != pytest.approx(right)
