@@ -38,7 +38,7 @@ def scratch_folder(monkeypatch, tmp_path):
         ("groups", r"large: Matthews correlation (1\.0|0\.9)"),
         ("edge_covariates", r"slope: -"),
         ("mixture", r"(9\d|100)% of the rows"),
-        ("hidden_factors", r"(?s)0 hidden factors: \d+ edges.*2 hidden factors: \d+ edges"),
+        ("hidden_factors", r"(?s)No factor: [1-9] edges.*One hidden factor: \d+ edges"),
         ("measurement_error", r"(?s)ignored: real edges of 0\.[23].*modelled: real edges of 0\.4"),
         ("imputation", r"ECM +[01]\.\d"),
         ("rolling", r"2017-03-01 +\d+"),

@@ -282,8 +282,7 @@ def test_covariance_posteriors_that_are_improper_or_not_conjugate():
     for arguments in ((collinear,), (collinear + 1, "cov", True), (collinear, "cov", False, True)):
         with pytest.raises(ValueError, match=r"'sigma' would be improper: \d rows span only 2"):
             step(*arguments)
-    with pytest.raises(ValueError, match="as if it were its inverse"):
-        step(ROWS, "tau")
+    assert "sigma_acceptance" in step(ROWS, "tau").stats_dtypes_shapes
     assert step(ROWS[:2]).vars  # fewer rows than columns is proper
 
 
