@@ -237,8 +237,8 @@ CASES = {
         ),
     ),
     "entry": beside_rows(
-        lambda o: pm.Normal("entry", o[0, 1], 0.1, observed=-0.35),
-        lambda o: stats.norm.logpdf(o[:, 0, 1], -0.35, 0.1),
+        lambda o: pm.Normal("entry", o[0, 1], 0.15, observed=-0.35),
+        lambda o: stats.norm.logpdf(o[:, 0, 1], -0.35, 0.15),
     ),
     "correlation": Case(
         normal(cov=lambda s, o, y: correlation(s, spreads(y))),

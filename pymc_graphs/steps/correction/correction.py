@@ -22,6 +22,8 @@ _CLIMBS, _ATTEMPTS, _WARM_SWEEPS = 12, 40, 8
 # The sweeps of tuning that climb again, because the other variables are still on their way.
 _RECLIMBS = (3, 8, 20)
 _MOST_SAMPLES = 24
+# Fewer rejections than this show a rest that is conjugate after all.
+_EXACT = 1e-3
 # After this many sweeps beyond tuning, a column accepted less often than this is reported.
 _JUDGED, _STUCK = 100, 0.02
 
@@ -35,6 +37,8 @@ class CorrectionState:
     tuned: int = 0
     next_fit: int = 4
     sampled: int = 0
+    # A running mean over tuning of the share of blocks rejected.
+    rejection: float = 0.0
 
 
 class Correction:
@@ -165,12 +169,18 @@ class Correction:
             if gain:
                 schedule.resize(blocks, chances, gain)
             found += chances
+        if gain:
+            state.rejection += 0.2 * (1.0 - np.mean(found) - state.rejection)
+        # Where the rest flattens out, as when a factor takes over a variance, the stand-in's tails
+        # are too light to propose what the posterior allows. A random walk gets there and back.
+        count = 3 + len(found) // (2 * len(proposers)) if state.rejection > _EXACT else 0
         # The anchors of the scale are forgotten here, so the nudges need not heed them.
         for proposer, schedule in zip(proposers, state.schedules, strict=True):
             p = len(schedule.fussy)
             for slot in proposer.slots:
                 scales = [(j, p) for j in range(p if surrogate.weight[slot] else 0)]
-                for cell in schedule.slow + scales:
+                diagonal = [(j, j) for j in rng.permutation(p)[:count].tolist()]
+                for cell in schedule.slow + scales + diagonal:
                     step = np.exp(schedule.log_steps[cell] + rng.normal()) * rng.normal()
                     chance = walk.nudge(rng, proposer, slot, known, cell, step)
                     if gain and chance is not None:

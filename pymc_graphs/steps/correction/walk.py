@@ -174,6 +174,7 @@ class Walk:
     ) -> float | None:
         """Make a random walk step on an entry ``(j, k)``, or for ``k = p`` on the scale of ``j``.
 
+        On the diagonal it multiplies the Schur complement, which can then come close to zero.
         Return the chance of accepting, or None if the entry is a structural zero.
         """
         (j, k), old, log_ratio = cell, self.matrices[slot], 0.0
@@ -183,7 +184,8 @@ class Walk:
             new[:, j] *= np.exp(step)
             log_ratio = step * (2 + free.sum())
         elif k == j:
-            new[j, j], log_ratio = old[j, j] * np.exp(step), step
+            new[j, j] += np.expm1(step) / self._places[slot].inverse[j, j]
+            log_ratio = step
         elif free[k]:
             new[j, k] = new[k, j] = old[j, k] + step * np.sqrt(old[j, j] * old[k, k])
         else:
