@@ -49,6 +49,8 @@ def network_model(
     coords = dict.fromkeys(_DIMS, names)
     with pm.Model(coords=coords, model=None) as model, warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
+        # PyMC 5 warns of its own code when it truncates an inverse Gamma.
+        warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
         matrix = _declare_prior(prior, kind, scale, len(rows), b)
         keyword, key = {"tau" if kind == "precision" else "cov": matrix}, f"{matrix.name}__centre"
         if likelihood == "copula":
