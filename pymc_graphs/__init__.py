@@ -28,8 +28,8 @@ from pymc_graphs.stats.edges import edge_probabilities, edge_summary, select_gra
 from pymc_graphs.stats.estimates import predict, stein_estimate
 from pymc_graphs.stats.networks import centrality, top_graphs
 from pymc_graphs.stats.normalizer import graph_log_marginal_likelihood, gwishart_log_normalizer
+from pymc_graphs.steps.coefficients.step import CoefficientGibbs
 from pymc_graphs.steps.methods import CovarianceGibbs, GWishartGibbs, PrecisionGibbs
-from pymc_graphs.steps.samplers.coefficients import CoefficientGibbs
 from pymc_graphs.workflows.funds import fund_alphas
 from pymc_graphs.workflows.learn import learn_graph
 from pymc_graphs.workflows.rolling import rolling_graphs

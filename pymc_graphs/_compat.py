@@ -14,6 +14,8 @@ from pymc_graphs._pymc import get_random_generator
 # These ops moved between modules, so take their classes from what the public functions build.
 MatrixInverse = type(pt.linalg.inv(pt.matrix()).owner.op.core_op)
 Cholesky = type(pt.linalg.cholesky(pt.matrix()).owner.op.core_op)
+Solve = type(pt.linalg.solve(pt.matrix(), pt.matrix()).owner.op.core_op)
+SolveTriangular = type(pt.linalg.solve_triangular(pt.matrix(), pt.matrix()).owner.op.core_op)
 INDEXING_OPS = tuple(
     getattr(subtensor, name)
     for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")

@@ -11,8 +11,9 @@ from pymc.distributions.transforms import _default_transform as default_transfor
 from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.abstract import _logprob as log_densities
 from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.rewriting import specialization_ir_rewrites_db
 from pymc.logprob.transforms import IntervalTransform
-from pymc.logprob.utils import replace_rvs_by_values
+from pymc.logprob.utils import CheckParameterValue, replace_rvs_by_values
 from pymc.pytensorf import rewrite_pregrad
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.step_methods.compound import StepMethodState, flatten_steps
@@ -20,6 +21,7 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_default_varnames, get_random_generator, get_value_vars_from_user_vars
 
 __all__ = [
+    "CheckParameterValue",
     "IntervalTransform",
     "MvStudentTRV",
     "PartialObservedRV",
@@ -37,6 +39,7 @@ __all__ = [
     "replace_rvs_by_values",
     "rewrite_pregrad",
     "rv_size_is_none",
+    "specialization_ir_rewrites_db",
     "support_points",
     "transformed_conditional_logp",
 ]

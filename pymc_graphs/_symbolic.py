@@ -12,13 +12,15 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Identity, Second
-from pytensor.tensor.basic import Nonzero
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, Nonzero, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Unique
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
-from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
+
+from pymc_graphs._compat import INDEXING_OPS
 
 Tensor = Any
 
@@ -61,6 +63,12 @@ def unwrap(tensor: Tensor) -> Tensor:
     return tensor
 
 
+def without_broadcast(mean: Tensor) -> Tensor:
+    """Undo PyMC's broadcast of a mean against its covariance, which would compute that matrix."""
+    mean = unwrap(mean)
+    return unwrap(mean.owner.inputs[1]) if isinstance(scalar_op(mean), Second) else mean
+
+
 def _sources(tensor: Tensor, by_value: bool) -> Iterator[tuple[Tensor, bool]]:
     """Yield the inputs behind a tensor's value or shape, each with whether its own value counts."""
     op = core_op(tensor)
@@ -74,6 +82,22 @@ def _sources(tensor: Tensor, by_value: bool) -> Iterator[tuple[Tensor, bool]]:
             # Elsewhere only integers and masks can set a shape.
             counts = not getattr(source, "dtype", "float").startswith("float")
             yield source, counts and not isinstance(op, Elemwise | DimShuffle | Dot | SpecifyShape)
+
+
+def value_sources(tensor: Tensor) -> list[Tensor]:
+    """Return the inputs of a tensor's op whose values, and not only their shapes, reach it."""
+    return [source for source, by_value in _sources(tensor, True) if by_value]
+
+
+def moved_inputs(node: Any) -> list[int]:
+    """If an op only copies entries of some inputs, return their places. The others steer it."""
+    op, count = node.op, len(node.inputs)
+    if isinstance(op, MakeVector | Join):
+        return [i for i in range(count) if node.inputs[i].ndim or isinstance(op, MakeVector)]
+    if getattr(op, "set_instead_of_inc", False):
+        return [0, 1]
+    single = DimShuffle, Reshape, Alloc, SpecifyShape, ViewOp, ExtractDiag, Split
+    return [0] if isinstance(op, single + INDEXING_OPS) else []
 
 
 def value_ancestors(tensors: Iterable[Tensor], stop: Iterable[Tensor] = ()) -> set[Tensor]:
@@ -141,3 +165,15 @@ def dependents(model: Any, rv: Tensor) -> list[Tensor]:
     sources = [(other, other.owner.inputs) for other in model.basic_RVs if other is not rv]
     sources += [(potential, [potential]) for potential in model.potentials]
     return [item for item, inputs in sources if rv in value_ancestors(inputs, model.basic_RVs)]
+
+
+def reached_through_bounds(model: Any, rv: Tensor, direct: list[Tensor]) -> list[Tensor]:
+    """Return the dependents of variables that move with ``rv``, because their transforms use it."""
+    found = []
+    for other in direct:
+        if (transform := model.rvs_to_transforms.get(other)) is not None:
+            value = transform.backward(model.rvs_to_values[other], *other.owner.inputs)
+            if rv in value_ancestors([value], model.basic_RVs):
+                users = dependents(model, other)
+                found += users + reached_through_bounds(model, other, users)
+    return found

@@ -98,7 +98,7 @@ def sample(
     if thinning > 1 and not kwargs.get("quiet"):
         log.info(f"Storing 1 draw in {thinning} to stay within max_memory={max_memory:.2g} bytes.")
 
-    with _without_messages(log.name, "" if kwargs.get("quiet") else None):
+    with model, _without_messages(log.name, "" if kwargs.get("quiet") else None):
         steps = _make_steps(model, step, point, kwargs)
     means: defaultdict[int, Totals] = defaultdict(Totals)
 

@@ -14,6 +14,7 @@ from pymc_graphs.kernels.numerics import jit, linalg
 
 PACKAGE = ROOT / "pymc_graphs"
 PURPOSES = {
+    "CheckParameterValue": "checking the parameters of latent rows cell by cell",
     "IntervalTransform": "reading the point of a truncated slab variance",
     "MvStudentTRV": "recognising Student t rows",
     "PartialObservedRV": "recognising a table with missing cells",
@@ -31,6 +32,7 @@ PURPOSES = {
     "replace_rvs_by_values": "the logp of a potential, given a plain matrix",
     "rewrite_pregrad": "a stable gradient of the rest",
     "rv_size_is_none": "the coefficients' support point",
+    "specialization_ir_rewrites_db": "a cheap logp for rows with scales of their own",
     "support_points": "registering the continuous priors' start",
     "transformed_conditional_logp": "the logp of a variable, given a plain matrix",
 }

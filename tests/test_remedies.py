@@ -101,7 +101,9 @@ def data_for_a_batch(mended):
     omega = pg.GraphicalLasso("omega", shape=(2, 3, 3))
     pm.MvNormal("y", tau=omega[1], observed=ROWS)
     idata = sample(5)
-    return pg.edge_summary(idata.sel({"omega_dim_0": 1}) if mended else idata, data=ROWS)["shrinkage"]
+    return pg.edge_summary(idata.sel({"omega_dim_0": 1}) if mended else idata, data=ROWS)[
+        "shrinkage"
+    ]
 
 
 @offers("give them another prior")

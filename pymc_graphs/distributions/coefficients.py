@@ -14,6 +14,7 @@ from pymc_graphs._labels import align_together, model_dims
 from pymc_graphs._pymc import rv_size_is_none
 from pymc_graphs._symbolic import Tensor, as_float_tensor
 from pymc_graphs.distributions.parameters import fixed_values
+from pymc_graphs.distributions.recording import record_mixture
 from pymc_graphs.distributions.spike_slab import check_mixture, mixture_conditions, mixture_logp
 from pymc_graphs.kernels.numerics.jit import Array
 
@@ -22,6 +23,7 @@ class SpikeSlabCoefficientsRV(RandomVariable):
     name = "graphs_spike_slab_coefficients"
     signature = "(),(),()->()"
     dtype = "float64"
+    parameters = ("v0", "v1", "pi")
     _print_name = ("SpikeSlabCoefficients", "\\operatorname{SpikeSlabCoefficients}")
 
     def rng_fn(self, rng: np.random.Generator, v0: Array, v1: Array, pi: Array, size: Any) -> Array:
@@ -36,8 +38,8 @@ class SpikeSlabCoefficients(Continuous):
 
         f(x) = (1 - \pi) N(x \mid 0, v_0^2) + \pi N(x \mid 0, v_1^2)
 
-    `CoefficientGibbs` samples them, which needs them to enter the mean of one ``pm.MvNormal`` or
-    ``pm.MvStudentT``: as a vector of intercepts, or as a matrix in ``X @ coefficients``. Labelled
+    `CoefficientGibbs` samples them in any model, and fastest in a normal or Student t mean that is
+    linear in them. `edge_probabilities` gives the probability of each one's slab. Labelled
     parameters are matched to the labels of ``dims``.
 
     Parameters
@@ -62,7 +64,9 @@ class SpikeSlabCoefficients(Continuous):
             kwargs = align_together(kwargs, model_dims(pm.modelcontext(None), dims or ()))
         except ValueError as error:
             raise ValueError(f"{cls.__name__} {name!r}: {error}") from None
-        return super().__new__(cls, name, dims=dims, **kwargs)
+        rv = super().__new__(cls, name, dims=dims, **kwargs)
+        record_mixture(rv)
+        return rv
 
     @classmethod
     def dist(cls, v0: Any, v1: Any, pi: Any = 0.5, **kwargs: Any) -> Tensor:

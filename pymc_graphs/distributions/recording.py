@@ -7,7 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_graphs import _record
-from pymc_graphs._symbolic import Tensor, evaluate, is_constant
+from pymc_graphs._pymc import rv_size_is_none
+from pymc_graphs._symbolic import Tensor, evaluate, example_value, is_constant
 
 
 def default_dims(name: str, ndim: int) -> tuple[str, ...]:
@@ -70,3 +71,35 @@ def _record_variable(
         record(name, value[(0,) * len(leading)] if leading else value)
     else:
         record(name, pt.broadcast_to(value, batch + core), tuple(dims[: len(batch) + rank]))
+
+
+def record_mixture(rv: Tensor) -> None:
+    """Record the parameters of coefficients: as scalars, or else in the variable's shape."""
+    model, op = pm.modelcontext(None), rv.owner.op
+    given = dict(zip(op.parameters, op.dist_params(rv.owner), strict=True))
+    named = model.named_vars_to_dims.get(rv.name) or [None] * rv.ndim
+    dims = [own or other for own, other in zip(named, default_dims(rv.name, rv.ndim), strict=True)]
+    size = op.size_param(rv.owner)
+    shape = (
+        pt.stack(pt.broadcast_shape(*given.values())) if rv_size_is_none(size) and rv.ndim else size
+    )
+    if not all(all(value.type.broadcastable) for value in given.values()):
+        for dim, length in zip(dims, lengths := example_value(shape), strict=True):
+            if dim not in model.coords:
+                model.add_coord(dim, range(length))
+    items: dict[str, Any] = {"format": _record.FORMAT_VERSION}
+    for key, value in given.items():
+        if all(value.type.broadcastable):
+            value = value.reshape(())
+        if is_constant(value):
+            items[key] = evaluate(value)
+        elif value.ndim:
+            record(_record.entry(rv.name, key), pt.broadcast_to(value, shape), tuple(dims))
+        else:
+            record(_record.entry(rv.name, key), value)
+    columns = np.broadcast_arrays(*items.values())
+    if columns[0].ndim:
+        columns = [np.broadcast_to(column, lengths) for column in columns]
+    model.add_coord(axis := _record.entry(rv.name, "item"), list(items))
+    table = pt.constant(np.stack(columns, axis=-1), dtype="float64")
+    record(_record.entry(rv.name, _record.MIXTURE), table, (*dims[: table.ndim - 1], axis))

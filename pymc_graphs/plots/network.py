@@ -15,12 +15,18 @@ from matplotlib.lines import Line2D
 
 from pymc_graphs._tables import node_groups
 from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.plots.arrows import draw_arrows
 from pymc_graphs.plots.panels import panels
 from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes, short, text_style
 from pymc_graphs.stats.edges import select_graph
 
 _MOST_ON_CIRCLE = 15
 _MOST_LABELLED = 60
+_STRENGTHS = {
+    "precision": "partial_correlation",
+    "covariance": "correlation",
+    "coefficient": "coefficient",
+}
 
 
 def plot_graph(
@@ -36,7 +42,8 @@ def plot_graph(
     """Draw the selected graph.
 
     An edge's colour and dashes show its sign, its width the strength of the (partial)
-    correlation, and its opacity the probability.
+    correlation, and its opacity the probability. A square matrix of coefficients is drawn with
+    arrows from row to column, and with loops for its diagonal.
 
     Parameters
     ----------
@@ -44,7 +51,7 @@ def plot_graph(
         The result of sampling, or of `select_graph`. A batch gets a panel for each graph, with one
         layout.
     var_name : str, optional
-        Needed only where the trace holds several graphs.
+        Needed where the trace holds several graphs, and for coefficients.
     groups : mapping or sequence, optional
         A group for each node, shown by colour.
     pos : mapping, optional
@@ -60,6 +67,11 @@ def plot_graph(
     selected = isinstance(idata, nx.Graph | dict)
     found = idata if selected else select_graph(idata, var_name, **selection)
     graph = nx.compose_all(list(found.values())) if isinstance(found, dict) else found
+    graph = (
+        nx.restricted_view(nx.Graph(graph), [], list(nx.selfloop_edges(graph)))
+        if graph.is_directed()
+        else graph
+    )
     nodes, p = list(graph), len(graph)
     membership = node_groups(groups, nodes)
     on_circle = pos is None and (p <= _MOST_ON_CIRCLE or not graph.edges)
@@ -72,7 +84,7 @@ def plot_graph(
     draw = partial(_draw, places=places, membership=membership, labels=labels, on_circle=on_circle)
     if isinstance(found, dict):
         return panels(found, draw, ax, (0.75 * side, 0.75 * side + 0.6))
-    return draw(graph, axes(ax, side, side + 0.4))
+    return draw(found, axes(ax, side, side + 0.4))
 
 
 def _draw(
@@ -106,7 +118,7 @@ def _draw(
 
 
 def _strength(attributes: dict[str, Any]) -> float:
-    return attributes.get("partial_correlation", attributes.get("correlation", np.nan))
+    return next((attributes[key] for key in _STRENGTHS.values() if key in attributes), np.nan)
 
 
 def _circle(count: int) -> Array:
@@ -165,16 +177,17 @@ def _draw_edges(ax: Axes, graph: nx.Graph, places: dict[Hashable, Array]) -> lis
     colours = np.where(np.isnan(strengths), NEUTRAL, np.where(strengths < 0, NEGATIVE, POSITIVE))
     opacity = [0.1 + 0.8 * attributes.get("probability", 1.0) ** 2 for *_, attributes in edges]
     thickness = min(1.0, 6.0 / np.sqrt(len(graph)))
-    lines = LineCollection(
-        [(places[a], places[b]) for a, b, _ in edges],
-        colors=[to_rgba(colour, alpha) for colour, alpha in zip(colours, opacity, strict=True)],
-        linewidths=thickness * (0.5 + 7.0 * np.nan_to_num(np.abs(strengths), nan=0.15)),
-        linestyles=[(0, (3, 1)) if strength < 0 else "solid" for strength in strengths],
-    )
-    ax.add_collection(lines)
+    widths = thickness * (0.5 + 7.0 * np.nan_to_num(np.abs(strengths), nan=0.15).clip(0.0, 1.0))
+    shades = [to_rgba(colour, alpha) for colour, alpha in zip(colours, opacity, strict=True)]
+    styles = [(0, (3, 1)) if strength < 0 else "solid" for strength in strengths]
+    ends = [(places[a], places[b]) for a, b, _ in edges]
+    if graph.is_directed():
+        draw_arrows(ax, np.array(list(places.values())), ends, shades, widths, styles)
+    else:
+        ax.add_collection(LineCollection(ends, colors=shades, linewidths=widths, linestyles=styles))
     if np.isnan(strengths).all():
         return []
-    what = "correlation" if graph.graph.get("kind") == "covariance" else "partial correlation"
+    what = _STRENGTHS.get(graph.graph.get("kind"), "partial_correlation").replace("_", " ")
     return [
         Line2D([], [], color=colour, ls=style, lw=thickness * 2.6, label=f"{what} {value}")
         for colour, style, value in ((POSITIVE, "-", "+0.3"), (NEGATIVE, (0, (3, 1)), "\u22120.3"))

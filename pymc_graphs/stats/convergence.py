@@ -11,6 +11,7 @@ from pymc_graphs.stats.trace import GraphTrace, graph_records, sampled_traces
 
 # Chains whose probabilities for an edge differ by more than this tell different stories.
 _DISAGREEMENT = 0.3
+_BLOCK = 2**18
 
 
 def convergence_problems(idata: Any, names: list[str]) -> list[str]:
@@ -50,8 +51,12 @@ def worst_edge_r_hat(idata: Any) -> float:
 
 
 def _worst_r_hat(draws: Array) -> float:
-    spread = draws.std(axis=(0, 1))
-    return float(split_r_hat(draws / np.where(spread > 0, spread, 1.0)).max(initial=1.0))
+    """Take the quantities in blocks, since latent rows can fill most of the memory."""
+    worst = 1.0
+    for block in np.array_split(draws, 1 + draws.size // _BLOCK, axis=-1):
+        spread = block.std(axis=(0, 1))
+        worst = split_r_hat(block / np.where(spread > 0, spread, 1.0)).max(initial=worst)
+    return float(worst)
 
 
 def _edge_disagreement(trace: GraphTrace, name: str) -> list[str]:

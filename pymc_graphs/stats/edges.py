@@ -10,6 +10,7 @@ from scipy.special import logit
 
 from pymc_graphs._checks import check_choice, check_fraction
 from pymc_graphs.stats.batches import each_array, each_item, each_table
+from pymc_graphs.stats.coefficients import CoefficientTrace, names_coefficients
 from pymc_graphs.stats.diagnostics import mean_and_interval, monte_carlo_error, split_r_hat
 from pymc_graphs.stats.prior_odds import prior_inclusion
 from pymc_graphs.stats.thresholding import unshrunk_strength
@@ -24,13 +25,16 @@ def edge_probabilities(idata: Any, var_name: str | None = None) -> xr.DataArray:
     idata
         The result of sampling or of `ecm`.
     var_name : str, optional
-        Needed only where the trace holds several graphs.
+        Needed where the trace holds several graphs, and for `SpikeSlabCoefficients`.
 
     Returns
     -------
     xarray.DataArray
         A labelled symmetric p x p matrix with a zero diagonal, behind any leading dimensions.
+        For coefficients, the probability of each one's slab, with the variable's own dimensions.
     """
+    if names_coefficients(idata, var_name):
+        return CoefficientTrace(idata, str(var_name)).probabilities()
     return each_array(open_traces(idata, var_name), _probabilities)
 
 
@@ -49,7 +53,7 @@ def edge_summary(
     idata
         The result of sampling or of `ecm`.
     var_name : str, optional
-        Needed only where the trace holds several graphs.
+        Needed where the trace holds several graphs, and for `SpikeSlabCoefficients`.
     interval : float, default 0.95
         Mass of the equal-tailed credible interval.
     data : table, optional
@@ -66,12 +70,15 @@ def edge_summary(
             and R-hat; and its posterior odds over the odds that the prior implies, with any random
             hyperparameter at its posterior mean.
         ``partial_correlation``, ``lower``, ``upper``
-            Posterior mean and interval. For a covariance graph the first is ``correlation``.
+            Posterior mean and interval. For a covariance graph the first is ``correlation``. For
+            coefficients it is ``coefficient``, and ``source`` and ``target`` are row and column.
         ``excludes_zero``, ``shrinkage``, ``r_hat``
             For the lassos and the horseshoe: whether the interval excludes 0; the mean as a share
             of its value without shrinkage (Wang 2012, section 2.3), which is no probability; and
             the R-hat of the (partial) correlation.
     """
+    if names_coefficients(idata, var_name):
+        return CoefficientTrace(idata, str(var_name)).summary(interval)
     return each_table(_traces(idata, var_name, data), lambda trace: _summary(trace, interval, data))
 
 
@@ -143,7 +150,7 @@ def select_graph(
     idata
         The result of sampling or of `ecm`.
     var_name : str, optional
-        Needed only where the trace holds several graphs.
+        Needed where the trace holds several graphs, and for `SpikeSlabCoefficients`.
     rule : {"probability", "interval", "shrinkage"}, optional
         Keep an edge if its probability exceeds ``threshold``, if its credible interval excludes 0,
         or if its ``shrinkage`` exceeds ``threshold``. The default is the first where the prior has
@@ -161,8 +168,19 @@ def select_graph(
     networkx.Graph
         With every node. Each edge carries its row of `edge_summary`, less the Bayes factor.
         For a batch, a dictionary of such graphs by their labels on the leading dimensions.
+        A square matrix of coefficients gives a ``networkx.DiGraph``, from row to column.
     """
     check_fraction("threshold", threshold)
+    if fdr is not None and (rule not in (None, "probability") or threshold != 0.5):
+        raise ValueError("fdr replaces threshold, and applies to rule='probability' only.")
+    if names_coefficients(idata, var_name):
+        trace, rule = CoefficientTrace(idata, str(var_name)), rule or "probability"
+        check_choice("rule", rule, ("probability", "interval"))
+        graphs = {
+            key: _filled(nx.DiGraph(kind="coefficient"), trace.nodes, table, rule, threshold, fdr)
+            for key, table in trace.tables(interval).items()
+        }
+        return graphs.get(None, graphs)
     options = rule, threshold, fdr, interval, data
     return each_item(_traces(idata, var_name, data), lambda trace: _select(trace, *options))
 
@@ -178,8 +196,6 @@ def _select(
     table = _best_first(_pair_table(trace, interval, data))
     rule = rule or ("probability" if "probability" in table or fdr is not None else "interval")
     check_choice("rule", rule, ("probability", "interval", "shrinkage"))
-    if fdr is not None and (rule != "probability" or threshold != 0.5):
-        raise ValueError("fdr replaces threshold, and applies to rule='probability' only.")
     if rule == "probability":
         trace.require_indicators()
     elif rule == "interval":
@@ -191,7 +207,18 @@ def _select(
             "rule='shrinkage' is for the lassos and the horseshoe, and needs the rows whose law "
             "the matrix gives. If the trace's observed table is not those, pass them as data."
         )
+    return _filled(nx.Graph(kind=trace.kind), trace.labels.tolist(), table, rule, threshold, fdr)
 
+
+def _filled(
+    graph: nx.Graph,
+    nodes: list[Any],
+    table: pd.DataFrame,
+    rule: str,
+    threshold: float,
+    fdr: float | None,
+) -> nx.Graph:
+    """Add the nodes, and the rows of a sorted table that the rule keeps."""
     if fdr is not None:
         check_fraction("fdr", fdr)
         kept = (1.0 - table["probability"]).expanding().mean() <= fdr
@@ -199,8 +226,7 @@ def _select(
         kept = (table["lower"] > 0) | (table["upper"] < 0)
     else:
         kept = table[rule] > threshold
-    graph = nx.Graph(kind=trace.kind)
-    graph.add_nodes_from(trace.labels.tolist())
+    graph.add_nodes_from(nodes)
     for row in table[kept].to_dict("records"):
         graph.add_edge(row.pop("source"), row.pop("target"), **row)
     return graph

@@ -25,11 +25,19 @@ from pymc_graphs._pymc import (
 from pymc_graphs._symbolic import Tensor
 from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.steps.inputs import Point
+from pymc_graphs.steps.latent_layer.claims import layer_priors, visible_model
+from pymc_graphs.steps.latent_layer.finding import Layer
 from pymc_graphs.steps.likelihoods.total import prior_behind
 
 # A child of PyMC's logger, so that its messages appear beside PyMC's.
 log = logging.getLogger("pymc.graphs")
 Stats = dict[str, Any]
+
+
+def describe_terms(name: str, kinds: dict[str, list[str]]) -> str | None:
+    """Return the log's line on how the terms that depend on a variable are sampled."""
+    parts = [f"{kind} {', '.join(names)}" for kind, names in kinds.items() if names]
+    return f"Terms of {name}: {'; '.join(parts)}" if parts else None
 
 
 class Totals:
@@ -82,7 +90,7 @@ class GraphStepState(StepMethodState):
 
 
 class _HandsOn(ABCMeta):
-    """Joins a new step to PyMC's own for any missing cells that it won but cannot draw.
+    """Joins a new step to PyMC's own for any latent variables that it won but cannot draw.
 
     PyMC assigns a variable before anyone can see what else depends on it. This is not done in
     ``__new__``, which also runs when a step is unpickled.
@@ -112,25 +120,31 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
     ) -> None:
         model = pm.modelcontext(model)
         if vars is None:
-            rvs = [rv for rv in model.free_RVs if self.competence(rv, True)]
+            rvs = [rv for rv in model.free_RVs if self._priors(rv, model)]
         else:
             rvs = [model.values_to_rvs[v] for v in get_value_vars_from_user_vars(vars, model)]
-        strangers = [rv.name for rv in rvs if not self.competence(rv, True)]
+        # PyMC passes the initial point only to steps that it chose, after the user's own.
+        chosen = initial_point is not None
+        owners = {rv: self._priors(rv, None) or self._priors(rv, model) for rv in rvs}
+        strangers = [rv.name for rv in rvs if not owners[rv]]
         if strangers or not rvs:
             raise ValueError(
                 f"{type(self).__name__} cannot sample {strangers or 'any variable of this model'}. "
                 "Leave out the step argument, and pm.sample picks a method for each variable."
             )
+        self._offered = rvs if chosen else model.free_RVs
         self.sweeps = check_count("sweeps", sweeps)
         self.rng = get_random_generator(rng)
         point = model.initial_point() if initial_point is None else initial_point
         with one_blas_thread():
-            priors = list(dict.fromkeys(map(prior_behind, rvs)))
+            priors = list(dict.fromkeys(prior for rv in rvs for prior in owners[rv]))
             self.updaters = self._make_updaters(model, priors, point, compile_kwargs)
         moved = [rv for updater in self.updaters for rv in updater.variables]
-        # PyMC passes the initial point only to steps that it chose, after the user's own.
-        chosen = initial_point is not None
-        if chosen and (taken := [rv.name for rv in moved if rv not in rvs]):
+        # Other steps may move the variables of a latent layer too.
+        moved = [
+            rv for rv in moved if rv in self._offered or self._suits(prior_behind(rv).owner.op)
+        ]
+        if taken := [rv.name for rv in moved if rv not in self._offered]:
             raise ValueError(
                 f"{taken} must be sampled by {type(self).__name__}, together with "
                 f"{[rv.name for rv in rvs]}. Remove them from the other step method."
@@ -144,17 +158,29 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
         types = {name: kind for u in self.updaters for name, kind in u.stats.items()}
         self.stats_dtypes_shapes: dict[str, Any] = {k: (kind, []) for k, kind in types.items()}
         self.stats_dtypes = [types]
-        offered = rvs if chosen else model.free_RVs
-        cells = [rv for rv in offered if rv not in moved and prior_behind(rv) in moved]
-        self.others = _pymc_steps(model, cells, point, compile_kwargs) if cells else []
+        left = [rv for rv in self._offered if rv not in moved]
+        left = [rv for rv in left if set(self._priors(rv, visible_model(rv))) & set(moved)]
+        self.others = _pymc_steps(model, left, point, compile_kwargs) if left else []
         for line in filter(None, (updater.describe() for updater in self.updaters)):
             log.info(line)
 
     @classmethod
     def competence(cls, var: Tensor, has_grad: bool) -> Competence:
         """Tell PyMC which variables this step is meant for."""
-        suits = cls._suits(getattr(prior_behind(var).owner, "op", None))
+        suits = cls._priors(var, visible_model(var))
         return Competence.IDEAL if suits else Competence.INCOMPATIBLE
+
+    @classmethod
+    def _priors(cls, rv: Tensor, model: Any) -> list[Tensor]:
+        """Return the priors of this step's kind that ``rv`` is, or is a latent part of."""
+        prior = prior_behind(rv)
+        own = cls._suits(getattr(prior.owner, "op", None))
+        return [prior] if own else layer_priors(rv, model, cls._suits)
+
+    def _may_move(self, layer: Layer) -> bool:
+        """Tell whether the user left these rows to us, or could not have."""
+        rv = layer.rows.variable
+        return rv in self._offered or (layer.rows.root is not None and visible_model(rv) is None)
 
     @classmethod
     @abstractmethod

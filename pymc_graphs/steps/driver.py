@@ -1,5 +1,6 @@
 """The one loop of every graph prior: latents, sweep or correction, averages, and statistics."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,14 +9,19 @@ import numpy as np
 
 from pymc_graphs import _record
 from pymc_graphs.kernels.numerics.jit import Array, Mask
-from pymc_graphs.steps.base import Stats, Updater
+from pymc_graphs.steps.base import Stats, Updater, describe_terms
 from pymc_graphs.steps.correction.correction import Correction, CorrectionState
 from pymc_graphs.steps.inputs import Point
+from pymc_graphs.steps.latent_layer.finding import Layer, find_layers
+from pymc_graphs.steps.latent_layer.term import LayerTerm
 from pymc_graphs.steps.likelihoods.rest import Rest
 from pymc_graphs.steps.likelihoods.term import LatentTerm, Statistics
 from pymc_graphs.steps.likelihoods.total import LikelihoodState
 from pymc_graphs.steps.misfit import SizeWatch
 from pymc_graphs.steps.samplers.base import Sampler
+from pymc_graphs.steps.scaling import rescaling
+from pymc_graphs.steps.shared_scales import find_shared_scales
+from pymc_graphs.steps.variable import flat_stack
 
 
 @dataclass
@@ -25,6 +31,9 @@ class DriverState:
     sampler: Any
     # By variable, for those whose residuals have a size that only the chain can tell.
     watches: dict[int, SizeWatch]
+    # For each shared scale: the log of its step for each node, and for all nodes.
+    log_steps: list[Array]
+    tuned: int = 0
     likelihoods: tuple[LikelihoodState, ...] = ()
     correction: CorrectionState | None = None
     edges: Mask | None = None
@@ -39,10 +48,16 @@ class Driver(Updater):
         sampler: Sampler[Any],
         point: Point,
         compile_kwargs: dict[str, Any] | None,
+        may_move: Callable[[Layer], bool],
     ) -> None:
         self.name, self._sampler = sampler.name, sampler
         self._likelihoods = [variable.likelihood for variable in sampler.variables]
         matrices = [model[variable.name] for variable in sampler.variables]
+        self._layers: list[tuple[int, LayerTerm]] = []
+        for v, (own, matrix) in enumerate(zip(self._likelihoods, matrices, strict=True)):
+            for layer in filter(may_move, find_layers(model, matrix, point)):
+                self._layers.append((v, LayerTerm(layer, matrix, model, compile_kwargs)))
+                own.replace([layer.rows.variable, *layer.users], self._layers[-1][1])
         # Matrices on one graph move together, so a term must be conjugate for all that it uses.
         rest = list(dict.fromkeys(term for own in self._likelihoods for term in own.rest))
         for own in self._likelihoods:
@@ -54,9 +69,14 @@ class Driver(Updater):
             kind, density = sampler.variables[0].kind, Rest(model, matrices, rest, compile_kwargs)
             self._correction = Correction(sampler.variables[0].name, kind, density)
 
+        self._shared = [
+            (v, shared)
+            for v, (own, matrix) in enumerate(zip(self._likelihoods, matrices, strict=True))
+            for shared in find_shared_scales(model, matrix, own.terms, point, compile_kwargs)
+        ]
+
         latents = [variable for own in self._likelihoods for variable in own.variables]
         self.variables = list(dict.fromkeys([model[self.name], *matrices, *latents]))
-        self._cycles = max((own.cycles for own in self._likelihoods), default=1)
         self._short = self._short_history()
         self.stats = {_record.entry(v.name, "nu"): np.float64 for v in sampler.variables}
         if sampler.has_edges:
@@ -92,9 +112,10 @@ class Driver(Updater):
     def describe(self) -> str | None:
         conjugate = list(dict.fromkeys(t.name for own in self._likelihoods for t in own.terms))
         corrected = self._correction.rest.names if self._correction else []
-        lists = {"conjugate": conjugate, "corrected": corrected}
-        parts = [f"{label} {', '.join(names)}" for label, names in lists.items() if names]
-        return f"Terms of {self.name}: {'; '.join(parts)}" if parts else None
+        latent = [layer.name for _, layer in self._layers]
+        conjugate = [name for name in conjugate if name not in latent]
+        lists = {"conjugate": conjugate, "latent rows": latent, "corrected": corrected}
+        return describe_terms(self.name, lists)
 
     @property
     def state(self) -> DriverState | None:
@@ -116,22 +137,18 @@ class Driver(Updater):
     def _start(self, rng: np.random.Generator, point: Point) -> DriverState:
         sampler, starts = self._sampler, [own.start(rng, point) for own in self._likelihoods]
         inner, blank = sampler.init(rng, point, starts)
-        state = DriverState(inner, {v: SizeWatch() for v in self._watched})
+        steps = [np.full(sampler.variables[v].p + 1, -2.0) for v, _ in self._shared]
+        state = DriverState(inner, {v: SizeWatch() for v in self._watched}, steps)
         if self._correction is not None:
             # PyMC's default start may be within a hard bound that the random one breaks.
-            default = _stack([sampler.read(point, v) for v in range(len(starts))])
-            options = [self._matrices(state), default][: 1 + blank]
+            default = flat_stack([sampler.read(point, v) for v in range(len(starts))])
+            options = [sampler.stack(inner), default][: 1 + blank]
             proposers = partial(sampler.proposers, rng, inner)
             state.correction, stack = self._correction.start(
                 rng, point, options, _join(starts), proposers
             )
             sampler.load(rng, inner, stack)
         return state
-
-    def _matrices(self, state: DriverState) -> Array:
-        return _stack(
-            [self._sampler.matrix(state.sampler, v) for v in range(len(self._likelihoods))]
-        )
 
     def _draw_latents(self, rng: np.random.Generator, state: DriverState) -> None:
         for v, own in enumerate(self._likelihoods):
@@ -141,6 +158,27 @@ class Driver(Updater):
             if own.latent:
                 own.draw_latents(rng, self._sampler.precision(state.sampler, v))
                 self._sampler.observe(state.sampler, v, own.current)
+
+    def _rescale_layers(self, rng: np.random.Generator, state: DriverState) -> None:
+        sampler = self._sampler
+        for v, layer in self._layers if self._correction is None else ():
+            if layer.is_due_to_rescale:
+                own, (rows, inner) = self._likelihoods[v], layer.current
+                n, outer = own.current[0], own.current[1] - inner
+                products = flat_stack([sampler.precision(state.sampler, v) * outer]).sum(axis=0)
+                with rescaling(rng, sampler, state.sampler, v) as scaling:
+                    layer.rescale(rng, scaling, float(np.sum(n - rows)), products)
+                own.current = n, outer + layer.current[1]
+                sampler.observe(state.sampler, v, own.current)
+
+    def _move_shared_scales(
+        self, rng: np.random.Generator, state: DriverState, point: Point, tune: bool
+    ) -> None:
+        state.tuned += tune
+        for (v, shared), log_steps in zip(self._shared, state.log_steps, strict=True):
+            with rescaling(rng, self._sampler, state.sampler, v) as scaling:
+                shared.move(rng, point, scaling, log_steps, tune * 2.0 / np.sqrt(4.0 + state.tuned))
+            self._sampler.store(state.sampler, point)
 
     def _sweep(
         self, rng: np.random.Generator, state: DriverState, point: Point, tune: bool
@@ -152,7 +190,7 @@ class Driver(Updater):
         known = _join([own.current for own in self._likelihoods])
         proposers = partial(self._sampler.proposers, rng, state.sampler)
         stack, acceptance = self._correction.sweep(
-            rng, state.correction, point, self._matrices(state), known, proposers, tune
+            rng, state.correction, point, self._sampler.stack(state.sampler), known, proposers, tune
         )
         self._sampler.load(rng, state.sampler, stack)
         return acceptance
@@ -166,15 +204,20 @@ class Driver(Updater):
 
     def update(self, rng: np.random.Generator, point: Point, sweeps: int, tune: bool) -> Stats:
         sampler, first = self._sampler, self._state is None
+        for _, layer in self._layers:
+            layer.tune = tune
+            layer.read(point)
         state = self._state = self._state or self._start(rng, point)
         stale = first or sampler.begin(state.sampler, point)
         for v, own in enumerate(self._likelihoods):
             own.begin(point)
             if not own.latent and (stale or own.varies):
                 sampler.observe(state.sampler, v, own.current)
-        acceptance, count = 0.0, sweeps * self._cycles
+        cycles = (term.cycles for own in self._likelihoods for term in own.latent)
+        acceptance, count = 0.0, sweeps * max(cycles, default=1)
         for _ in range(count):
             self._draw_latents(rng, state)
+            self._rescale_layers(rng, state)
             acceptance += self._sweep(rng, state, point, tune) / count
             self._add_to_totals(state)
             if self._short is not None:
@@ -185,6 +228,9 @@ class Driver(Updater):
         for v, own in enumerate(self._likelihoods):
             if own.latent:
                 own.store(point, sampler.matrix(state.sampler, v))
+        for _, layer in self._layers:
+            layer.redraw_missing(rng, point)
+        self._move_shared_scales(rng, state, point, tune)
         self._watch_sizes(state, point)
         return self._statistics(state, point, acceptance)
 
@@ -208,11 +254,7 @@ class Driver(Updater):
         return dict(zip(self.stats, found, strict=True))
 
 
-def _stack(parts: list[Array]) -> Array:
-    return np.concatenate([part.reshape(-1, *part.shape[-2:]) for part in parts])
-
-
 def _join(parts: list[Statistics]) -> Statistics:
-    return np.concatenate([np.ravel(n) for n, _ in parts]), _stack(
+    return np.concatenate([np.ravel(n) for n, _ in parts]), flat_stack(
         [scatter for _, scatter in parts]
     )

@@ -37,7 +37,9 @@ class _ShrinkageGibbs(GraphStep):
         self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
     ) -> Sequence[Updater]:
         samplers = (ShrinkageSampler(model, rv, self.method, point, compile_kwargs) for rv in rvs)
-        return [Driver(model, sampler, point, compile_kwargs) for sampler in samplers]
+        return [
+            Driver(model, sampler, point, compile_kwargs, self._may_move) for sampler in samplers
+        ]
 
     @classmethod
     def _suits(cls, op: Any) -> bool:
@@ -153,7 +155,10 @@ class GWishartGibbs(GraphStep):
             raise ValueError(
                 "method applies to known graphs only. Leave it out for a random graph."
             )
-        return [Driver(model, sampler, point, compile_kwargs) for sampler in samplers.values()]
+        return [
+            Driver(model, sampler, point, compile_kwargs, self._may_move)
+            for sampler in samplers.values()
+        ]
 
     @classmethod
     def _suits(cls, op: Any) -> bool:

@@ -15,6 +15,11 @@ def stacked(parts: Sequence[np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
     return np.reshape(parts, batch + parts[0].shape) if batch else parts[0]
 
 
+def flat_stack(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Join matrices and batches of them along one axis."""
+    return np.concatenate([part.reshape(-1, *part.shape[-2:]) for part in parts])
+
+
 class MatrixVariable:
     """A matrix or a batch of them: its place in the point, its parameters and its likelihood."""
 

@@ -38,7 +38,10 @@ def prior_draws(prior):
         return exact.three_node_gwishart(30_000) / 2
     if prior == "lasso":
         return exact.restrict(rng, rng.laplace(size=(900_000, 3)), 1.0)[0]
-    lam, count = (2.0 if prior == "covariance" else 1.0), 1_500_000 if prior == "covariance" else 600_000
+    lam, count = (
+        (2.0 if prior == "covariance" else 1.0),
+        1_500_000 if prior == "covariance" else 600_000,
+    )
     return exact.spike_slab_prior(count, 3, 0.1, 1.0, 0.5, lam)[0]
 
 

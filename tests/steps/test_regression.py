@@ -97,21 +97,3 @@ def test_bad_tables():
         pg.sparse_sur(y, market[1:])
     with pytest.raises(ValueError, match=r"missing values: \['market'\]"):
         pg.sparse_sur(y, market.mask(market > 3))
-
-
-@pytest.mark.parametrize(
-    "likelihood",
-    [
-        lambda a: pm.MvNormal("y", pm.math.exp(a), COVARIANCE, observed=ROWS),
-        lambda a: pm.MvNormal("y", a + a, COVARIANCE, observed=ROWS),
-        lambda a: pm.MvNormal("y", a, COVARIANCE * (1 + a[0] ** 2), observed=ROWS),
-        lambda a: pm.MvStudentT("y", 4 + a[0] ** 2, mu=a, scale=COVARIANCE, observed=ROWS),
-        lambda a: pm.Normal("y", a, observed=ROWS),
-        lambda a: (pm.MvNormal("y", a, COVARIANCE, observed=ROWS), pm.Potential("x", a.sum())),
-    ],
-)
-def test_other_uses_of_coefficients_are_refused(likelihood):
-    with pm.Model():
-        likelihood(pg.SpikeSlabCoefficients("alpha", 0.1, 1, shape=3))
-        with pytest.raises(ValueError, match=r"Cannot sample \['alpha'\].*'y'"):
-            pg.CoefficientGibbs()

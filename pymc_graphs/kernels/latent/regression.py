@@ -1,11 +1,37 @@
-"""Coefficients with spike-and-slab priors under a normal likelihood."""
+"""A block of coefficients with spike-and-slab priors, under a normal likelihood.
+
+Each indicator is drawn with its own coefficient integrated out, and with all the *members* too:
+the coefficients in the slab, and those that even the spike holds only loosely. So one predictor can
+take over from another that it is correlated with. With ``k`` coefficients and ``d`` members a pass
+costs ``O(k (k + d^2))``. Its order is random, which makes it reversible.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.special import expit, logit
 
-from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
+from pymc_graphs.kernels.numerics.jit import Array, Indices, inner, kernel
+from pymc_graphs.kernels.numerics.linalg import dot, draw_gaussian, small_inverse
+
+# Up to this many coefficients of a block are members wherever they stand.
+MOST_LOOSE = 64
+
+
+class Mixture(NamedTuple):
+    """The precisions of the spike and of the slab, and the log odds of the slab."""
+
+    spike: Array
+    slab: Array
+    log_odds: Array
+
+
+class _Members(NamedTuple):
+    """The members, and their law given the other coefficients, in the arrays' leading parts."""
+
+    which: Indices
+    mean: Array
+    covariance: Array
 
 
 def slab_probability(values: Array, v0: Array, v1: Array, pi: Array) -> Array:
@@ -13,31 +39,127 @@ def slab_probability(values: Array, v0: Array, v1: Array, pi: Array) -> Array:
     return expit(logit(pi) + np.log(v0 / v1) + 0.5 * values**2 * (v0**-2.0 - v1**-2.0))
 
 
-def draw_coefficients(
-    rng: np.random.Generator,
-    current: Array,
-    precision: Array,
-    shift: Array,
-    v0: Array,
-    v1: Array,
-    pi: Array,
-) -> Array:
-    """Draw each indicator with all coefficients integrated out, then all coefficients at once.
+@inner
+def _log_evidence(prior: float, curvature: float, shift: float) -> float:
+    """Integrate ``exp(shift x - curvature x^2 / 2)`` against a centred normal of this precision."""
+    return 0.5 * (shift * shift / (prior + curvature) - np.log1p(curvature / prior))
 
-    The likelihood is ``exp(shift @ x - x @ precision @ x / 2)``.
-    """
-    in_slab = rng.random(len(current)) < slab_probability(current, v0, v1, pi)
-    covariance = inverse(precision + np.diag(np.where(in_slab, v1, v0) ** -2.0))
-    mean = covariance @ shift
-    for i in np.flatnonzero((pi > 0) & (pi < 1)):
-        old, new, sign = (v1[i], v0[i], -1.0) if in_slab[i] else (v0[i], v1[i], 1.0)
-        change = new**-2.0 - old**-2.0
-        growth = 1.0 + change * covariance[i, i]
-        log_odds = sign * logit(pi[i]) + np.log(old / new)
-        log_odds -= 0.5 * (np.log(growth) + change * mean[i] ** 2 / growth)
-        if rng.logistic() < log_odds:
-            in_slab[i], gain = not in_slab[i], change / growth * covariance[i]
-            mean, covariance = mean - gain * mean[i], covariance - np.outer(gain, covariance[i])
-    factor = cholesky(precision + np.diag(np.where(in_slab, v1, v0) ** -2.0))
-    whitened = solve_triangular(factor, shift, lower=True) + rng.standard_normal(len(current))
-    return solve_triangular(factor, whitened, lower=True, trans="T")
+
+@inner
+def _add_outer(members: _Members, size: int, vector: Array, weight: float, move: float) -> None:
+    for a in range(size):
+        members.mean[a] += move * vector[a]
+        for b in range(size):
+            members.covariance[a, b] += weight * vector[a] * vector[b]
+
+
+@inner
+def _admit(
+    members: _Members, size: int, i: int, slopes: Array, mean: float, variance: float
+) -> None:
+    """Add ``i``, which has this marginal law, and on which the others fall by ``slopes``."""
+    _add_outer(members, size, slopes, variance, -mean)
+    for a in range(size):
+        members.covariance[a, size] = members.covariance[size, a] = -variance * slopes[a]
+    members.which[size], members.mean[size], members.covariance[size, size] = i, mean, variance
+
+
+@inner
+def _drop(members: _Members, last: int, place: int) -> None:
+    members.which[place], members.mean[place] = members.which[last], members.mean[last]
+    for a in range(last + 1):
+        members.covariance[place, a] = members.covariance[last, a]
+    for a in range(last):
+        members.covariance[a, place] = members.covariance[a, last]
+
+
+@inner
+def _hold(x: Array, i: int, value: float, precision: Array, pull: Array) -> None:
+    change, x[i] = value - x[i], value
+    for k in range(len(x)):
+        pull[k] -= change * precision[i, k]
+
+
+@kernel
+def _members_precision(precision: Array, priors: Array, which: Indices) -> Array:
+    block = np.empty((len(which), len(which)))
+    for a in range(len(which)):
+        for b in range(a + 1):
+            block[a, b] = precision[which[a], which[b]]
+        block[a, a] += priors[which[a]]
+    return block
+
+
+@kernel
+def draw_block(
+    rng: np.random.Generator, current: Array, precision: Array, gradient: Array, prior: Mixture
+) -> Array:
+    """Return new coefficients. The log likelihood has this gradient at ``current``."""
+    k, size, spare = len(current), 0, MOST_LOOSE
+    # Members count as 0 in x, and ``pull`` is the gradient there.
+    x, pull, order = current.copy(), gradient.copy(), np.argsort(rng.random(k))
+    priors, loose, work, slopes = np.empty(k), np.zeros(k, np.bool_), np.empty(k), np.empty(k)
+    members = _Members(np.empty(k, np.int64), np.empty(k), np.empty((k, k)))
+    for i in order:
+        spike, slab = prior.spike[i], prior.slab[i]
+        odds = prior.log_odds[i] + 0.5 * (np.log(slab / spike) + (spike - slab) * x[i] ** 2)
+        priors[i] = slab if odds > rng.logistic() else spike
+        loose[i] = spare > 0 and precision[i, i] > 0.1 * spike
+        spare -= loose[i]
+        if loose[i] or priors[i] == slab:
+            members.which[size], size = i, size + 1
+            _hold(x, i, 0.0, precision, pull)
+    covariance = small_inverse(_members_precision(precision, priors, members.which[:size]))
+    for a in range(size):
+        work[a] = pull[members.which[a]]
+    for a in range(size):
+        members.mean[a] = dot(covariance[a], work, size)
+        for b in range(size):
+            members.covariance[a, b] = covariance[a, b]
+
+    for i in order:
+        spike, slab, place = prior.spike[i], prior.slab[i], -1
+        for a in range(size):
+            place = a if members.which[a] == i else place
+        # With the members integrated out, the likelihood of i has this curvature and shift.
+        if place >= 0:
+            mean, variance = members.mean[place], members.covariance[place, place]
+            curvature, shift = max(1.0 / variance - priors[i], 0.0), mean / variance
+            for a in range(size):
+                slopes[a] = members.covariance[place, a] / variance
+        else:
+            for a in range(size):
+                work[a] = precision[i, members.which[a]]
+            for a in range(size):
+                slopes[a] = dot(members.covariance[a], work, size)
+            curvature = max(precision[i, i] - dot(work, slopes, size), 0.0)
+            shift = pull[i] - dot(work, members.mean, size) + curvature * x[i]
+        odds = _log_evidence(slab, curvature, shift) - _log_evidence(spike, curvature, shift)
+        old, priors[i] = priors[i], slab if prior.log_odds[i] + odds > rng.logistic() else spike
+        stays, new_variance = loose[i] or priors[i] == slab, 1.0 / (curvature + priors[i])
+        value = shift * new_variance
+        if not stays:
+            value += np.sqrt(new_variance) * rng.standard_normal()
+        if place >= 0 and priors[i] != old:
+            _add_outer(members, size, slopes, stays * new_variance - variance, value - mean)
+            if not stays:
+                size -= 1
+                _drop(members, size, place)
+                _hold(x, i, value, precision, pull)
+        elif place < 0:
+            held = 0.0 if stays else value
+            for a in range(size):
+                members.mean[a] -= (held - x[i]) * slopes[a]
+            _hold(x, i, held, precision, pull)
+            if stays:
+                _admit(members, size, i, slopes, value, new_variance)
+                size += 1
+
+    for a in range(size):
+        work[a] = pull[members.which[a]]
+    draw_gaussian(
+        rng, _members_precision(precision, priors, members.which[:size]), size, work, True
+    )
+    for a in range(size):
+        x[members.which[a]] = work[a]
+    return x

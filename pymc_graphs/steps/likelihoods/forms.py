@@ -74,7 +74,7 @@ def _rank_one_parts(factor: Tensor) -> list[Tensor]:
     raise Unsupported("multiplies it by a random matrix that is not written as an outer product")
 
 
-def _transposed(tensor: Tensor) -> Tensor | None:
+def transposed(tensor: Tensor) -> Tensor | None:
     op = core_op(tensor)
     if isinstance(op, DimShuffle) and op.input_ndim >= 2:
         *leading, rows, columns = range(op.input_ndim)
@@ -102,7 +102,7 @@ class FormReader:
         involved = [i for i, source in enumerate(inputs) if self.uses(source)]
         if isinstance(op, MatrixInverse):
             return [form.inverse() for form in self.read(inputs[0])]
-        if (source := _transposed(tensor)) is not None:
+        if (source := transposed(tensor)) is not None:
             return [form.transpose() for form in self.read(source)]
         if isinstance(scalar_op(tensor), ps.Mul) and len(involved) == 1:
             others = [source for i, source in enumerate(inputs) if i not in involved]
@@ -119,7 +119,7 @@ class FormReader:
 
     def _read_product(self, left: Tensor, right: Tensor) -> list[Form]:
         op = core_op(left)
-        if isinstance(op, Cholesky) and op.lower and _transposed(right) == left:
+        if isinstance(op, Cholesky) and op.lower and transposed(right) == left:
             return self.read(left.owner.inputs[0])
         if not self.uses(left) and (vector := _diagonal_of(left)) is not None:
             return [form.times([vector[:, None]]) for form in self.read(right)]

@@ -40,6 +40,7 @@ class LatentRowsTerm(NormalTerm, LatentTerm):
     """
 
     _key: str | None = None
+    _cycles = 1
     _layout: list[_Group] | None = None
 
     @classmethod
@@ -54,9 +55,13 @@ class LatentRowsTerm(NormalTerm, LatentTerm):
             self.variables = [tensors["missing"]]
             mask = self.inputs.fixed["mask"].reshape(-1, self.p)
             # Imputed cells hold the matrix back for about this many sweeps.
-            self.cycles = min(_MOST_CYCLES, round(len(mask) / max(1, (~mask).sum(axis=0).min())))
+            self._cycles = min(_MOST_CYCLES, round(len(mask) / max(1, (~mask).sum(axis=0).min())))
             if "nu" not in tensors and not self.batch:
                 self.short_columns = tuple(np.flatnonzero(mask.mean(axis=0) > 0.5).tolist())
+
+    @property
+    def cycles(self) -> int:
+        return self._cycles
 
     def refresh(self) -> None:
         super().refresh()
@@ -103,5 +108,5 @@ class LatentRowsTerm(NormalTerm, LatentTerm):
     def store(self, point: Point, matrix: Array) -> None:
         if self._key is not None:
             values, mask = self._values, self._values["mask"]
-            table = self._rows.reshape(mask.shape) / self._scales(values) + values["mean"]
+            table = self._rows.reshape(mask.shape) / self.scales(values) + values["mean"]
             point[self._key] = table[mask]

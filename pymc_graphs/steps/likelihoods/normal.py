@@ -1,21 +1,14 @@
 """The term of a ``pm.MvNormal``, observed or latent."""
 
 import numpy as np
-import pytensor.scalar as ps
 from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_graphs._pymc import MvStudentTRV, PartialObservedRV
-from pymc_graphs._symbolic import Tensor, scalar_op, unwrap
+from pymc_graphs._symbolic import Tensor, without_broadcast
 from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.term import Parts, Statistics, Term, register
 from pymc_graphs.steps.misfit import warn_if_off_centre
-
-
-def _without_broadcast(mean: Tensor) -> Tensor:
-    """Undo PyMC's broadcast of the mean against the covariance, which would invert the matrix."""
-    mean = unwrap(mean)
-    return unwrap(mean.owner.inputs[1]) if isinstance(scalar_op(mean), ps.Second) else mean
 
 
 def read_rows(rv: Tensor) -> Parts | None:
@@ -31,7 +24,7 @@ def read_rows(rv: Tensor) -> Parts | None:
         return None
     *nu, mean, covariance = rv.owner.op.dist_params(rv.owner)
     return Parts(
-        data, {"mean": _without_broadcast(mean)} | ({"nu": nu[0]} if nu else {}), covariance
+        data, {"mean": without_broadcast(mean)} | ({"nu": nu[0]} if nu else {}), covariance
     )
 
 
@@ -64,7 +57,7 @@ class NormalTerm(Term):
         self._moments = None
 
     def statistics(self, values: Point) -> Statistics:
-        data, mean, scales = self._data(values), values["mean"], self._scales(values)
+        data, mean, scales = self._data(values), values["mean"], self.scales(values)
         rows_alike = "index" not in values and mean.ndim <= 1 and scales.ndim <= 1
         if rows_alike and "data" in self.inputs.fixed and data.size:
             # Moments of the data spare a pass over the rows in every draw.
@@ -114,4 +107,4 @@ class NormalTerm(Term):
 
     def _residuals(self, values: Point) -> Array:
         """Return the rows, centred and rescaled to have the prior's matrix as their own."""
-        return (self._data(values) - values["mean"]) * self._scales(values)
+        return (self._data(values) - values["mean"]) * self.scales(values)

@@ -8,6 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_function
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.random.type import RandomType
@@ -24,8 +25,8 @@ Given = list[np.ndarray]
 _STEP = 1e-3
 
 
-class Rest:
-    """The log density of ``terms`` as a function of a stack of all the matrices in ``rvs``."""
+class Logp:
+    """The log density of ``terms`` as a function of the untransformed values of ``rvs``."""
 
     def __init__(
         self,
@@ -33,55 +34,66 @@ class Rest:
         rvs: Sequence[Tensor],
         terms: Sequence[Tensor],
         compile_kwargs: dict[str, Any] | None,
+        with_gradient: bool = True,
     ) -> None:
         self.names = [term.name for term in terms]
-        self._shapes = [rv.type.shape for rv in rvs]
-        ends = np.cumsum([np.prod(shape[:-2], dtype=int) for shape in self._shapes])
-        self._spans = list(map(slice, [0, *ends], ends))
-        matrices = [rv.type(f"{rv.name}_matrix") for rv in rvs]
-        logps = _log_densities(model, dict(zip(rvs, matrices, strict=True)), terms)
+        inputs = [rv.type(f"{rv.name}_input") for rv in rvs]
+        logps = log_densities(model, terms, dict(zip(rvs, inputs, strict=True)))
         for term, logp in logps.items():
             if any(isinstance(v.type, RandomType) for v in ancestors([logp])):
                 raise redrawn(rvs[0].name, term)
-        # The logp of a variable from pymc.dims has its plain tensor in ``values``.
-        plain: list[Tensor] = [getattr(logp, "values", logp) for logp in logps.values()]
-        total = pt.sum([logp.sum(dtype="float64") for logp in plain])
+        total = pt.sum([logp.sum(dtype="float64") for logp in logps.values()])
         used = set(ancestors([total]))
         others = [value for value in model.value_vars if value in used]
         self._others = {value.name: value.dtype for value in others}
         options = {"on_unused_input": "ignore"} | (compile_kwargs or {})
-        self._logp = compile_function([*matrices, *others], total, **options)
+        self._logp = compile_function([*inputs, *others], total, **options)
         self._logp.trust_input = True
-        try:
-            slopes = pytensor.grad(rewrite_pregrad(total), matrices, disconnected_inputs="ignore")
-            self._slopes = compile_function([*matrices, *others], slopes, **options)
+        self._slopes: Any = None
+        if with_gradient and (slopes := gradients(total, inputs)) is not None:
+            self._slopes = compile_function([*inputs, *others], slopes, **options)
             self._slopes.trust_input = True
-        except (NotImplementedError, NullTypeGradError, MethodNotDefined):
-            self._slopes = None
         self.has_gradient, self.varies = self._slopes is not None, bool(others)
 
     def given(self, point: Point) -> Given:
         return [np.array(point[name], dtype) for name, dtype in self._others.items()]
 
-    def _split(self, stack: Array) -> list[Array]:
-        return [stack[span].reshape(s) for span, s in zip(self._spans, self._shapes, strict=True)]
-
-    def logp(self, stack: Array, given: Given) -> float:
+    def evaluate(self, values: Sequence[Array], given: Given) -> float:
         """Return the log density, or minus infinity wherever it cannot be evaluated."""
         try:
-            value = float(self._logp(*self._split(stack), *given))
+            value = float(self._logp(*values, *given))
         except np.linalg.LinAlgError:
             return -np.inf
         return value if value < np.inf else -np.inf
 
+    def slopes(self, values: Sequence[Array], given: Given) -> list[Array]:
+        """Return the gradients, with NaN wherever they cannot be evaluated."""
+        try:
+            return self._slopes(*values, *given)
+        except np.linalg.LinAlgError:
+            return [np.full(value.shape, np.nan) for value in values]
+
+
+class Rest(Logp):
+    """The same, as a function of one stack of all the matrices in ``rvs``."""
+
+    def __init__(self, model: Any, rvs: Sequence[Tensor], *args: Any) -> None:
+        super().__init__(model, rvs, *args)
+        self._shapes = [rv.type.shape for rv in rvs]
+        ends = np.cumsum([np.prod(shape[:-2], dtype=int) for shape in self._shapes])
+        self._spans = list(map(slice, [0, *ends], ends))
+
+    def _split(self, stack: Array) -> list[Array]:
+        return [stack[span].reshape(s) for span, s in zip(self._spans, self._shapes, strict=True)]
+
+    def logp(self, stack: Array, given: Given) -> float:
+        return self.evaluate(self._split(stack), given)
+
     def gradient(self, stack: Array, given: Given) -> Array:
         """Return the symmetric ``G`` for which a change ``E`` adds ``tr(G E)``; NaN if unknown."""
-        if self._slopes is None:
+        if not self.has_gradient:
             return self._differences(stack, given)
-        try:
-            parts = self._slopes(*self._split(stack), *given)
-        except np.linalg.LinAlgError:
-            return np.full(stack.shape, np.nan)
+        parts = self.slopes(self._split(stack), given)
         slopes = np.concatenate([np.reshape(part, (-1, *stack.shape[1:])) for part in parts])
         return 0.5 * (slopes + slopes.swapaxes(1, 2))
 
@@ -99,16 +111,31 @@ class Rest:
         return slopes
 
 
-def _log_densities(
-    model: Any, matrices: dict[Tensor, Tensor], terms: Sequence[Tensor]
+def gradients(total: Tensor, inputs: Sequence[Tensor]) -> list[Tensor] | None:
+    """Return the gradients of a log density, or None if PyTensor has none."""
+    try:
+        return pytensor.grad(rewrite_pregrad(total), list(inputs), disconnected_inputs="ignore")
+    except (NotImplementedError, NullTypeGradError, MethodNotDefined):
+        return None
+
+
+def log_densities(
+    model: Any, terms: Sequence[Tensor], changes: dict[Tensor, Tensor]
 ) -> dict[Tensor, Tensor]:
-    """Build each term's logp as ``model.logp`` does, but with our matrices as plain inputs."""
+    """Build each term's logp as ``model.logp`` does, but with some of its tensors changed."""
+    old = [v for v in (*model.basic_RVs, *model.potentials) if v not in changes]
+    new = dict(zip(old, graph_replace(old, changes, strict=False), strict=True))
     maps = {
-        "rvs_to_values": dict(model.rvs_to_values) | matrices,
-        "rvs_to_transforms": dict(model.rvs_to_transforms) | dict.fromkeys(matrices),
+        name: {new[rv]: entry for rv, entry in getattr(model, name).items() if rv in new}
+        for name in ("rvs_to_values", "rvs_to_transforms")
     }
     potentials = [term for term in terms if term in model.potentials]
     rvs = [term for term in terms if term not in potentials]
-    logps = transformed_conditional_logp(rvs, jacobian=True, **maps) if rvs else []
-    logps += replace_rvs_by_values(potentials, **maps) if potentials else []
-    return dict(zip(rvs + potentials, logps, strict=True))
+    logps = []
+    if rvs:
+        logps += transformed_conditional_logp([new[v] for v in rvs], jacobian=True, **maps)
+    if potentials:
+        logps += replace_rvs_by_values([new[v] for v in potentials], **maps)
+    # The logp of a variable from pymc.dims has its plain tensor in ``values``.
+    plain = (getattr(logp, "values", logp) for logp in logps)
+    return dict(zip(rvs + potentials, plain, strict=True))

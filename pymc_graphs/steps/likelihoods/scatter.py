@@ -26,6 +26,6 @@ class ScatterTerm(Term):
         check_scatter(f"The data of {self.name!r}", fixed["data"], float(fixed["n"]), self.p)
 
     def statistics(self, values: Point) -> Statistics:
-        scales = self._scales(values)
+        scales = self.scales(values)
         scatter = 0.5 * (values["data"] + values["data"].T) * np.outer(scales, scales)
         return self._collect((i, values["n"], scatter) for i, _ in self._groups(values, ()))

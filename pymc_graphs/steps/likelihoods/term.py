@@ -104,13 +104,17 @@ class Term:
     @property
     def has_hidden_size(self) -> bool:
         """Whether the size of the residuals is unknown before sampling, and no scale absorbs it."""
-        random = self.inputs.random
-        return bool(random & {"data", "mean"}) and random.isdisjoint(self._powers)
+        return bool(self.inputs.random & {"data", "mean"}) and not self.has_random_scales
 
     def _unknown(self, any_scale: bool) -> set[str]:
         return self.inputs.random - set(self._powers if any_scale else ())
 
-    def _scales(self, values: Point) -> Array:
+    @property
+    def has_random_scales(self) -> bool:
+        return not self.inputs.random.isdisjoint(self._powers)
+
+    def scales(self, values: Point) -> Array:
+        """Return the factors that give the rows the prior's matrix as their own."""
         return node_scales([(values[key], power) for key, power in self._powers.items()])
 
     def _groups(self, values: Point, shape: tuple[int, ...]) -> Iterator[tuple[Index, Any]]:
@@ -134,12 +138,15 @@ class Term:
 class LatentTerm(Term):
     """A term that is conjugate given latent variables, which the matrix's step draws."""
 
-    # How often a draw alternates between the latent variables and the matrix.
-    cycles = 1
     # The columns that are mostly missing, and can be integrated out.
     short_columns: tuple[int, ...] = ()
     # The matrix whose scale the term leaves to the prior, if there is one.
     unscaled: Index | None = None
+
+    @property
+    def cycles(self) -> int:
+        """How often a draw alternates between the latent variables and the matrix."""
+        return 1
 
     def start(self, rng: np.random.Generator, values: Point) -> Statistics:
         """Begin a chain, and return rough statistics for the matrix to start from."""

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_graphs._pymc import PartialObservedRV
-from pymc_graphs._symbolic import Tensor, dependents, value_ancestors
+from pymc_graphs._symbolic import Tensor, dependents, reached_through_bounds
 from pymc_graphs.distributions.copula import SealRV
 from pymc_graphs.distributions.labels import priors_behind
 from pymc_graphs.kernels.numerics.jit import Array
@@ -31,18 +31,6 @@ def prior_behind(rv: Tensor) -> Tensor:
     return rv
 
 
-def _reached_through_bounds(model: Any, rv: Tensor, direct: list[Tensor]) -> list[Tensor]:
-    """Return the dependents of variables that move with ``rv``, because their transforms use it."""
-    found = []
-    for other in direct:
-        if (transform := model.rvs_to_transforms.get(other)) is not None:
-            value = transform.backward(model.rvs_to_values[other], *other.owner.inputs)
-            if rv in value_ancestors([value], model.basic_RVs):
-                users = dependents(model, other)
-                found += users + _reached_through_bounds(model, other, users)
-    return found
-
-
 @dataclass
 class LikelihoodState:
     # The places of the terms whose latent rows have not moved yet.
@@ -62,7 +50,7 @@ class Likelihood:
     ) -> None:
         self._name, self._kind, self._shape = rv.name, kind, rv.type.shape
         found = dependents(model, rv)
-        rest = _reached_through_bounds(model, rv, found)
+        rest = reached_through_bounds(model, rv, found)
         self.terms: list[Term] = []
         for dependent in found:
             # A table with missing cells is two variables of one node, and one term.
@@ -114,6 +102,13 @@ class Likelihood:
             raise
         return terms
 
+    def replace(self, dependents: Collection[Tensor], term: Term) -> None:
+        """Let a term answer for these variables and potentials."""
+        names = {dependent.name for dependent in dependents}
+        self.terms = [old for old in self.terms if old.name not in names] + [term]
+        self.rest = [old for old in self.rest if old not in dependents]
+        self.leave_to_rest([])
+
     def leave_to_rest(self, rest: Collection[Tensor]) -> None:
         """Treat these variables and potentials as not conjugate, whatever their form."""
         self.rest = list(dict.fromkeys([*self.rest, *rest]))
@@ -124,7 +119,6 @@ class Likelihood:
         # The free variables that belong to a term, and that the matrix's step therefore moves.
         self.variables = [variable for term in self.terms for variable in term.variables]
         self.varies = any(term.inputs.random for term in self._plain)
-        self.cycles = max((term.cycles for term in self.latent), default=1)
         self._forget()
 
     def check(self, point: Point) -> None:

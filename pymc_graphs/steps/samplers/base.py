@@ -9,7 +9,7 @@ from pymc_graphs.kernels.numerics.jit import Array, Mask
 from pymc_graphs.steps.correction.walk import Proposer
 from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.term import LatentTerm, Statistics
-from pymc_graphs.steps.variable import MatrixVariable
+from pymc_graphs.steps.variable import MatrixVariable, flat_stack
 
 State = TypeVar("State")
 
@@ -65,6 +65,10 @@ class Sampler(ABC, Generic[State]):
 
     @abstractmethod
     def matrix(self, state: State, v: int) -> Array: ...
+
+    def stack(self, state: State) -> Array:
+        """Return a copy of all the matrices, along one axis."""
+        return flat_stack([self.matrix(state, v) for v in range(len(self.variables))])
 
     def precision(self, state: State, v: int) -> Array:
         return self.matrix(state, v)

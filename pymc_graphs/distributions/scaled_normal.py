@@ -1,0 +1,84 @@
+"""A cheaper logp for normal rows that each rescale one graph matrix, as volatilities do.
+
+PyMC would factor a covariance for every row, in every step of NUTS on the scales. This rewrite of
+its logp factors one. It leaves alone any model without a graph prior.
+"""
+
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.basic import MvNormalRV
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_graphs._pymc import log_densities, specialization_ir_rewrites_db
+from pymc_graphs._symbolic import Tensor, scalar_op, unwrap, without_broadcast
+
+
+class ScaledNormalRV(RandomVariable):
+    """Normal rows with the covariance ``covariance * outer(spreads, spreads)``."""
+
+    name = "graphs_scaled_normal"
+    signature = "(p),(p,p),(p)->(p)"
+    dtype = "floatX"
+
+    def rng_fn(self, rng: Any, mean: Any, covariance: Any, spreads: Any, size: Any) -> Any:
+        raise NotImplementedError("This variable exists only while PyMC builds a logp.")
+
+
+@log_densities.register(ScaledNormalRV)
+def _logp(op: Any, values: Any, rng: Any, size: Any, *parameters: Tensor, **kwargs: Any) -> Tensor:
+    (value,), (mean, covariance, spreads) = values, parameters
+    covariance = covariance[(0,) * (covariance.ndim - 2)]
+    root = pt.linalg.cholesky(covariance)
+    whitened = ((value - mean) / spreads) @ pt.linalg.inv(root).T
+    sizes = pt.log(pt.abs(spreads)).sum(axis=-1) + pt.log(pt.diagonal(root)).sum()
+    logp = -0.5 * ((whitened**2).sum(axis=-1) + value.shape[-1] * np.log(2.0 * np.pi)) - sizes
+    return check_parameters(logp, ~pt.isnan(logp), msg="posdef covariance")
+
+
+def _factors(tensor: Tensor, power: int) -> list[tuple[Tensor, int]]:
+    """Take a product of stacks apart, into single matrices and stacks of rows or columns."""
+    op = scalar_op(tensor)
+    if (
+        unwrap(tensor).ndim <= 2
+        or 1 in tensor.type.shape[-2:]
+        or not isinstance(op, ps.Mul | ps.TrueDiv)
+    ):
+        return [(tensor, power)]
+    signs = [1, -1] if isinstance(op, ps.TrueDiv) else [1] * len(tensor.owner.inputs)
+    parts = zip(tensor.owner.inputs, signs, strict=True)
+    return [factor for source, sign in parts for factor in _factors(source, power * sign)]
+
+
+@node_rewriter([MvNormalRV])
+def _factor_once(fgraph: Any, node: Any) -> list[Tensor] | None:
+    rng, size, mean, covariance = node.inputs
+    factors = _factors(covariance, 1)
+    matrices = [(unwrap(f), power) for f, power in factors if 1 not in f.type.shape[-2:]]
+    if len(factors) == 1 or len(matrices) != 1 or (matrices[0][0].ndim, matrices[0][1]) != (2, 1):
+        return None
+    matrix = matrices[0][0]
+    if not any(hasattr(getattr(v.owner, "op", None), "family") for v in ancestors([matrix])):
+        return None
+    if node.outputs[1].type.shape[-1] is None:
+        return None
+    # A covariance is symmetric, so the two sides' scales are proportional.
+    left = right = pt.ones_like(matrix[0])
+    for factor, power in factors:
+        if factor.type.shape[-1] == 1:
+            left = left * factor[..., 0] ** float(power)
+        elif factor.type.shape[-2] == 1:
+            right = right * factor[..., 0, :] ** float(power)
+    spreads = pt.sqrt(left * right) * pt.sign(right)
+    mean = without_broadcast(mean) + np.zeros(node.outputs[1].type.shape[-1], mean.dtype)
+    rv = ScaledNormalRV(dtype=node.op.dtype)(mean, matrix, spreads, size=size, rng=rng)
+    old = node.outputs[1]
+    return rv.owner.outputs if old.type.is_super(rv.type) else None
+
+
+specialization_ir_rewrites_db.register("pymc_graphs_factor_once", _factor_once, "basic")

@@ -1,0 +1,91 @@
+"""Summaries of `SpikeSlabCoefficients`. A square matrix of them is a directed graph."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logit
+
+from pymc_graphs import _record
+from pymc_graphs._checks import check_fraction
+from pymc_graphs._compat import get_group
+from pymc_graphs.kernels.latent.regression import slab_probability
+from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.modes.results import Mode
+from pymc_graphs.stats.diagnostics import mean_and_interval, monte_carlo_error, split_r_hat
+from pymc_graphs.stats.trace import GraphTrace
+
+
+def names_coefficients(idata: Any, var_name: str | None) -> bool:
+    if var_name is None or isinstance(idata, Mode | GraphTrace):
+        return False
+    return _record.entry(var_name, _record.MIXTURE) in get_group(idata, "constant_data")
+
+
+class CoefficientTrace:
+    def __init__(self, idata: Any, name: str) -> None:
+        posterior = get_group(idata, "posterior")
+        if name not in posterior:
+            raise ValueError(f"The trace lacks {name!r}. Add it to var_names when you sample.")
+        self.name, self._draws = name, GraphTrace.with_sample_dims(posterior[name])
+        self._frame = self._draws.isel(chain=0, draw=0, drop=True)
+        table = get_group(idata, "constant_data")[_record.entry(name, _record.MIXTURE)]
+        constants = table.to_dataset(_record.entry(name, "item"))
+        self._mixture = {}
+        for key in ("v0", "v1", "pi"):
+            values = constants.get(key, posterior.get(_record.entry(name, key)))
+            if values is None:
+                raise ValueError(
+                    f"The trace lacks {_record.entry(name, key)!r}. Add it to var_names."
+                )
+            # The user may have selected from the posterior alone.
+            own = {dim: self._draws[dim] for dim in values.dims if dim in self._draws.coords}
+            values = values.sel(own, drop=True)
+            shape = [values.sizes.get(dim, 1) for dim in self._draws.dims]
+            order = [dim for dim in self._draws.dims if dim in values.dims]
+            self._mixture[key] = values.transpose(*order).to_numpy().reshape(shape)
+
+    def _inclusion(self) -> Array:
+        return slab_probability(self._draws.to_numpy(), **self._mixture)
+
+    def probabilities(self) -> xr.DataArray:
+        return self._frame.copy(data=self._inclusion().mean(axis=(0, 1))).rename("probability")
+
+    def summary(self, interval: float) -> pd.DataFrame:
+        """Return a row for each coefficient, the best supported first."""
+        check_fraction("interval", interval)
+        shape = *self._draws.shape[:2], -1
+        inclusion, draws = self._inclusion().reshape(shape), self._draws.to_numpy().reshape(shape)
+        names = list(self._frame.dims)
+        if len(names) >= 2:
+            names[-2:] = "source", "target"
+        labels = product(*(self._frame.get_index(dim) for dim in self._frame.dims))
+        table = pd.DataFrame(list(labels), columns=names)
+        table["probability"] = inclusion.mean(axis=(0, 1))
+        table["mcse"], table["r_hat"] = monte_carlo_error(inclusion), split_r_hat(inclusion)
+        pi = np.broadcast_to(self._mixture["pi"].mean(axis=(0, 1)), self._frame.shape).ravel()
+        with np.errstate(invalid="ignore", over="ignore"):  # forced ones have no Bayes factor
+            table["bayes_factor"] = np.exp(logit(table["probability"]) - logit(pi))
+        table["coefficient"], table["lower"], table["upper"] = mean_and_interval(draws, interval)
+        order = np.lexsort([-table[key].abs().round(6) for key in ("coefficient", "probability")])
+        return table.iloc[order].reset_index(drop=True)
+
+    def tables(self, interval: float) -> dict[Any, pd.DataFrame]:
+        """Split the summary of square matrices by their leading labels; a lone one is at None."""
+        dims, table = self._frame.dims, self.summary(interval).drop(columns="bayes_factor")
+        if len(dims) < 2 or set(self.nodes) != set(self._frame.get_index(dims[-2])):
+            raise ValueError(
+                f"{self.name!r} is a graph only if its last two dimensions have the same labels. "
+                "Use edge_probabilities or edge_summary."
+            )
+        if not (leading := list(dims[:-2])):
+            return {None: table}
+        parts = dict(iter(table.groupby(leading)))
+        keys = product(*map(self._frame.get_index, leading))
+        return {k if len(k) > 1 else k[0]: parts[k].drop(columns=leading) for k in keys}
+
+    @property
+    def nodes(self) -> list[Any]:
+        return self._frame.get_index(self._frame.dims[-1]).tolist()

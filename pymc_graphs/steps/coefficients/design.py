@@ -1,0 +1,121 @@
+"""Finding the design matrix of any mean that is linear in some coefficients.
+
+The graph's structure proves that it is linear. The numbers then come from evaluating it.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_function
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.math import Dot, Sum
+
+from pymc_graphs._symbolic import (
+    INTERPRETED,
+    Tensor,
+    core_op,
+    moved_inputs,
+    scalar_op,
+    value_ancestors,
+    value_sources,
+)
+from pymc_graphs.kernels.numerics.jit import Array, Indices
+from pymc_graphs.steps.inputs import Point
+from pymc_graphs.steps.likelihoods.forms import Unsupported
+
+
+class Design(NamedTuple):
+    """The mean is ``matrix @ B``. Each layer puts each coefficient in one cell of B, or in none."""
+
+    matrix: Array
+    predictors: Indices
+    responses: Indices
+
+
+def linear_part(tensor: Tensor, rvs: list[Tensor], uses: Callable[[Tensor], bool]) -> Tensor:
+    """Return an affine function of ``rvs`` without its constant, or raise `Unsupported`."""
+    if tensor in rvs:
+        return tensor
+    if not uses(tensor):
+        return pt.zeros_like(tensor)
+    node, op, scalar = tensor.owner, core_op(tensor), scalar_op(tensor)
+    sources = value_sources(tensor)
+    involved = [i for i, source in enumerate(node.inputs) if source in sources and uses(source)]
+    widens = isinstance(scalar, ps.Cast) and tensor.dtype == "float64"
+    if isinstance(scalar, ps.Add | ps.Sub | ps.Neg | ps.Identity) or isinstance(op, Sum) or widens:
+        linear = list(range(len(node.inputs)))
+    elif isinstance(scalar, ps.Mul | ps.Second) or isinstance(op, Dot):
+        linear = involved[:1]
+    else:
+        linear = [0] if isinstance(scalar, ps.TrueDiv) else moved_inputs(node)
+    if not set(involved) <= set(linear):
+        raise Unsupported("is not linear in them")
+    inputs = [linear_part(v, rvs, uses) if i in linear else v for i, v in enumerate(node.inputs)]
+    return node.op.make_node(*inputs).outputs[tensor.index]
+
+
+class DesignReader:
+    """Evaluates the linear part of a mean at chosen coefficients."""
+
+    def __init__(
+        self, model: Any, linear: Tensor, rvs: list[Tensor], compile_kwargs: dict[str, Any] | None
+    ) -> None:
+        behind = value_ancestors([linear], model.basic_RVs)
+        self.varies = any(rv in behind for rv in model.free_RVs if rv not in rvs)
+        self._names = [rv.name for rv in rvs]
+        self._present = [rv.name for rv in rvs if rv in behind]
+        (graph,) = model.replace_rvs_by_values([linear])
+        used = set(ancestors([graph]))
+        inputs = [value for value in model.value_vars if value in used]
+        self._inputs = [value.name for value in inputs]
+        options = (compile_kwargs or {}) if self.varies else {"mode": INTERPRETED}
+        self._function = compile_function(inputs, graph, **options)
+
+    def __call__(self, point: Point, shape: tuple[int, ...], q: int) -> Design:
+        """Return the design for data of this shape, seen as a table of ``q`` columns."""
+        zeros = {name: np.zeros(point[name].shape) for name in self._names}
+
+        def mean(name: str, values: Array) -> Array:
+            given = point | zeros | {name: values}
+            found = self._function(*(given[key] for key in self._inputs))
+            return np.broadcast_to(found, shape).reshape(-1, q)
+
+        columns: list[Array] = []
+        cells, start = [], 0
+        for name, zero in zeros.items():
+            probes = _probes(zero.shape, q, lambda values, name=name: mean(name, values))
+            for owners in probes if name in self._present else ():
+                unit = zero.copy()
+                unit.flat[owners] = 1.0
+                table = mean(name, unit)
+                shared = (table == table[:, :1]).all()
+                for j in range(q) if shared else np.flatnonzero(table.any(axis=0)):
+                    columns += [table[:, j]] if j == 0 or not shared else []
+                    cells.append((start + owners[j], len(columns) - 1, j))
+            start += zero.size
+        rows = int(np.prod(shape)) // q
+        return Design(np.array(columns, float).reshape(-1, rows).T, *_layers(cells, start))
+
+
+def _probes(shape: tuple[int, ...], q: int, mean: Callable[[Array], Array]) -> Iterator[Indices]:
+    """Yield sets of coefficients that can be probed at once, as the one behind each column."""
+    counted = np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    noise = np.random.default_rng(0).uniform(1.0, 2.0, shape)
+    for axis in (axis for axis in reversed(range(len(shape))) if shape[axis] == q):
+        column = np.indices(shape)[axis]
+        # Random coefficients do not cancel, so an exact zero means that none reaches a column.
+        if not any(np.delete(mean(noise * (column == j)), j, axis=1).any() for j in range(q)):
+            yield from np.moveaxis(counted, axis, -1).reshape(-1, q)
+            return
+    yield from np.repeat(counted.reshape(-1, 1), q, axis=1)
+
+
+def _layers(cells: list[tuple[int, int, int]], count: int) -> tuple[Indices, Indices]:
+    owners, predictors, responses = np.array(sorted(cells), np.int64).reshape(-1, 3).T
+    depths = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    layers = np.full((2, 1 + depths.max(initial=0), count), -1)
+    layers[:, depths, owners] = predictors, responses
+    return layers[0], layers[1]

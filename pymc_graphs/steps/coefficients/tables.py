@@ -1,0 +1,138 @@
+"""The variables whose mean is linear in the coefficients, and whose errors are normal or t."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from pytensor.tensor.random.basic import NormalRV, StudentTRV
+
+from pymc_graphs._checks import check_finite
+from pymc_graphs._compat import MatrixInverse
+from pymc_graphs._symbolic import Tensor, core_op, unwrap, value_ancestors
+from pymc_graphs.kernels.latent import missing
+from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.numerics.linalg import inverse
+from pymc_graphs.steps.coefficients.design import Design, DesignReader, linear_part
+from pymc_graphs.steps.inputs import Inputs, Point
+from pymc_graphs.steps.likelihoods.forms import Unsupported
+from pymc_graphs.steps.likelihoods.latent_rows import imputable_key
+from pymc_graphs.steps.likelihoods.normal import joined_table, read_rows
+
+# Missing cells are integrated out where a column lacks more than this share, and their patterns
+# are few, or few for so many coefficients. Otherwise the imputed values serve.
+_GAPPY, _FEW_PATTERNS, _MOST_WORK = 0.2, 10, 3e6
+
+
+class Piece(NamedTuple):
+    """One entry of `Pieces`."""
+
+    gram: Array
+    precision: Array
+    scores: Array
+    predictors: np.ndarray
+    responses: np.ndarray
+
+
+def _split(rv: Tensor) -> dict[str, Tensor]:
+    """Return a variable's data, its mean, any ``nu``, and its sigma, covariance or precision."""
+    op = getattr(rv.owner, "op", None)
+    if type(op) in (NormalRV, StudentTRV):
+        parameters = reversed(op.dist_params(rv.owner))
+        return {"data": rv} | dict(zip(("sigma", "mean", "nu"), parameters, strict=False))
+    if (parts := read_rows(rv)) is None or (matrix := unwrap(parts.matrix)).ndim != 2:
+        raise Unsupported("is not normal or t with one covariance")
+    if isinstance(core_op(matrix), MatrixInverse):
+        return parts.data | parts.parameters | {"precision": matrix.owner.inputs[0]}
+    return parts.data | parts.parameters | {"covariance": matrix}
+
+
+class Table:
+    """One such variable. The constructor raises `Unsupported` for any other."""
+
+    def __init__(
+        self, model: Any, rv: Tensor, rvs: list[Tensor], compile_kwargs: dict[str, Any] | None
+    ) -> None:
+        def uses(tensor: Tensor) -> bool:
+            return not set(rvs).isdisjoint(value_ancestors([tensor], model.basic_RVs))
+
+        if rv in model.potentials or model.rvs_to_transforms.get(rv) is not None:
+            raise Unsupported("is a potential, or has a transform")
+        self.name, tensors = rv.name, _split(rv)
+        if any(uses(tensor) for key, tensor in tensors.items() if key != "mean"):
+            raise Unsupported("uses them outside its mean")
+        linear = linear_part(tensors["mean"], rvs, uses)
+        self._inputs = Inputs(model, tensors, compile_kwargs)
+        self._reader = DesignReader(model, linear, rvs, compile_kwargs)
+        # Cells on which anything else depends are taken as given.
+        self._cells = imputable_key(model, tensors["missing"]) if "mask" in tensors else None
+
+    def refresh(self, count: int) -> None:
+        """Read the data again. There are ``count`` coefficients."""
+        self._inputs.refresh()
+        for key, value in self._inputs.fixed.items():
+            check_finite(f"The {key} in {self.name!r}", value)
+        self._design: Design | None = None
+        self._patterns = None
+        if self._cells is not None:
+            mask = self._inputs.fixed["mask"]
+            patterns = missing.find_patterns(mask := mask.reshape(-1, mask.shape[-1]))
+            affordable = len(patterns.masks) <= max(_FEW_PATTERNS, _MOST_WORK / count**2)
+            self._patterns = patterns if affordable and mask.mean(axis=0).max() > _GAPPY else None
+
+    def pieces(self, rng: np.random.Generator, point: Point) -> list[Piece]:
+        """Return the likelihood at the point, given fresh weights for any Student t errors."""
+        values = self._inputs(point)
+        errors = joined_table(values) - values["mean"]
+        shape = errors.shape
+        q = shape[-1] if len(shape) > ("sigma" in values) else 1
+        if self._design is None or self._reader.varies:
+            self._design, self._grams = self._reader(point, shape, q), {}
+            check_finite(f"The design of {self.name!r}", self._design.matrix)
+        if "sigma" in values:
+            return self._independent(rng, errors, values, q)
+        errors = errors.reshape(-1, q)
+        omega = values["precision"] if "precision" in values else inverse(values["covariance"])
+        spread = None
+        if "nu" in values:
+            nu = np.broadcast_to(values["nu"], shape[:-1]).ravel()
+            spread = missing.draw_spread(rng, errors, omega, nu)
+        if self._patterns is None:
+            return [self._piece(0, slice(None), errors, spread, omega)]
+        self._law = np.array(omega, order="C"), np.ones(len(errors)) if spread is None else spread
+        return [
+            self._piece(t, rows, errors, spread, missing.observed_precision(omega, mask))
+            for t, (mask, rows) in enumerate(missing.each_pattern(self._patterns))
+        ]
+
+    def _independent(
+        self, rng: np.random.Generator, errors: Array, values: Point, q: int
+    ) -> list[Piece]:
+        spreads = np.broadcast_to(values["sigma"], errors.shape)
+        if "nu" in values:
+            squares = values["nu"] * spreads**2 + errors**2
+            spreads = np.sqrt(squares / rng.chisquare(values["nu"] + 1.0, errors.shape))
+        errors, spreads = errors.reshape(-1, q), spreads.reshape(-1, q)
+        if (spreads == spreads[0]).all():
+            return [self._piece(0, slice(None), errors, None, np.diag(spreads[0] ** -2.0))]
+        columns = zip(spreads.T, np.eye(q), strict=True)
+        return [self._piece(0, slice(None), errors, own, np.diag(one)) for own, one in columns]
+
+    def _piece(
+        self, key: int, rows: Any, errors: Array, spread: Array | None, omega: Array
+    ) -> Piece:
+        assert self._design is not None
+        matrix, errors = self._design.matrix[rows], errors[rows]
+        if spread is not None:
+            matrix, errors = matrix / spread[rows, None], errors / spread[rows, None]
+        elif key not in self._grams:
+            self._grams[key] = matrix.T @ matrix
+        gram = self._grams[key] if spread is None else matrix.T @ matrix
+        return Piece(gram, omega, errors.T @ matrix, *self._design[1:])
+
+    def redraw_cells(self, rng: np.random.Generator, point: Point) -> None:
+        """Redraw any missing cells that `pieces` integrated out, before anything reads them."""
+        if self._patterns is not None and self._cells is not None:
+            values, (omega, spread) = self._inputs(point), self._law
+            errors = np.ascontiguousarray(joined_table(values) - values["mean"])
+            missing.impute(rng, errors.reshape(-1, len(omega)), omega, self._patterns, spread)
+            cells = (errors + values["mean"])[values["mask"]]
+            point[self._cells] = cells.astype(point[self._cells].dtype)

@@ -1,0 +1,146 @@
+"""Proving which part of an input each entry of a log density depends on.
+
+Labels flow through the graph, and each entry keeps the least and the greatest that reach it. An op
+without a rule mixes all its inputs, so the answer may be too cautious but is never wrong.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import All, Dot, Sum
+from pytensor.tensor.special import LogSoftmax, Softmax
+
+from pymc_graphs._pymc import CheckParameterValue
+from pymc_graphs._symbolic import (
+    INTERPRETED,
+    Tensor,
+    core_op,
+    evaluate,
+    moved_inputs,
+    scalar_op,
+    value_ancestors,
+    value_sources,
+)
+
+Labels = np.ndarray
+
+
+def _conditions(condition: Tensor) -> list[Tensor]:
+    """Take a conjunction apart."""
+    kinds = All | MakeVector | ScalarFromTensor | TensorFromScalar
+    if isinstance(core_op(condition), kinds) or isinstance(scalar_op(condition), ps.Cast):
+        return [part for source in condition.owner.inputs for part in _conditions(source)]
+    return [condition]
+
+
+def addends(logps: Sequence[Tensor]) -> list[Tensor]:
+    """Return arrays whose entries sum to the same total, without reductions that hide their parts.
+
+    PyMC's checks of parameters, which fail a whole array at once, become arrays of their own.
+    """
+    parts = list(logps)
+    while True:
+        nodes = toposort(parts)
+        node = next((n for n in nodes if isinstance(n.op, OpFromGraph | CheckParameterValue)), None)
+        if node is None:
+            break
+        if isinstance(node.op, OpFromGraph):
+            inputs = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+            outputs = graph_replace(list(node.op.inner_outputs), inputs, strict=False)
+        else:
+            outputs = node.inputs[:1]
+            checks = (part for source in node.inputs[1:] for part in _conditions(source))
+            parts += [pt.switch(check, 0.0, -np.inf) for check in checks]
+        parts = graph_replace(parts, dict(zip(node.outputs, outputs, strict=True)), strict=False)
+    return [_unsummed(part) for part in parts]
+
+
+def _unsummed(part: Tensor) -> Tensor:
+    return _unsummed(part.owner.inputs[0]) if isinstance(core_op(part), Sum) else part
+
+
+class Tracer:
+    """Follows labels to ``outputs``. ``inputs`` gives a value to each input, for the shapes."""
+
+    def __init__(self, outputs: Sequence[Tensor], inputs: Mapping[Tensor, np.ndarray]) -> None:
+        self._outputs, self._inputs, self._nodes = outputs, set(inputs), list(toposort(outputs))
+        tensors = {v for node in self._nodes for v in (*node.inputs, *node.outputs)} | {*outputs}
+        arrays = [v for v in tensors if isinstance(v.type, pt.TensorType)]
+        options = {"mode": INTERPRETED, "on_unused_input": "ignore"}
+        with np.errstate(all="ignore"):
+            values = pytensor.function(list(inputs), arrays, **options)(*inputs.values())
+        self._values = dict(zip(arrays, values, strict=True))
+
+    def units(self, labels: Mapping[Tensor, Labels]) -> list[Labels] | None:
+        """Return the label behind each entry of each output, or -1; None if any has several."""
+        top = 1 + max(int(np.max(own)) for own in labels.values())
+        most = self._greatest({tensor: own + 1 for tensor, own in labels.items()})
+        least = self._greatest({tensor: top - own for tensor, own in labels.items()})
+        if any(np.any((a > 0) & (a - 1 != top - b)) for a, b in zip(most, least, strict=True)):
+            return None
+        return [own.astype(np.int64).ravel() - 1 for own in most]
+
+    def _shape(self, tensor: Tensor) -> tuple[int, ...]:
+        return np.shape(self._values.get(tensor))
+
+    def _greatest(self, labels: Mapping[Tensor, Labels]) -> list[Labels]:
+        found = {
+            v: np.broadcast_to(own, self._shape(v))
+            for v, own in labels.items()
+            if v in self._values
+        }
+        for output in (output for node in self._nodes for output in node.outputs):
+            if reached := {v: found[v] for v in value_sources(output) if v in found}:
+                found[output] = np.broadcast_to(self._through(output, reached), self._shape(output))
+        return [found.get(v, np.zeros(self._shape(v))) for v in self._outputs]
+
+    def _through(self, output: Tensor, reached: dict[Tensor, Labels]) -> Labels:
+        op, inputs = output.owner.op, output.owner.inputs
+        own = [reached.get(v, np.zeros(self._shape(v))) for v in inputs]
+        if isinstance(op, Elemwise):
+            return reduce(np.maximum, reached.values())
+        if isinstance(op, CAReduce):
+            return own[0].max(axis=op.axis, initial=0)
+        if isinstance(op, Softmax | LogSoftmax | CumOp) and op.axis is not None:
+            return own[0].max(axis=op.axis, initial=0, keepdims=True)
+        if isinstance(core_op(output), Dot) and min(v.ndim for v in inputs) >= 2:
+            return np.maximum(own[0].max(-1, keepdims=True), own[1].max(-2, keepdims=True))
+        if isinstance(op, Blockwise):
+            batch = op.batch_ndim(output.owner)
+            tops = (part.max(tuple(range(batch, part.ndim)), initial=0) for part in own)
+            return reduce(np.maximum, tops)[(..., *[None] * (output.ndim - batch))]
+        moved = moved_inputs(output.owner)
+        others = [v for i, v in enumerate(inputs) if i not in moved]
+        if moved and self._inputs.isdisjoint(value_ancestors(others)):
+            return self._rearranged(output, {i: own[i] for i in moved})
+        return np.array(max(np.max(part, initial=0) for part in own))
+
+    def _rearranged(self, output: Tensor, labels: dict[int, Labels]) -> Labels:
+        """Apply to labels an op that only moves entries."""
+        node = output.owner
+        if isinstance(node.op, MakeVector):
+            return np.array(list(labels.values()))
+        inputs = [self._constant(v) for v in node.inputs]
+        for i, own in labels.items():
+            shape = node.inputs[i].type.shape
+            inputs[i] = pt.TensorConstant(pt.TensorType("float64", shape), own.astype(float))
+        return evaluate(node.op.make_node(*inputs).outputs[output.index])
+
+    def _constant(self, variable: Tensor) -> Tensor:
+        if variable in self._values:
+            return pt.constant(self._values[variable], dtype=variable.dtype)
+        if variable.owner is None:
+            return variable
+        node = variable.owner
+        return node.op.make_node(*map(self._constant, node.inputs)).outputs[variable.index]
