@@ -98,8 +98,8 @@ class _HandsOn(ABCMeta):
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         step = super().__call__(*args, **kwargs)
-        others = step.__dict__.pop("others")
-        return CompoundStep([step, *others]) if others else step
+        steps = [step] * bool(step.vars) + step.__dict__.pop("others")
+        return CompoundStep(steps) if len(steps) > 1 else steps[0]
 
 
 class GraphStep(ChainStep, metaclass=_HandsOn):
@@ -137,7 +137,12 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
         self.rng = get_random_generator(rng)
         point = model.initial_point() if initial_point is None else initial_point
         with one_blas_thread():
-            priors = list(dict.fromkeys(prior for rv in rvs for prior in owners[rv]))
+            # Latent rows come to us even where another step has their matrix.
+            priors = [
+                prior
+                for prior in dict.fromkeys(prior for rv in rvs for prior in owners[rv])
+                if prior in self._offered or prior in map(prior_behind, rvs)
+            ]
             self.updaters = self._make_updaters(model, priors, point, compile_kwargs)
         moved = [rv for updater in self.updaters for rv in updater.variables]
         # Other steps may move the variables of a latent layer too.
@@ -159,7 +164,8 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
         self.stats_dtypes_shapes: dict[str, Any] = {k: (kind, []) for k, kind in types.items()}
         self.stats_dtypes = [types]
         left = [rv for rv in self._offered if rv not in moved]
-        left = [rv for rv in left if set(self._priors(rv, visible_model(rv))) & set(moved)]
+        if not chosen:
+            left = [rv for rv in left if set(self._priors(rv, visible_model(rv))) & set(moved)]
         self.others = _pymc_steps(model, left, point, compile_kwargs) if left else []
         for line in filter(None, (updater.describe() for updater in self.updaters)):
             log.info(line)

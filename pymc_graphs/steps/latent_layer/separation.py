@@ -6,6 +6,7 @@ without a rule mixes all its inputs, so the answer may be too cautious but is ne
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import pytensor
@@ -27,6 +28,7 @@ from pymc_graphs._symbolic import (
     Tensor,
     core_op,
     evaluate,
+    is_constant,
     moved_inputs,
     scalar_op,
     value_ancestors,
@@ -56,18 +58,37 @@ def addends(logps: Sequence[Tensor]) -> list[Tensor]:
         if node is None:
             break
         if isinstance(node.op, OpFromGraph):
-            inputs = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
-            outputs = graph_replace(list(node.op.inner_outputs), inputs, strict=False)
+            outputs = _inlined(node)
         else:
             outputs = node.inputs[:1]
             checks = (part for source in node.inputs[1:] for part in _conditions(source))
             parts += [pt.switch(check, 0.0, -np.inf) for check in checks]
         parts = graph_replace(parts, dict(zip(node.outputs, outputs, strict=True)), strict=False)
-    return [_unsummed(part) for part in parts]
+    return [own for part in parts for own in _unsummed(part)]
 
 
-def _unsummed(part: Tensor) -> Tensor:
-    return _unsummed(part.owner.inputs[0]) if isinstance(core_op(part), Sum) else part
+def _inlined(node: Any) -> list[Tensor]:
+    made = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+    for inner in toposort(node.op.inner_outputs):
+        outputs = inner.op.make_node(*(made.get(v, v) for v in inner.inputs)).outputs
+        made.update(zip(inner.outputs, outputs, strict=True))
+    return [made.get(v, v) for v in node.op.inner_outputs]
+
+
+def _unsummed(part: Tensor) -> list[Tensor]:
+    """Undo the sums in a potential such as ``-0.5 * (a.sum() + b.sum())``."""
+    op, inputs = scalar_op(part), getattr(part.owner, "inputs", [])
+    if isinstance(core_op(part), Sum):
+        return _unsummed(inputs[0])
+    if part.ndim == 0 and isinstance(op, ps.Add | ps.Sub | ps.Neg):
+        last = 1 if isinstance(op, ps.Add) else -1
+        firsts = [own for source in inputs[:-1] for own in _unsummed(source)]
+        return firsts + [last * own for own in _unsummed(inputs[-1])]
+    if part.ndim == 0 and isinstance(op, ps.Mul) and len(inputs) == 2:
+        factor, other = sorted(inputs, key=is_constant, reverse=True)
+        if is_constant(factor):
+            return [factor * own for own in _unsummed(other)]
+    return [part]
 
 
 class Tracer:
