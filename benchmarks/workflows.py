@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 
 from common import QUIET, ROOT, bdgraph, dataset, main, reference_data, seconds, stock_returns  # isort: skip
 
@@ -82,15 +83,20 @@ def fund():
     funds = reference_data("vanguard_monthly_returns.csv", index_col=0)
     totals = industries[["NoDur", "Manuf", "Enrgy", "BusEq", "Hlth"]].join(funds[["VEXPX"]])
     y = factors.drop(columns=["MktRF", "RF"]).join(totals.sub(factors["RF"], axis=0))
-    with pg.sparse_sur(100 * y, 100 * factors["MktRF"]):
-        spent, idata = seconds(lambda: pm.sample(chains=2, cores=2, random_seed=1, **QUIET))
-    alpha = idata["posterior"]["alpha"].sel(asset="VEXPX").to_numpy()
-    yield {
-        "months": y["VEXPX"].count(),
-        "seconds": spent,
-        "R-hat": f"{az.rhat(alpha):.3f}",
-        "effective draws": float(az.ess(alpha)),
-    }
+    model = pg.sparse_sur(100 * y, 100 * factors["MktRF"])
+    pm.sample(5, tune=5, chains=1, model=model, **QUIET)  # load the kernels
+    for seed in range(1, 9):
+        run = partial(pm.sample, chains=2, cores=2, model=model, random_seed=seed, **QUIET)
+        spent, idata = seconds(run)
+        alpha = idata["posterior"]["alpha"].sel(asset="VEXPX").to_numpy()
+        edges = pg.edge_summary(idata).query("target == 'VEXPX'")
+        yield {
+            "months": y["VEXPX"].count(),
+            "seconds": spent,
+            "R-hat of alpha": f"{az.rhat(alpha):.3f}",
+            "its effective draws": float(az.ess(alpha)),
+            "worst R-hat of its edges": f"{edges['r_hat'].max():.3f}",
+        }
 
 
 def copula():

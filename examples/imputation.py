@@ -48,7 +48,7 @@ def main():
         guesses[name] = centre + scale * (scores[:, ~columns] @ slopes)
     guesses["column means"] = centre
 
-    print(f"Mean squared error on the hidden cells, with v0 = {mode.v0:.3g}:")
+    print("Mean squared error on the hidden cells:")
     for name, guess in guesses.items():
         print(f"  {name:18} {np.nanmean(((table.to_numpy() - guess) ** 2)[hidden]):.4g}")
     save(pg.plot_path(mode), options.output, "path.png")

@@ -40,6 +40,8 @@ def scratch_folder(monkeypatch, tmp_path):
         ("mixture", r"(9\d|100)% of the rows"),
         ("hidden_factors", r"(?s)No factor: [1-9] edges.*One hidden factor: \d+ edges"),
         ("measurement_error", r"(?s)ignored: real edges of 0\.[23].*modelled: real edges of 0\.4"),
+        ("species", r"species \d +species \d +1\.0"),
+        ("autoregression", r"(?s)Within a period: 6 edges.*to the next: 12 edges"),
         ("imputation", r"ECM +[01]\.\d"),
         ("rolling", r"2017-03-01 +\d+"),
     ],

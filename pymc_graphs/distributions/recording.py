@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 
 from pymc_graphs import _record
 from pymc_graphs._pymc import rv_size_is_none
-from pymc_graphs._symbolic import Tensor, evaluate, example_value, is_constant
+from pymc_graphs._symbolic import Tensor, evaluate, is_constant
 
 
 def default_dims(name: str, ndim: int) -> tuple[str, ...]:
@@ -84,7 +84,7 @@ def record_mixture(rv: Tensor) -> None:
         pt.stack(pt.broadcast_shape(*given.values())) if rv_size_is_none(size) and rv.ndim else size
     )
     if not all(all(value.type.broadcastable) for value in given.values()):
-        for dim, length in zip(dims, lengths := example_value(shape), strict=True):
+        for dim, length in zip(dims, lengths := evaluate(shape), strict=True):
             if dim not in model.coords:
                 model.add_coord(dim, range(length))
     items: dict[str, Any] = {"format": _record.FORMAT_VERSION}
@@ -97,7 +97,7 @@ def record_mixture(rv: Tensor) -> None:
             record(_record.entry(rv.name, key), pt.broadcast_to(value, shape), tuple(dims))
         else:
             record(_record.entry(rv.name, key), value)
-    columns = np.broadcast_arrays(*items.values())
+    columns = list(np.broadcast_arrays(*items.values()))
     if columns[0].ndim:
         columns = [np.broadcast_to(column, lengths) for column in columns]
     model.add_coord(axis := _record.entry(rv.name, "item"), list(items))

@@ -76,9 +76,8 @@ def _factor_once(fgraph: Any, node: Any) -> list[Tensor] | None:
             right = right * factor[..., 0, :] ** float(power)
     spreads = pt.sqrt(left * right) * pt.sign(right)
     mean = without_broadcast(mean) + np.zeros(node.outputs[1].type.shape[-1], mean.dtype)
-    rv = ScaledNormalRV(dtype=node.op.dtype)(mean, matrix, spreads, size=size, rng=rng)
-    old = node.outputs[1]
-    return rv.owner.outputs if old.type.is_super(rv.type) else None
+    new = ScaledNormalRV(dtype=node.op.dtype).make_node(rng, size, mean, matrix, spreads)
+    return new.outputs if node.outputs[1].type.is_super(new.outputs[1].type) else None
 
 
 specialization_ir_rewrites_db.register("pymc_graphs_factor_once", _factor_once, "basic")

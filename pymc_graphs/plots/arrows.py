@@ -13,7 +13,7 @@ from pymc_graphs.kernels.numerics.jit import Array
 def draw_arrows(
     ax: Axes,
     nodes: Array,
-    ends: Sequence[tuple[Array, Array]],
+    ends: Sequence[tuple[Any, Any]],
     colours: Sequence[Any],
     widths: Array,
     styles: Sequence[Any],

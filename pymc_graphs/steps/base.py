@@ -1,6 +1,7 @@
 """The PyMC side of every step method: variables, statistics, state, chains and threads."""
 
 import logging
+import re
 from abc import ABC, ABCMeta, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
@@ -36,7 +37,9 @@ Stats = dict[str, Any]
 
 def describe_terms(name: str, kinds: dict[str, list[str]]) -> str | None:
     """Return the log's line on how the terms that depend on a variable are sampled."""
-    parts = [f"{kind} {', '.join(names)}" for kind, names in kinds.items() if names]
+    # PyMC splits a table with missing cells in two.
+    tables = {k: dict.fromkeys(re.sub("_(un)?observed$", "", v) for v in kinds[k]) for k in kinds}
+    parts = [f"{kind} {', '.join(names)}" for kind, names in tables.items() if names]
     return f"Terms of {name}: {'; '.join(parts)}" if parts else None
 
 

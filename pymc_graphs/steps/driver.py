@@ -195,6 +195,11 @@ class Driver(Updater):
         self._sampler.load(rng, state.sampler, stack)
         return acceptance
 
+    def _cycles(self) -> int:
+        most = max((term.cycles for own in self._likelihoods for term in own.latent), default=1)
+        # Cells that are integrated out hold nothing back.
+        return most if self._short is None else min(most, 3 * len(self._short.short_columns))
+
     def _add_to_totals(self, state: DriverState) -> None:
         if self.totals is not None:
             for v, variable in enumerate(self._sampler.variables):
@@ -213,8 +218,7 @@ class Driver(Updater):
             own.begin(point)
             if not own.latent and (stale or own.varies):
                 sampler.observe(state.sampler, v, own.current)
-        cycles = (term.cycles for own in self._likelihoods for term in own.latent)
-        acceptance, count = 0.0, sweeps * max(cycles, default=1)
+        acceptance, count = 0.0, sweeps * self._cycles()
         for _ in range(count):
             self._draw_latents(rng, state)
             self._rescale_layers(rng, state)

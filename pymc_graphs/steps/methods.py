@@ -151,7 +151,11 @@ class GWishartGibbs(GraphStep):
                 samplers[graph] = LearnedGraphSampler(
                     model, graph, aux_sweeps, point, compile_kwargs
                 )
-        if self.method != "auto" and rvs and all(sampler.has_edges for sampler in samplers.values()):
+        if (
+            self.method != "auto"
+            and rvs
+            and all(sampler.has_edges for sampler in samplers.values())
+        ):
             raise ValueError(
                 "method applies to known graphs only. Leave it out for a random graph."
             )

@@ -128,6 +128,7 @@ def test_truncated_gamma(shape, bound):
 
 
 @pytest.mark.parametrize("lower", [0, 0.5])
+@pytest.mark.filterwarnings("ignore:RandomVariables .* were found")  # PyMC 5, of its own code
 def test_the_slab_variance_against_importance_sampling(lower):
     with pm.Model():
         if lower:

@@ -115,7 +115,9 @@ def block_z(spoil=lambda prior: prior):
     prior = regression.Mixture(v0**-2, np.ones(5), np.full(5, special.logit(0.4)))
     x, draws = np.zeros(5), []
     for _ in range(30_000):
-        draws.append(x := regression.draw_block(rng, x, curvature, shift - curvature @ x, spoil(prior)))
+        draws.append(
+            x := regression.draw_block(rng, x, curvature, shift - curvature @ x, spoil(prior))
+        )
     draws = np.array(draws)
     products = (draws[:, :, None] * draws[:, None])[:, *np.triu_indices(5)]
     reference = enumerated(curvature, shift, v0, 1.0, 0.4)

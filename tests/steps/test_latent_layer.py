@@ -114,7 +114,7 @@ def build(spelling, data, prior="spike_slab", beside=False):
         u = pm.Deterministic("rows", SPELLINGS[spelling](*pair, mu))
         DATA[data][0](u, lambda: pm.LogNormal("s", 0, 0.3))
         if beside:
-            pm.MvNormal("seen", cov=pair[0], observed=MILD_ROWS[:3])
+            pm.MvNormal("seen", cov=pair[0], observed=MILD_ROWS[:1])
     return model
 
 
@@ -124,13 +124,13 @@ def largest_z(spelling, data, prior, beside=True, draws=700):
         # Metropolis is quick, and leaves most of the work to the moves under test.
         others = [rv for rv in model.free_RVs if rv.name in ("mu", "slopes", "s")]
         idata = sample(draws, tune=150, step=pm.Metropolis(others))
-    rng, matrices = np.random.default_rng(1), np.tile(prior_draws(prior)[:250_000], (4, 1, 1))
+    rng, matrices = np.random.default_rng(1), np.tile(prior_draws(prior)[:250_000], (6, 1, 1))
     sigma, count = matrices if prior == "covariance" else np.linalg.inv(matrices), len(matrices)
     mu, slopes = rng.normal([[[[0.2]]], [[[0.0]]]], 0.5, (2, count, 1, 3))
     rows = mu + X * slopes + rng.normal(size=(count, *SHAPE)) @ np.linalg.cholesky(sigma).mT
     with np.errstate(all="ignore"):
         weights = DATA[data][1](rows, rng.lognormal(0, 0.3, (count, 1, 1)))
-    weights = np.nan_to_num(weights, nan=-np.inf) + beside * loglik(sigma, MILD_ROWS[:3]).sum(1)
+    weights = np.nan_to_num(weights, nan=-np.inf) + beside * loglik(sigma, MILD_ROWS[:1]).sum(1)
 
     def described(matrices, mu, slopes, rows):
         rows = np.tanh(rows[..., :2, :].reshape(*mu.shape[:-1], 6))
@@ -145,10 +145,11 @@ def largest_z(spelling, data, prior, beside=True, draws=700):
 @pytest.mark.parametrize(
     ("spelling", "data", "prior"),
     [
-        ("white", "gaps", "spike_slab"),
+        ("centred", "gaps", "spike_slab"),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
+                ("white", "gaps", "spike_slab"),
                 ("centred", "poisson", "learned"),
                 ("centred", "probit", "covariance"),
                 ("centred", "threshold", "spike_slab"),
@@ -169,7 +170,9 @@ def test_against_importance_sampling(spelling, data, prior):
 
 def under_a_wider_prior(right):
     def wrong(rng, plan, density, residuals, given, law, gain):
-        return right(rng, plan, density, residuals, given, law._replace(scales=law.scales / 2), gain)
+        return right(
+            rng, plan, density, residuals, given, law._replace(scales=law.scales / 2), gain
+        )
 
     return wrong
 
@@ -283,9 +286,16 @@ def owners(caplog, run):
 @pytest.mark.parametrize("spelling", ["centred", "white"])
 def test_who_moves_the_rows(spelling, caplog):
     model = build(spelling, "gaps")
-    quick = {"draws": 6, "tune": 3, "chains": 1, "nuts": {"max_treedepth": 2, "early_max_treedepth": 2}}
+    quick = {
+        "draws": 6,
+        "tune": 3,
+        "chains": 1,
+        "nuts": {"max_treedepth": 2, "early_max_treedepth": 2},
+    }
     with model:
-        assert "PrecisionGibbs: [matrix, u, y_unobserved]" in owners(caplog, lambda: sample(**quick))
+        assert "PrecisionGibbs: [matrix, u, y_unobserved]" in owners(
+            caplog, lambda: sample(**quick)
+        )
         nuts = pm.NUTS([model[name] for name in ("u", "mu", "slopes")], **quick.pop("nuts"))
         assert "latent rows" not in owners(caplog, lambda: sample(step=nuts, **quick))
     others = pm.Metropolis([model["mu"], model["slopes"]], model=model)
@@ -309,7 +319,12 @@ def test_rows_that_do_not_separate_go_to_nuts(caplog):
 @interpreted
 def test_missing_observations_follow_their_rates():
     with pm.Model():
-        u = pm.MvNormal("u", np.zeros(3), tau=pg.GWishart("omega", 1 - np.eye(3), 30, 9 * np.eye(3)), shape=SHAPE)
+        u = pm.MvNormal(
+            "u",
+            np.zeros(3),
+            tau=pg.GWishart("omega", 1 - np.eye(3), 30, 9 * np.eye(3)),
+            shape=SHAPE,
+        )
         pm.Gamma("y", 4, 4 * pt.exp(-u), observed=np.where(GAPS, np.nan, COUNTS + 0.5))
         idata = sample(100, tune=0, chains=1)
     ratios = values(idata, "y_unobserved") / np.exp(values(idata, "u")[..., GAPS])
@@ -347,7 +362,9 @@ def test_a_batch_against_importance_sampling():
     rows = (np.random.default_rng(0).normal(size=(len(root), *SHAPE)) @ root.mT).clip(max=50)
     for g in (0, 1):
         weights = poisson(rows, np.outer(index == g, [True] * 3))
-        exact.assert_matches(features(draws[:, :, g]), exact.weighted_mean(features(matrices), weights))
+        exact.assert_matches(
+            features(draws[:, :, g]), exact.weighted_mean(features(matrices), weights)
+        )
 
 
 @pytest.mark.slow

@@ -57,7 +57,9 @@ def largest_z(prior, shape):
     weights = loglik(sigma, MILD_ROWS / np.exp(h)).sum(1) - (h * np.ones((8, 3))).sum((1, 2))
     reference = exact.weighted_mean(np.hstack([features(matrices), h[:, 0], h[:, 0] ** 2]), weights)
     first = values(idata, "h")[:, :, 0]
-    return exact.z_scores(np.dstack([features(values(idata, "matrix")), first, first**2]), reference).max()
+    return exact.z_scores(
+        np.dstack([features(values(idata, "matrix")), first, first**2]), reference
+    ).max()
 
 
 class Still(ChainStep):
@@ -66,7 +68,10 @@ class Still(ChainStep):
     stats_dtypes_shapes: ClassVar = {"moved": (bool, [])}
 
     def __init__(self, vars, **kwargs):
-        self.vars, self.rng = [pm.modelcontext(None).rvs_to_values[v] for v in vars], np.random.default_rng(0)
+        self.vars, self.rng = (
+            [pm.modelcontext(None).rvs_to_values[v] for v in vars],
+            np.random.default_rng(0),
+        )
 
     def step(self, point):
         return point, [{"moved": False}]

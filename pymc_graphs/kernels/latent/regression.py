@@ -104,7 +104,7 @@ def draw_block(
         spike, slab = prior.spike[i], prior.slab[i]
         odds = prior.log_odds[i] + 0.5 * (np.log(slab / spike) + (spike - slab) * x[i] ** 2)
         priors[i] = slab if odds > rng.logistic() else spike
-        loose[i] = spare > 0 and precision[i, i] > 0.1 * spike
+        loose[i] = spare > 0 and precision[i, i] > 0.25 * spike
         spare -= loose[i]
         if loose[i] or priors[i] == slab:
             members.which[size], size = i, size + 1

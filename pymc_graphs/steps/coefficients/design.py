@@ -4,6 +4,7 @@ The graph's structure proves that it is linear. The numbers then come from evalu
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,7 +87,7 @@ class DesignReader:
         columns: list[Array] = []
         cells, start = [], 0
         for name, zero in zeros.items():
-            probes = _probes(zero.shape, q, lambda values, name=name: mean(name, values))
+            probes = _probes(zero.shape, q, partial(mean, name))
             for owners in probes if name in self._present else ():
                 unit = zero.copy()
                 unit.flat[owners] = 1.0
@@ -94,7 +95,7 @@ class DesignReader:
                 shared = (table == table[:, :1]).all()
                 for j in range(q) if shared else np.flatnonzero(table.any(axis=0)):
                     columns += [table[:, j]] if j == 0 or not shared else []
-                    cells.append((start + owners[j], len(columns) - 1, j))
+                    cells.append((start + owners[j], len(columns) - 1, int(j)))
             start += zero.size
         rows = int(np.prod(shape)) // q
         return Design(np.array(columns, float).reshape(-1, rows).T, *_layers(cells, start))

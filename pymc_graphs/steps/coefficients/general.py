@@ -69,7 +69,8 @@ class GeneralMove:
         """Return minus the Hessian, less any negative part. Without a gradient, its diagonal."""
         steps = np.diag(self._steps)
         if not self.density.has_gradient:
-            drops = 2.0 * self._logp(x) - [self._logp(x + e) + self._logp(x - e) for e in steps]
+            ends = np.array([self._logp(x + e) + self._logp(x - e) for e in steps])
+            drops = 2.0 * self._logp(x) - ends
             return np.diag(np.nan_to_num(drops, posinf=0.0, neginf=0.0).clip(0.0) / self._steps**2)
         base = self._gradient(x)
         matrix = np.array([base - self._gradient(x + e) for e in steps]) * self._steps
@@ -85,7 +86,7 @@ class GeneralMove:
         def loss(y: Array) -> tuple[float, Array]:
             bend = curvature @ (y - x)
             value = self._logp(y) + (gradient - 0.5 * bend) @ (y - x) - 0.5 * ridge @ y**2
-            return min(-value, 1e100), ridge * y + bend - gradient - self._gradient(y)
+            return min(-float(value), 1e100), ridge * y + bend - gradient - self._gradient(y)
 
         found = minimize(loss, x, jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
         return found if loss(found)[0] < loss(x)[0] else x

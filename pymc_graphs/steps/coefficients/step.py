@@ -27,6 +27,8 @@ class _RegressionUpdater(Updater):
     """Draws the coefficients that share their likelihoods."""
 
     state: GeneralState | None
+    _prior: Mixture | None
+    _blocks: tuple[Indices, Indices] | None
 
     def __init__(
         self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
@@ -115,7 +117,7 @@ class _RegressionUpdater(Updater):
 def _padded(parts: list[Piece], count: int) -> kronecker.Pieces:
     def stack(arrays: Sequence[Array]) -> Array:
         if len(arrays) == 1:
-            return np.require(arrays[0][None], float, "CW")
+            return np.require(arrays[0][None], float, ["C", "W"])
         result = np.zeros((len(arrays), *np.max([(0, 0), *map(np.shape, arrays)], axis=0)))
         for own, array in zip(result, arrays, strict=True):
             own[: array.shape[0], : array.shape[1]] = array
@@ -124,7 +126,8 @@ def _padded(parts: list[Piece], count: int) -> kronecker.Pieces:
     fields = [[part[i] for part in parts] for i in range(len(Piece._fields))]
     starts = np.cumsum([0, *map(len, fields[3])])
     cells = (np.vstack([np.empty((0, count), np.int64), *layers]) for layers in fields[3:])
-    return kronecker.Pieces(*map(stack, fields[:3]), starts, *cells)
+    grams, precisions, scores = map(stack, fields[:3])
+    return kronecker.Pieces(grams, precisions, scores, starts, *cells)
 
 
 def _blocks(pieces: kronecker.Pieces) -> tuple[Indices, Indices]:

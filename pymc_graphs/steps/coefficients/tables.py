@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 
 def _split(rv: Tensor) -> dict[str, Tensor]:
     """Return a variable's data, its mean, any ``nu``, and its sigma, covariance or precision."""
-    op = getattr(rv.owner, "op", None)
+    op = rv.owner.op
     if type(op) in (NormalRV, StudentTRV):
         parameters = reversed(op.dist_params(rv.owner))
         return {"data": rv} | dict(zip(("sigma", "mean", "nu"), parameters, strict=False))
@@ -71,6 +71,7 @@ class Table:
         for key, value in self._inputs.fixed.items():
             check_finite(f"The {key} in {self.name!r}", value)
         self._design: Design | None = None
+        self._grams: dict[int, Array] = {}
         self._patterns = None
         if self._cells is not None:
             mask = self._inputs.fixed["mask"]

@@ -106,7 +106,7 @@ def drift(
         place += step * momentum
         value, slope, end = visit(place)
         momentum += 0.5 * step * slope
-    log_ratio = energy + value - 0.5 * momentum @ momentum
+    log_ratio = float(energy + value - 0.5 * momentum @ momentum)
     chance = float(np.exp(min(log_ratio, 0.0))) if np.isfinite(log_ratio) else 0.0
     plan.step = float(
         np.clip(plan.step * np.exp(gain * (chance - _ACCEPTANCE)), 1e-4, _LONGEST_STEP)

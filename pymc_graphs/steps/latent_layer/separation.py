@@ -113,7 +113,7 @@ class Tracer:
         return [own.astype(np.int64).ravel() - 1 for own in most]
 
     def _shape(self, tensor: Tensor) -> tuple[int, ...]:
-        return np.shape(self._values.get(tensor))
+        return np.shape(self._values.get(tensor, 0))
 
     def _greatest(self, labels: Mapping[Tensor, Labels]) -> list[Labels]:
         found = {

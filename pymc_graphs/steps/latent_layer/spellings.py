@@ -47,7 +47,7 @@ def read_layers(model: Any, prior: Tensor) -> Iterator[Rows]:
     """Yield the free variables of a model that make rows with the matrix ``prior``."""
     reader = FormReader(prior, model.basic_RVs)
     free = [rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is None]
-    candidates = [(_centred, rv) for rv in free if is_normal_table(rv)]
+    candidates: list[tuple[Any, Tensor]] = [(_centred, rv) for rv in free if is_normal_table(rv)]
     if whites := [rv for rv in free if is_white(rv)]:
         tensors = ancestors([*model.basic_RVs, *model.potentials])
         products = (v for v in tensors if isinstance(core_op(v), Dot | Solve | SolveTriangular))
