@@ -274,6 +274,15 @@ def test_near_misses_are_not_layers(rows):
     assert not find_layers(model, omega)
 
 
+@interpreted
+def test_rows_that_use_two_matrices_of_one_graph_are_no_layer():
+    with pm.Model() as model:
+        graph = pg.BernoulliGraph("graph", 3)
+        a, b = (pg.GWishart(name, graph) for name in "ab")
+        counts(pm.MvNormal("u", np.zeros(3), tau=a * b[0, 0], shape=SHAPE))
+    assert not find_layers(model, a)
+
+
 def owners(caplog, run):
     caplog.clear()
     with caplog.at_level(logging.INFO, "pymc"):

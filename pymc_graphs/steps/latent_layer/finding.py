@@ -54,7 +54,9 @@ def is_missing_data(rv: Tensor) -> bool:
     """Tell whether PyMC made a variable for missing cells that are independent of the others."""
     op = getattr(rv.owner, "op", None)
     law = rv.owner.inputs[0].owner.op if isinstance(op, PartialObservedRV) else op
-    return str(rv.name).endswith("_unobserved") and getattr(law, "ndim_supp", None) == 0
+    # A custom distribution may have no way to draw.
+    drawable = getattr(law, "ndim_supp", None) == 0 and not type(law).__name__.startswith("Custom")
+    return drawable and str(rv.name).endswith("_unobserved")
 
 
 def find_layers(model: Any, prior: Tensor, point: Point | None = None) -> list[Layer]:
@@ -86,6 +88,9 @@ def _build(model: Any, prior: Tensor, rows: Rows, point: Point) -> Layer | None:
     # Each user sees the rows and, of all that moves with the matrix, nothing else.
     others = ({variable} | moving) - {rows.seen, *users}
     if not users or any(others & _parents(model, user, stop) for user in users):
+        return None
+    frame = variable.owner.inputs if rows.root is None else [rows.root]
+    if (moving - {prior}) & value_ancestors(frame, model.basic_RVs):
         return None
     if reached_through_bounds(model, variable, users) or any(map(_is_ours, users)):
         return None
