@@ -16,9 +16,9 @@ from steps.test_latent_rows import GAPPY, HEAVY
 
 from pymc_graphs.kernels.columns import chain
 from pymc_graphs.kernels.gwishart import chain as gwishart_chain
-from pymc_graphs.kernels.latent import copula
+from pymc_graphs.kernels.latent import copula, missing
 from pymc_graphs.steps.likelihoods import latent_rows
-from pymc_graphs.steps.samplers import coefficients, gwishart, hyperparameters
+from pymc_graphs.steps.samplers import gwishart, hyperparameters
 
 pytestmark = [
     pytest.mark.slow,
@@ -50,11 +50,11 @@ FAULTS = {
     ),
     "coefficients see too strong a precision": (
         test_regression.test_indicators_against_enumeration_with_missing_cells,
-        (coefficients, "observed_precision", 0, lambda omega: 1.2 * omega),
+        (missing, "observed_precision", 0, lambda omega: 1.2 * omega),
     ),
     "t coefficients see rows that are too close": (
         test_hand_written.test_student_t_coefficients_against_importance_sampling,
-        (coefficients, "draw_spread", 3, lambda nu: nu + 10.0),
+        (missing, "draw_spread", 3, lambda nu: nu + 10.0),
     ),
     "the slab's variance counts two edges too many": (
         lambda: test_known_truths.test_the_slab_variance_against_importance_sampling(0.5),

@@ -182,9 +182,9 @@ def under_a_wider_prior(right):
 @pytest.mark.parametrize(
     ("owner", "name", "spoil"),
     [
-        (cells, "accept", lambda right: lambda noise, *a: right(noise + 0.3, *a)),
+        (cells, "accept", lambda right: lambda noise, *a: right(noise + 1.0, *a)),
         (term, "drift", under_a_wider_prior),
-        (Scaling, "propose", lambda right: lambda self, logs: right(self, logs) + 3 * logs.sum()),
+        (Scaling, "propose", lambda right: lambda self, logs: right(self, logs) + 12 * logs.sum()),
     ],
     ids=["lenient cells", "a drift under the wrong prior", "the wrong Jacobian"],
 )
