@@ -10,10 +10,12 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 import pymc_graphs as pg
 
@@ -56,6 +58,17 @@ def seconds(function):
     start = time.perf_counter()
     result = function()
     return time.perf_counter() - start, result
+
+
+def each(function, cases):
+    """Run the cases on all cores. Convergence warnings of the peers would drown the tables."""
+
+    def quietly(case):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return function(*case)
+
+    return np.array(Parallel(n_jobs=-1)(delayed(quietly)(case) for case in cases))
 
 
 def bdgraph(rows, arguments, start=None, seed=1):

@@ -1,13 +1,11 @@
 """The papers' tables and the accuracy of the defaults. Untimed, so on all cores."""
 
 import itertools
-import warnings
 
-from common import QUIET, dataset, main, reference_data, standardised  # isort: skip
+from common import QUIET, dataset, each, main, reference_data, standardised  # isort: skip
 
 import numpy as np
 import pymc as pm
-from joblib import Parallel, delayed
 from scipy.linalg import block_diag
 from sklearn.covariance import GraphicalLassoCV
 
@@ -15,17 +13,6 @@ import pymc_graphs as pg
 from pymc_graphs.simulate import graph_scores, normal_data, precision_matrix, stein_loss
 
 ONE_CHAIN = QUIET | {"chains": 1, "cores": 1}
-
-
-def each(function, cases):
-    """Run the cases on all cores. Convergence warnings of the peers would drown the tables."""
-
-    def quietly(case):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return function(*case)
-
-    return np.array(Parallel(n_jobs=-1)(delayed(quietly)(case) for case in cases))
 
 
 def _lasso_fit(family, p, n, adaptive, seed):

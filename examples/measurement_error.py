@@ -28,9 +28,8 @@ def main():
     for ax, (name, error) in zip(axes, errors.items(), strict=True):
         with pm.Model():
             covariance = pt.linalg.inv(pg.GWishart("omega", pg.BernoulliGraph("graph", p)))
-            pm.MvNormal(
-                "y", cov=covariance if error is None else covariance + error, observed=scores
-            )
+            covariance = covariance if error is None else covariance + error
+            pg.ScatterMatrix("S", n, cov=covariance, observed=scores.T @ scores)
             draws = 20 if options.quick else 1000
             idata = pg.sample(draws, tune=draws, random_seed=1)
         edges = pg.edge_summary(idata)

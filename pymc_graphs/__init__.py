@@ -17,21 +17,23 @@ from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabPrecision
 from pymc_graphs.modes.fit import ecm
 from pymc_graphs.modes.path import ecm_cv, ecm_path
+from pymc_graphs.plots.centrality import plot_centrality
 from pymc_graphs.plots.edges import plot_edge_intervals, plot_graph_size, plot_inclusion
 from pymc_graphs.plots.network import plot_graph
 from pymc_graphs.plots.paths import plot_path, plot_validation
 from pymc_graphs.plots.rolling import plot_rolling
 from pymc_graphs.sampling import sample
 from pymc_graphs.stats.calibration import calibrate_pi
+from pymc_graphs.stats.centrality import centrality
 from pymc_graphs.stats.differences import compare_graphs
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary, select_graph
-from pymc_graphs.stats.estimates import predict, stein_estimate
-from pymc_graphs.stats.networks import centrality, top_graphs
+from pymc_graphs.stats.estimates import partial_correlations, predict, stein_estimate
+from pymc_graphs.stats.networks import top_graphs
 from pymc_graphs.stats.normalizer import graph_log_marginal_likelihood, gwishart_log_normalizer
 from pymc_graphs.steps.coefficients.step import CoefficientGibbs
 from pymc_graphs.steps.methods import CovarianceGibbs, GWishartGibbs, PrecisionGibbs
 from pymc_graphs.workflows.funds import fund_alphas
-from pymc_graphs.workflows.learn import learn_graph
+from pymc_graphs.workflows.learn import graph_model, learn_graph
 from pymc_graphs.workflows.rolling import rolling_graphs
 from pymc_graphs.workflows.sur import sparse_sur
 
@@ -63,8 +65,11 @@ __all__ = [
     "edge_summary",
     "fund_alphas",
     "graph_log_marginal_likelihood",
+    "graph_model",
     "gwishart_log_normalizer",
     "learn_graph",
+    "partial_correlations",
+    "plot_centrality",
     "plot_edge_intervals",
     "plot_graph",
     "plot_graph_size",

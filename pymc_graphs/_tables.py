@@ -157,7 +157,8 @@ def read_cells(data: Any, name: str = "data", *, ordinal: bool = False) -> Table
         if ordinal
         else "hold text, dates or categories",
         "Drop them, move them to the index, or convert them to numbers. With the copula "
-        "likelihood they may be ordered pandas categoricals",
+        "likelihood they may be ordered pandas categoricals. learn_graph can also take them as "
+        "covariates, by, subject or time",
     )
     values = np.array(list(found.values()), dtype=float).reshape(frame.shape[::-1]).T.copy()
     infinite = frame.columns[np.isinf(values).any(axis=0)]
@@ -191,18 +192,21 @@ def skipped_rows(table: Table) -> tuple[str, ...]:
     return (f"Skipped {empty} of {len(table.values)} rows, which hold no value.",) if empty else ()
 
 
-def read_sample(data: Any, *, ordinal: bool = False) -> Table:
+def read_sample(
+    data: Any, *, ordinal: bool = False, note_empty: bool = True, stacklevel: int = 2
+) -> Table:
     """As `read_table`, with the checks that catch a mistaken table in the one-call functions."""
     table = read_table(data, ordinal=ordinal)
     values, columns = table.values, table.columns
-    notes = skipped_rows(table)
+    notes = empty = skipped_rows(table) if note_empty else ()
     if values.shape[0] == values.shape[1] and np.allclose(values, values.T, atol=0, equal_nan=True):
         square = (
             "data is square and symmetric, like a covariance or correlation matrix, but will be "
-            "read as observations in rows. For such a matrix, use ScatterMatrix in a pm.Model."
+            "read as observations in rows. For such a matrix, give learn_graph the number of rows "
+            "as n, or use ScatterMatrix in a pm.Model."
         )
         # Said at once, since it may explain a refusal below.
-        warn_of([square], stacklevel=3)
+        warn_of([square], stacklevel + 1)
         notes = (square, *notes)
     # A handful of rows can agree up to scale by chance, so then only exact copies count.
     if len(values) >= 10:
@@ -214,7 +218,7 @@ def read_sample(data: Any, *, ordinal: bool = False) -> Table:
     _refuse(
         "data", columns[keys.duplicated(keep=False)], "duplicate each other", "Keep one of each"
     )
-    warn_of(skipped_rows(table), stacklevel=3)
+    warn_of(empty, stacklevel + 1)
     return replace(table, notes=notes)
 
 

@@ -45,10 +45,10 @@ def sample(
     """Sample a model that has graph priors. The result is that of ``pm.sample``.
 
     It differs from ``pm.sample`` in three ways. Stored draws are thinned to fit ``max_memory``,
-    while edge probabilities and matrix means are averaged over every sweep. A ``pm.Beta`` that
-    serves as ``pi``, a ``pm.Gamma`` that serves as ``lam`` and a ``pm.InverseGamma`` whose root is
-    ``v1`` get conjugate updates. And the convergence checks are quick, and warn in words. Ctrl-C
-    ends all chains, and after tuning returns what was drawn.
+    while edge probabilities and matrix means are averaged over every sweep. A ``pm.Beta`` whose
+    entries serve as ``pi``, a ``pm.Gamma`` that serves as ``lam`` and a ``pm.InverseGamma`` whose
+    root is ``v1`` get conjugate updates. And the convergence checks are quick, and warn in words.
+    Ctrl-C ends all chains, and after tuning returns what was drawn.
 
     Parameters
     ----------
@@ -98,7 +98,7 @@ def sample(
     if thinning > 1 and not kwargs.get("quiet"):
         log.info(f"Storing 1 draw in {thinning} to stay within max_memory={max_memory:.2g} bytes.")
 
-    with model, _without_messages(log.name, "" if kwargs.get("quiet") else None):
+    with model, _without_messages(log.name, "" if kwargs.get("quiet") else None), _scaled(model):
         steps = _make_steps(model, step, point, kwargs)
     means: defaultdict[int, Totals] = defaultdict(Totals)
 
@@ -117,7 +117,7 @@ def sample(
 
     # PyMC would call thinned chains too short.
     notice = "samples per chain" if thinning > 1 else None
-    with one_blas_thread(), _without_messages("pymc.sampling.mcmc", notice):
+    with one_blas_thread(), _without_messages("pymc.sampling.mcmc", notice), _scaled(model):
         try:
             idata = pm.sample(
                 stored,
@@ -141,6 +141,7 @@ def sample(
     idata["posterior"].attrs.update(
         thinning=thinning, tuning_steps=tune, pymc_graphs_format=_record.FORMAT_VERSION
     )
+    idata["posterior"].attrs.update(getattr(model, "graph_settings", {}))
     if (findings := getattr(model, "data_warnings", None)) is not None:
         idata["posterior"].attrs["data_warnings"] = "\n".join(findings)
     if compute_convergence_checks:
@@ -189,6 +190,17 @@ def _make_steps(model: Any, step: Any, point: Any, kwargs: dict[str, Any]) -> li
     steps = steps if isinstance(steps, list) else [steps]
     # Hyperparameters go last, so that they first see the matrix at its dispersed start.
     return sorted(steps, key=lambda method: isinstance(method, ConjugateGibbs))
+
+
+@contextmanager
+def _scaled(model: Any) -> Iterator[None]:
+    """`graph_model` sets its priors' scales itself, so advice to set them would only confuse."""
+    if not hasattr(model, "graph_settings"):
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The prior on '(omega|sigma).* swamps the")
+        yield
 
 
 @contextmanager

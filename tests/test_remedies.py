@@ -101,16 +101,9 @@ def data_for_a_batch(mended):
     omega = pg.GraphicalLasso("omega", shape=(2, 3, 3))
     pm.MvNormal("y", tau=omega[1], observed=ROWS)
     idata = sample(5)
-    return pg.edge_summary(idata.sel({"omega_dim_0": 1}) if mended else idata, data=ROWS)[
+    return pg.edge_summary(idata.sel(**{"omega_dim_0": 1}) if mended else idata, data=ROWS)[
         "shrinkage"
     ]
-
-
-@offers("give them another prior")
-def coefficients_outside_a_mean(mended):
-    a = pm.Laplace("a", 0, 1) if mended else pg.SpikeSlabCoefficients("a", 0.1, 1)
-    pm.MvNormal("y", pm.math.exp(a), tau=pg.GraphicalLasso("omega", 3), observed=ROWS)
-    return run()
 
 
 @offers("Use the whole data")

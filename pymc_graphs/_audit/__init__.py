@@ -14,6 +14,7 @@ from pymc_graphs._audit.rows import dependent_rows
 from pymc_graphs._tables import AUDITED, DataWarning, Table, warn_of
 
 __all__ = ["DataWarning", "audit", "examine"]
+_OF_RESIDUALS = ("rows", "outlier")
 
 
 def audit(
@@ -23,16 +24,22 @@ def audit(
     stacklevel: int = 1,
     apart: Collection[Hashable] = (),
     regressors: Collection[Hashable] = (),
+    residuals: Table | None = None,
 ) -> tuple[str, ...]:
     """Warn of each way in which the table misleads under this likelihood, and return the texts.
 
     The texts begin with the table's notes, which were issued when it was read. The columns
     ``apart`` are each fitted with the rest but never together, so they may determine each other.
     ``regressors`` are not nodes, so one node may follow them as long as it does so inexactly.
+    Where a model explains part of the rows, their ``residuals`` show what it leaves.
     """
     if AUDITED.get():
         return ()
-    texts = [finding.text for finding in examine(table, likelihood, apart, regressors)]
+    findings = examine(table, likelihood, apart, regressors)
+    if residuals is not None:
+        findings = [finding for finding in findings if finding.kind not in _OF_RESIDUALS]
+        findings += [own for own in examine(residuals, likelihood) if own.kind in _OF_RESIDUALS]
+    texts = [finding.text for finding in findings]
     warn_of(texts, stacklevel + 1)
     return (*table.notes, *texts)
 

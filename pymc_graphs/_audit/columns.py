@@ -34,7 +34,8 @@ def identifiers(cells: Cells) -> tuple[list[Finding], list[int]]:
     labels = cells.labels(list(found))
     text = (
         f"An id or a row number would become a node: {named('column', labels)}. Drop it, or move "
-        "it to the index with set_index or read_csv(..., index_col=0)."
+        "it to the index with set_index or read_csv(..., index_col=0). If it tells subjects apart, "
+        "pass it to learn_graph as subject."
     )
     return [Finding("id", text, labels)], sorted(found)
 
@@ -80,7 +81,7 @@ def spikes(cells: Cells) -> list[Finding]:
     text = (
         f"These columns are mostly zero, or mostly one other value: {listed}. The Student t takes "
         "their other values for outliers, and then links every pair or fails. Use "
-        'likelihood="copula", which gets such columns right.'
+        'likelihood="copula", which gets such columns right, or "poisson" for counts.'
     )
     return [Finding("spike", text, cells.labels(found))]
 

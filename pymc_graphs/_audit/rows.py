@@ -39,8 +39,9 @@ def dependent_rows(cells: Cells) -> list[Finding]:
         f"Rows are not independent: nearby rows resemble each other in {named('column', labels)}. "
         f"For the worst pair, it takes about {rows} rows to count as one, so chance "
         "resemblances become sure edges. For prices or other series in levels, use the changes, "
-        "data.diff().dropna(). For repeated measures or pooled batches, fit one batch, or "
-        'subtract the mean of each, data - data.groupby(batch).transform("mean").'
+        "data.diff().dropna(). Or tell learn_graph of the design: covariates=batch for pooled "
+        "batches, subject=person for repeated measures, and time=occasion for a series. Other "
+        'functions need each batch\'s mean removed: data - data.groupby(batch).transform("mean").'
     )
     return [Finding("rows", text, labels)]
 

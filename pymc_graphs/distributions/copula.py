@@ -4,6 +4,9 @@ The latent scores are n x p numbers a draw, too many for a trace, so they live i
 them the likelihood has no density, and a step that knew nothing of the copula would quietly sample
 the prior. A hidden scalar, the seal, prevents that: the right step sets it from the matrix, and its
 ``logp`` raises an error if the matrix has moved without it.
+
+The steps that move a mean must see the scores. So with a mean they are a hidden ``pm.MvNormal``,
+which only the matrix's step may move, and the table is what their ranks give.
 """
 
 from collections.abc import Callable
@@ -20,7 +23,7 @@ from scipy.special import ndtr
 
 from pymc_graphs import _record
 from pymc_graphs._audit.columns import assumed_orders
-from pymc_graphs._labels import align
+from pymc_graphs._labels import align, align_to_dims
 from pymc_graphs._symbolic import Tensor, as_float_tensor
 from pymc_graphs._tables import read_table, warn_of
 from pymc_graphs.distributions.labels import labels_behind, priors_behind
@@ -28,6 +31,12 @@ from pymc_graphs.distributions.matrix import MatrixRV
 from pymc_graphs.distributions.recording import record
 from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
+
+SCORES = "_copula_scores__"
+
+
+def is_scores(rv: Tensor) -> bool:
+    return str(rv.name).endswith(SCORES)
 
 
 def seal_name(copula: str) -> str:
@@ -79,13 +88,35 @@ class GaussianCopulaRV(MatrixRV):
     def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], Array]:
         table, factor = parameters["table"], cholesky(inverse(parameters["tau"]))
         factor /= np.linalg.norm(factor, axis=1, keepdims=True)
-        ordered, seen = np.sort(table, axis=0), np.sum(~np.isnan(table), axis=0)
+        return lambda rng: _quantiles(table, ndtr(rng.standard_normal(table.shape) @ factor.T))
 
-        def draw(rng: np.random.Generator) -> Array:
-            levels = ndtr(rng.standard_normal(table.shape) @ factor.T)
-            return np.take_along_axis(ordered, np.minimum(levels * seen, seen - 1).astype(int), 0)
 
-        return draw
+class RankedRV(MatrixRV):
+    name = "graphs_ranked_scores"
+    signature = "(n,p),(n,p)->(n,p)"
+    parameters = ("scores", "table")
+    _print_name = GaussianCopulaRV._print_name
+
+    def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], Array]:
+        table, ranks = parameters["table"], parameters["scores"].argsort(axis=0).argsort(axis=0)
+        return lambda rng: _quantiles(table, (ranks + rng.random(ranks.shape)) / len(ranks))
+
+
+class _Ranked(Distribution):
+    rv_op = RankedRV()
+
+    @classmethod
+    def dist(cls, scores: Tensor, table: Tensor, **kwargs: Any) -> Tensor:
+        return super().dist([scores, table], **kwargs)
+
+    def logp(value: Tensor, scores: Tensor, table: Tensor) -> Tensor:
+        return pt.zeros(value.shape[:-2])
+
+
+def _quantiles(table: Array, levels: Array) -> Array:
+    seen = np.sum(~np.isnan(table), axis=0)
+    places = np.minimum(levels * seen, seen - 1).astype(int)
+    return np.take_along_axis(np.sort(table, axis=0), places, 0)
 
 
 class GaussianCopula(Distribution):
@@ -96,7 +127,8 @@ class GaussianCopula(Distribution):
 
     The scores' scale is not identified. Under a `GWishart` the graph does not depend on it, and it
     follows the prior. The continuous priors judge an edge by its size, so under them each column of
-    scores is held at a mean square of 1, like standardised data.
+    scores is held at a mean square of 1, like standardised data. With ``mu`` it is held so under
+    every prior, and ``mu`` is in those units.
 
     Predictive draws take each column's margin from the table. There is no pointwise log likelihood.
 
@@ -108,6 +140,10 @@ class GaussianCopula(Distribution):
     observed : table
         Numbers, booleans, ordered categoricals, or categories with two levels. NaN is missing. A
         `DataWarning` says which of two words was taken as the higher.
+    mu : tensor_like, optional
+        The scores' mean, such as a regression or random effects, with a row for each row of the
+        table and the nodes in the order of ``tau``. Ranks say nothing about an intercept, so leave
+        that out, and centre the covariates. Prefer `sample`, which does not store the scores.
 
     Examples
     --------
@@ -119,7 +155,9 @@ class GaussianCopula(Distribution):
 
     rv_op = GaussianCopulaRV()
 
-    def __new__(cls, name: str, tau: Any, observed: Any, *, dims: Any = None) -> Tensor:
+    def __new__(
+        cls, name: str, tau: Any, observed: Any, *, mu: Any = None, dims: Any = None
+    ) -> Tensor:
         tau = as_float_tensor("tau", tau)
         priors, model = priors_behind(tau), pm.modelcontext(None)
         if len(priors) != 1 or priors[0] not in model.free_RVs:
@@ -132,7 +170,16 @@ class GaussianCopula(Distribution):
             np.arange(p), None if list(table.columns) == list(range(p)) else table.columns
         )
         values = pt.constant(table.values[:, align(repr(name), order, labels_behind(tau, model))])
-        rv = super().__new__(cls, name, tau, values, observed=values, dims=dims)
+        if mu is None:
+            rv = super().__new__(cls, name, tau, values, observed=values, dims=dims)
+        else:
+            shape, nodes = table.values.shape, (None, labels_behind(tau, model))
+            mu = as_float_tensor("mu", align_to_dims("mu", mu, [(None, list(table.index)), nodes]))
+            sizes = zip(mu.type.shape[::-1], shape[::-1], strict=False)
+            if mu.ndim > 2 or any(size not in (None, 1, wanted) for size, wanted in sizes):
+                raise ValueError(f"mu must broadcast to {shape}; its shape is {mu.type.shape}.")
+            scores = pm.MvNormal(name + SCORES, mu, tau=tau, shape=shape)
+            rv = _Ranked(name, scores, values, observed=values, dims=dims)
         _Seal(seal_name(rv.name), priors[0])
         if (marker := _record.entry(priors[0].name, "copula")) not in model.named_vars:
             record(marker, 1)

@@ -1,7 +1,6 @@
-"""The model of `learn_graph`: independent rows, with a graph prior on their matrix."""
+"""The model of `learn_graph`: a graph prior, a mean, and a likelihood."""
 
 import warnings
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -10,81 +9,78 @@ import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 
 import pymc_graphs as pg
-
-_DIMS = ("node", "node_")
-# The inverse Gamma prior on the variance of an edge's partial correlation.
-_SLAB_SHAPE, _SLAB_RATE = 1.0, 0.08
-
-
-def _least_slab_variance(n: int) -> float:
-    """Keep the slab 3.5 sampling errors wide, and well clear of the spike.
-
-    A narrower one could pass for the spike, and dense graphs would then come out complete.
-    """
-    return float(np.clip(3.5 / np.sqrt(n), 0.05, 0.4) ** 2)
+from pymc_graphs.models.means import Mean, declare_lags, declare_mean
+from pymc_graphs.models.priors import declare_matrix
+from pymc_graphs.models.study import NODES, Sizes, Study
 
 
-def gwishart_b(edges: float, squares: float, n: int) -> float:
-    """Return the ``b`` that suits edges whose squared partial correlations have this sum.
-
-    Under it a lone edge has the variance ``1 / (b + 1)``.
-    """
-    variance = (_SLAB_RATE + squares / 2) / (_SLAB_SHAPE + edges / 2)
-    return max(3.0, 1.0 / max(variance, _least_slab_variance(n)) - 1.0)
-
-
-def network_model(
-    rows: np.ndarray,
-    names: list[Hashable],
-    *,
-    prior: str,
-    kind: str,
-    likelihood: str,
-    centre: np.ndarray,
-    spread: np.ndarray,
-    scale: np.ndarray,
-    b: float = 3.0,
-) -> pm.Model:
-    """Return the model. ``centre`` and ``spread`` are the columns', and ``scale`` the prior's."""
-    coords = dict.fromkeys(_DIMS, names)
-    with pm.Model(coords=coords, model=None) as model, warnings.catch_warnings():
+def network_model(study: Study, sizes: Sizes, *, compact: bool) -> pm.Model:
+    """Return the model. A ``compact`` one may know its rows only by their scatter matrix."""
+    with pm.Model(coords=_coords(study), model=None) as model, warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
         # PyMC 5 warns of its own code when it truncates an inverse Gamma.
         warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
-        matrix = _declare_prior(prior, kind, scale, len(rows), b)
-        keyword, key = {"tau" if kind == "precision" else "cov": matrix}, f"{matrix.name}__centre"
-        if likelihood == "copula":
-            pg.GaussianCopula("y", matrix if kind == "precision" else pt.linalg.inv(matrix), rows)
-        elif likelihood == "student_t" or np.isnan(rows).any():
-            # The observed cells' means are biased unless cells are missing completely at random.
-            offset = pg.SpikeSlabCoefficients("offset", spread, 100 * spread, 1.0, dims="node")
-            mean = pm.Deterministic(key, centre + offset, dims="node")
-            if likelihood == "student_t":
-                keyword = {"tau" if kind == "precision" else "scale": matrix}
-                pm.MvStudentT("y", pm.Gamma("nu", 2, 0.1), mu=mean, observed=rows, **keyword)
-            else:
-                pm.MvNormal("y", mean, observed=rows, **keyword)
-        else:
+        matrix = declare_matrix(study, sizes.within, study.groups)
+        keyword = {"tau" if study.kind == "precision" else "cov": matrix}
+        complete = study.likelihood == "normal" and not np.isnan(study.rows).any()
+        if study.n is not None:
+            pg.ScatterMatrix("S", study.n - 1, observed=(study.n - 1) * study.rows, **keyword)
+        elif compact and complete and study.is_plain:
             # Integrating out a flat mean leaves the centred rows, less one.
-            centred = rows - centre
-            pm.Data(key, centre, dims="node")
-            pg.ScatterMatrix("S", len(rows) - 1, observed=centred.T @ centred, **keyword)
+            centred = study.rows - sizes.centre
+            pm.Data(f"{study.name}__centre", sizes.centre, dims="node")
+            pg.ScatterMatrix("S", len(centred) - 1, observed=centred.T @ centred, **keyword)
+        elif study.likelihood == "copula":
+            _declare_copulas(study, matrix, declare_mean(study, sizes))
+        else:
+            dims = None if compact and study.is_plain else ("row", "node")
+            _declare_rows(study, sizes, matrix, declare_mean(study, sizes), dims)
     return model
 
 
-def _declare_prior(prior: str, kind: str, scale: np.ndarray, n: int, b: float) -> Any:
-    name, common = "omega" if kind == "precision" else "sigma", {"scale": scale, "dims": _DIMS}
-    if prior == "spike_slab":
-        family = pg.SpikeSlabPrecision if kind == "precision" else pg.SpikeSlabCovariance
-        law = pm.InverseGamma.dist(_SLAB_SHAPE, _SLAB_RATE)
-        slab = pt.sqrt(pm.Truncated("slab_variance", law, lower=_least_slab_variance(n)))
-        return family(name, v0=0.005, v1=slab, pi=pm.Beta("pi", 1, 1), **common)
-    if prior == "gwishart":
-        graph = pg.BernoulliGraph("graph", pi=pm.Beta("pi", 1, 1), dims=_DIMS)
-        return pg.GWishart(name, graph, b, (b - 2) * np.diag(scale**2))
-    if prior == "lasso":
-        lasso = pg.GraphicalLasso if kind == "precision" else pg.CovarianceLasso
-        return lasso(name, lam=pm.Gamma("lam", 1, 0.01), **common)
-    if prior == "adaptive_lasso":
-        return pg.AdaptiveGraphicalLasso(name, **common)
-    return pg.GraphicalHorseshoe(name, tau=pm.HalfCauchy("tau", 1), **common)
+def _coords(study: Study) -> dict[str, Any]:
+    coords: dict[str, Any] = dict.fromkeys(NODES, study.nodes)
+    coords |= {own.dim: own.labels for own in (study.groups, study.subjects) if own is not None}
+    if study.n is None:
+        coords["row"] = study.labels[study.modelled]
+    if study.covariates is not None:
+        coords["covariate"] = list(study.covariates.columns)
+    if study.previous is not None:
+        coords["lag"], coords["effect"] = range(1, 1 + len(study.previous)), ["own", "cross"]
+        coords["first_row"] = study.labels[~study.modelled]
+    return coords
+
+
+def _declare_rows(study: Study, sizes: Sizes, matrix: Any, mean: Mean, dims: Any) -> None:
+    rows, nu = study.modelled, pm.Gamma("nu", 2, 0.1) if study.likelihood == "student_t" else None
+    mu, covariance = mean.of(rows), pt.linalg.inv(matrix) if study.kind == "precision" else matrix
+    if study.groups is not None:
+        covariance = covariance[study.groups.codes[rows]]
+    if study.previous is not None:
+        mu += declare_lags(study, sizes, mean)
+    if study.exposure is None:
+        _observe("y", nu, mu, covariance, study.rows[rows], dims)
+    else:
+        rates = study.exposure * pt.exp(pm.MvNormal("log_rate", mu, covariance, dims=dims))
+        pm.Poisson("y", rates, observed=np.ma.masked_invalid(study.rows), dims=dims)
+    if study.subjects is not None and not rows.all():
+        # To take the rows without a lag as given would bias the lags, since they too depend on
+        # their subject's mean. Their covariance is left free.
+        free = pg.SpikeSlabPrecision("omega_first", pi=1, scale=sizes.unlagged, dims=NODES)
+        first, dims = study.rows[~rows], ("first_row", "node")
+        _observe("y_first", nu, mean.of(~rows), pt.linalg.inv(free), first, dims)
+
+
+def _observe(name: str, nu: Any, mean: Any, covariance: Any, rows: np.ndarray, dims: Any) -> None:
+    if nu is None:
+        pm.MvNormal(name, mean, covariance, observed=rows, dims=dims)
+    else:
+        pm.MvStudentT(name, nu, mu=mean, scale=covariance, observed=rows, dims=dims)
+
+
+def _declare_copulas(study: Study, matrix: Any, mean: Mean) -> None:
+    """Each group has its own margins, which stand for its mean."""
+    for g, rows in enumerate(study.membership.T > 0):
+        name, own = ("y", matrix) if study.groups is None else (f"y_{g}", matrix[g])
+        tau = own if study.kind == "precision" else pt.linalg.inv(own)
+        pg.GaussianCopula(name, tau, study.rows[rows], mu=mean.of(rows))

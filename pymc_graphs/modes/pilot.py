@@ -42,6 +42,20 @@ def run_pilot(rows: Array, likelihood: str) -> Pilot:
     return found._replace(scale=spread * found.scale[np.argsort(order)])
 
 
+def run_pilot_on_matrix(covariance: Array, n: int) -> Pilot:
+    """Measure the covariance matrix of ``n`` rows."""
+    spread = np.sqrt(covariance.diagonal())
+    correlation = covariance / np.outer(spread, spread)
+    order = np.argsort(-np.sum(correlation**2, axis=0).round(7), kind="stable")
+    signs = np.where(correlation[order[0], order] < 0, -1.0, 1.0)
+    evidence = NormalEvidence(np.empty((0, len(order))))
+    evidence.n = n
+    evidence.scatter = n * correlation[np.ix_(order, order)] * np.outer(signs, signs)
+    with one_blas_thread():
+        found = _average(np.random.default_rng(0), evidence)
+    return found._replace(scale=spread * found.scale[np.argsort(order)])
+
+
 def _average(rng: np.random.Generator, evidence: Evidence) -> Pilot:
     """Average over sweeps, and so over graphs. The scale's mean is geometric."""
     n, p = evidence.n, len(evidence.scatter)

@@ -18,7 +18,7 @@ from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.plots.arrows import draw_arrows
 from pymc_graphs.plots.panels import panels
 from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes, short, text_style
-from pymc_graphs.stats.edges import select_graph
+from pymc_graphs.stats.edges import evidence_graph, select_graph
 
 _MOST_ON_CIRCLE = 15
 _MOST_LABELLED = 60
@@ -37,6 +37,7 @@ def plot_graph(
     pos: Mapping[Hashable, Sequence[float]] | None = None,
     labels: bool | None = None,
     ax: Any = None,
+    bayes_factor: float | None = None,
     **selection: Any,
 ) -> Any:
     """Draw the selected graph.
@@ -61,17 +62,26 @@ def plot_graph(
         Whether to name the nodes; by default up to 60 are named.
     ax : matplotlib.axes.Axes, optional
         For a batch, an array with one for each graph. They are returned.
+    bayes_factor : float, optional
+        Show the ``evidence`` of `edge_summary` at this factor, in place of a selection: a line if
+        it is for the edge, grey dots if it is inconclusive, and nothing if it is against.
     **selection
         Passed to `select_graph`.
     """
     selected = isinstance(idata, nx.Graph | dict)
-    found = idata if selected else select_graph(idata, var_name, **selection)
+    if bayes_factor is None:
+        found = idata if selected else select_graph(idata, var_name, **selection)
+    elif selected or selection:
+        raise ValueError("bayes_factor replaces a selection. Pass it with the trace alone.")
+    else:
+        found = evidence_graph(idata, var_name, bayes_factor)
     graph = nx.compose_all(list(found.values())) if isinstance(found, dict) else found
     graph = (
         nx.restricted_view(nx.Graph(graph), [], list(nx.selfloop_edges(graph)))
         if graph.is_directed()
         else graph
     )
+    graph = nx.restricted_view(graph, [], _inconclusive(graph))
     nodes, p = list(graph), len(graph)
     membership = node_groups(groups, nodes)
     on_circle = pos is None and (p <= _MOST_ON_CIRCLE or not graph.edges)
@@ -96,7 +106,8 @@ def _draw(
     on_circle: bool,
 ) -> Axes:
     nodes, xy, p = list(places), np.array(list(places.values())), len(places)
-    handles = _draw_edges(ax, graph, places)
+    doubts = _draw_doubts(ax, graph, places)
+    handles = _draw_edges(ax, nx.restricted_view(graph, [], _inconclusive(graph)), places) + doubts
     handles += _draw_nodes(ax, xy, membership)
     if labels or (labels is None and p <= _MOST_LABELLED):
         _name_nodes(ax, nodes, xy, on_circle)
@@ -167,6 +178,26 @@ def _apart(xy: Array) -> Array:
         xy = xy + 0.3 * (gaps * np.maximum(room / (distances + 1e-9) - 1.0, 0.0)).sum(axis=1)
         xy /= np.maximum(np.hypot(*xy.T), 1.0)[:, None]
     return xy
+
+
+def _inconclusive(graph: nx.Graph) -> list[tuple[Hashable, Hashable]]:
+    return [(a, b) for a, b, evidence in graph.edges(data="evidence") if evidence == "inconclusive"]
+
+
+def _draw_doubts(ax: Axes, graph: nx.Graph, places: dict[Hashable, Array]) -> list[Line2D]:
+    if "bayes_factor" not in graph.graph:
+        return []
+    ends, dots = [(places[a], places[b]) for a, b in _inconclusive(graph)], (0, (1, 2))
+    if graph.is_directed():
+        looks: Any = ([look] * len(ends) for look in (NEUTRAL, 0.8, dots))
+        draw_arrows(ax, np.array(list(places.values())), ends, *looks)
+    else:
+        ax.add_collection(LineCollection(ends, colors=NEUTRAL, linewidths=0.8, linestyles=[dots]))
+    against = f"no line: Bayes factor under 1/{graph.graph['bayes_factor']:g}"
+    return [
+        Line2D([], [], color=NEUTRAL, ls=dots, lw=0.8, label="inconclusive"),
+        Line2D([], [], ls="", label=against),
+    ]
 
 
 def _draw_edges(ax: Axes, graph: nx.Graph, places: dict[Hashable, Array]) -> list[Line2D]:

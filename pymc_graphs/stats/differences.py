@@ -1,16 +1,21 @@
 """Differences between networks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_graphs._checks import check_fraction
+from pymc_graphs._checks import check_choice, check_fraction
+from pymc_graphs._tables import node_groups
+from pymc_graphs.kernels.numerics.jit import Array, Indices
 from pymc_graphs.stats.batches import key_of, with_labels
+from pymc_graphs.stats.centrality import MEASURES, centrality_draws, check_groups
 from pymc_graphs.stats.diagnostics import mean_and_interval
 from pymc_graphs.stats.trace import GraphTrace, sampled_traces
+
+_MOST_DRAWS = 1000
 
 
 def compare_graphs(
@@ -19,6 +24,8 @@ def compare_graphs(
     var_names: str | Sequence[str | None] = (None, None),
     *,
     interval: float = 0.95,
+    measure: str = "edge",
+    groups: Any = None,
 ) -> pd.DataFrame:
     """Return the difference between two networks on the same nodes, the largest first.
 
@@ -31,17 +38,36 @@ def compare_graphs(
     var_names : pair of str, optional
         The variable in each. For one batch, a single name will do.
     interval : float, default 0.95
+    measure : str, default "edge"
+        What to compare: each ``"edge"``, the whole ``"network"``, or each node by a measure of
+        `centrality`.
+    groups : mapping or sequence, optional
+        For bridge strength, a group for each node.
 
     Returns
     -------
     pandas.DataFrame
-        For each ``source`` and ``target``: the ``difference`` in (partial) correlation, first less
-        second, with ``lower`` and ``upper``. If both priors have indicators, also
-        ``probability_first``, ``probability_second``, and ``probability_differs``, that the edge is
-        in exactly one network. Within one batch, the columns ``first`` and ``second`` hold the
-        two graphs' labels; between batches, there is a column for each leading dimension.
+        Each ``difference`` is first less second, and has ``lower`` and ``upper``. Within one batch,
+        the columns ``first`` and ``second`` hold the two graphs' labels; between batches, there is
+        a column for each leading dimension.
+
+        For edges
+            ``source``, ``target``, and the difference in (partial) correlation. If both priors have
+            indicators, also ``probability_first``, ``probability_second``, and
+            ``probability_differs``, that the edge is in exactly one network.
+        For a centrality
+            ``node``, the difference, and ``probability_larger``, that it is positive.
+        For the network
+            One row. The difference is in global strength, the sum of the absolute (partial)
+            correlations. ``source`` and ``target`` differ most, by ``largest_difference``.
+            ``tail_probability`` is the posterior probability that some edge's difference lies that
+            far from its mean; it reads like a p-value, and allows for all rows of the table.
+            ``differ`` is whether it is below ``1 - interval``, so ``differ.any()`` answers whether
+            the networks differ at all.
     """
     check_fraction("interval", interval)
+    check_choice("measure", measure, ("edge", "network", *MEASURES))
+    check_groups(measure, groups)
     joint = second is None or second is first
     names = [var_names] * 2 if isinstance(var_names, str) else list(var_names)
     along = joint and len(names) == 2 and names[0] == names[1]
@@ -60,34 +86,109 @@ def compare_graphs(
         ]
     if not cases:
         raise ValueError("The two batches share a dimension, but none of its labels. Relabel one.")
-    parts = (with_labels(_compare(a, b, joint, interval), labels) for a, b, labels in cases)
-    return pd.concat(parts, ignore_index=True)
+    pairs = [_Pair(a, b, joint, interval) for a, b, _ in cases]
+    if measure == "network":
+        parts = _networks(pairs, interval)
+    else:
+        parts = [
+            pair.edges() if measure == "edge" else pair.nodes(measure, groups) for pair in pairs
+        ]
+    labelled = (with_labels(part, case[2]) for part, case in zip(parts, cases, strict=True))
+    return pd.concat(labelled, ignore_index=True)
 
 
-def _compare(a: GraphTrace, b: GraphTrace, joint: bool, interval: float) -> pd.DataFrame:
-    if set(a.labels) != set(b.labels) or a.kind != b.kind:
-        raise ValueError("The two networks must have the same nodes, and be of the same kind.")
-    order = b.labels.get_indexer(a.labels)
-    twin = b.symmetric(np.arange(len(b.rows)))[order[a.rows], order[a.columns]].astype(int)
-    count = min(a.draws[..., 0, 0].size, b.draws[..., 0, 0].size)
-    mine, theirs = a.thinned(count), b.thinned(count)
-    if not joint:  # separate runs may share a seed, which would tie their draws together
-        shuffle = np.random.default_rng(0).permutation(count)
-        theirs = theirs[0][shuffle], theirs[1][shuffle]
-    parts = []
-    for pairs in a.blocks():
-        gaps = a.strength(pairs)[mine] - b.strength(twin[pairs])[theirs]
-        columns = a.ends(pairs) | dict(
-            zip(("difference", "lower", "upper"), mean_and_interval(gaps, interval), strict=True)
+class _Pair:
+    """Two networks, with their nodes and their draws matched."""
+
+    def __init__(self, a: GraphTrace, b: GraphTrace, joint: bool, interval: float) -> None:
+        if set(a.labels) != set(b.labels) or a.kind != b.kind:
+            raise ValueError("The two networks must have the same nodes, and be of the same kind.")
+        self.a, self.b, self._joint, self._interval = a, b, joint, interval
+        self._order = order = b.labels.get_indexer(a.labels)
+        self._twin = b.symmetric(np.arange(len(b.rows)))[order[a.rows], order[a.columns]].astype(
+            int
         )
-        if a.has_indicators and b.has_indicators:
-            x = a.inclusion(pairs).mean(axis=(0, 1)).clip(0, 1)
-            y = b.inclusion(twin[pairs]).mean(axis=(0, 1)).clip(0, 1)
-            columns |= {"probability_first": x, "probability_second": y}
-            if joint:
-                x, y = a.conditional_inclusion(pairs), b.conditional_inclusion(twin[pairs])
-            columns["probability_differs"] = (
-                (x + y - 2 * x * y).reshape(-1, len(pairs)).mean(axis=0)
+        self._count = min(a.draws[..., 0, 0].size, b.draws[..., 0, 0].size)
+
+    def _partners(self, count: int) -> Indices:
+        """Separate runs may share a seed, which would tie their draws together."""
+        return np.arange(count) if self._joint else np.random.default_rng(0).permutation(count)
+
+    def _strengths(self) -> Iterator[tuple[Indices, Array, Array]]:
+        mine, theirs = self.a.thinned(self._count), self.b.thinned(self._count)
+        partners = self._partners(self._count)
+        for pairs in self.a.blocks():
+            yield (
+                pairs,
+                self.a.strength(pairs)[mine],
+                self.b.strength(self._twin[pairs])[theirs][partners],
             )
-        parts.append(pd.DataFrame(columns))
-    return pd.concat(parts).sort_values("difference", key=abs, ascending=False, ignore_index=True)
+
+    def described(self, gaps: Array) -> dict[str, Array]:
+        found = mean_and_interval(gaps, self._interval)
+        return dict(zip(("difference", "lower", "upper"), found, strict=True))
+
+    def edges(self) -> pd.DataFrame:
+        a, b, parts = self.a, self.b, []
+        for pairs, first, second in self._strengths():
+            columns, twins = a.ends(pairs) | self.described(first - second), self._twin[pairs]
+            if a.has_indicators and b.has_indicators:
+                x = a.inclusion(pairs).mean(axis=(0, 1)).clip(0, 1)
+                y = b.inclusion(twins).mean(axis=(0, 1)).clip(0, 1)
+                columns |= {"probability_first": x, "probability_second": y}
+                if self._joint:
+                    x, y = a.conditional_inclusion(pairs), b.conditional_inclusion(twins)
+                differs = (x + y - 2 * x * y).reshape(-1, len(pairs))
+                columns["probability_differs"] = differs.mean(axis=0)
+            parts.append(pd.DataFrame(columns))
+        return _largest_first(pd.concat(parts))
+
+    def node_gaps(self, measure: str, groups: Any) -> Array:
+        count, labels = min(self._count, _MOST_DRAWS), self.a.labels.tolist()
+        if (membership := node_groups(groups, labels)) is not None:
+            groups = dict(zip(labels, membership, strict=True))
+        first, second = (
+            centrality_draws(trace, measure, groups, self._interval, count)
+            for trace in (self.a, self.b)
+        )
+        return first - second[np.ix_(self._partners(count), self._order)]
+
+    def nodes(self, measure: str, groups: Any) -> pd.DataFrame:
+        gaps = self.node_gaps(measure, groups)
+        larger = {"probability_larger": np.mean(gaps > 1e-12, axis=0)}
+        return _largest_first(pd.DataFrame({"node": self.a.labels} | self.described(gaps) | larger))
+
+    def extremes(self) -> tuple[dict[str, Any], float, Array]:
+        """Return the edge that differs most, by how much, and each draw's largest deviation.
+
+        The sizes are in Fisher's z, in which strong and weak edges are about equally uncertain.
+        """
+        edge, size, deviations = {}, -1.0, np.zeros(self._count)
+        for pairs, first, second in self._strengths():
+            gaps = np.arctanh(first) - np.arctanh(second)
+            means = gaps.mean(axis=0)
+            deviations = np.maximum(deviations, np.abs(gaps - means).max(axis=1))
+            if abs(means[k := np.abs(means).argmax()]) > size:
+                largest = {"largest_difference": np.mean(first[:, k] - second[:, k])}
+                edge, size = self.a.ends(pairs[[k]]) | largest, abs(means[k])
+        return edge, size, deviations
+
+
+def _largest_first(table: pd.DataFrame) -> pd.DataFrame:
+    return table.sort_values("difference", key=abs, ascending=False, ignore_index=True)
+
+
+def _networks(pairs: list[_Pair], interval: float) -> list[pd.DataFrame]:
+    """Ask whether a simultaneous credible band for all differences holds zero.
+
+    Each pair of networks has its own width, so that small groups do not hide large ones.
+    """
+    edges, sizes, deviations = zip(*(pair.extremes() for pair in pairs), strict=True)
+    widths, parts = np.median(deviations, axis=1) + 1e-12, []
+    reach = np.max(deviations / widths[:, None], axis=0)
+    for pair, edge, size, width in zip(pairs, edges, sizes, widths, strict=True):
+        strength = pair.described(pair.node_gaps("strength", None).sum(axis=1, keepdims=True) / 2)
+        tail = np.mean(reach >= size / width)
+        verdict = {"tail_probability": tail, "differ": tail < 1 - interval}
+        parts.append(pd.DataFrame(strength | edge | verdict))
+    return parts

@@ -44,7 +44,12 @@ def _probabilities(trace: GraphTrace) -> xr.DataArray:
 
 
 def edge_summary(
-    idata: Any, var_name: str | None = None, *, interval: float = 0.95, data: Any = None
+    idata: Any,
+    var_name: str | None = None,
+    *,
+    interval: float = 0.95,
+    data: Any = None,
+    bayes_factor: float = 10.0,
 ) -> pd.DataFrame:
     """Return a table with a row for each pair of nodes, the best supported first.
 
@@ -59,6 +64,8 @@ def edge_summary(
     data : table, optional
         For ``shrinkage``: the rows, less their mean, whose law the matrix gives. Needed only where
         the likelihood has a regression, rescales the matrix, or has several terms.
+    bayes_factor : float, default 10
+        The factor, or its reciprocal, from which the ``evidence`` counts as conclusive.
 
     Returns
     -------
@@ -69,6 +76,9 @@ def edge_summary(
             For priors with indicators: the edge's posterior probability, with its Monte Carlo error
             and R-hat; and its posterior odds over the odds that the prior implies, with any random
             hyperparameter at its posterior mean.
+        ``evidence``
+            The last column wherever there is a Bayes factor: ``"for"``, ``"against"`` or
+            ``"inconclusive"``. It is missing where the prior forces or forbids the edge.
         ``partial_correlation``, ``lower``, ``upper``
             Posterior mean and interval. For a covariance graph the first is ``correlation``. For
             coefficients it is ``coefficient``, and ``source`` and ``target`` are row and column.
@@ -77,9 +87,21 @@ def edge_summary(
             of its value without shrinkage (Wang 2012, section 2.3), which is no probability; and
             the R-hat of the (partial) correlation.
     """
+    if isinstance(bayes_factor, bool) or not 1 <= bayes_factor < np.inf:
+        raise ValueError(f"bayes_factor must be a number of at least 1; got {bayes_factor!r}.")
     if names_coefficients(idata, var_name):
-        return CoefficientTrace(idata, str(var_name)).summary(interval)
-    return each_table(_traces(idata, var_name, data), lambda trace: _summary(trace, interval, data))
+        table = CoefficientTrace(idata, str(var_name)).summary(interval)
+    else:
+        table = each_table(
+            _traces(idata, var_name, data), lambda own: _summary(own, interval, data)
+        )
+    if "bayes_factor" in table:
+        factors = table["bayes_factor"]
+        codes = np.select(
+            [factors.isna(), factors > bayes_factor, factors < 1 / bayes_factor], [-1, 0, 2], 1
+        )
+        table["evidence"] = pd.Categorical.from_codes(codes, ["for", "inconclusive", "against"])
+    return table
 
 
 def _traces(idata: Any, var_name: str | None, data: Any) -> list[GraphTrace]:
@@ -87,7 +109,7 @@ def _traces(idata: Any, var_name: str | None, data: Any) -> list[GraphTrace]:
     if data is not None and len(traces) > 1:
         raise ValueError(
             "data holds the rows of one matrix, but this is a batch. Select one first, as in "
-            f"idata.sel({traces[0].where})."
+            f"idata.sel(**{traces[0].where})."
         )
     return traces
 
@@ -208,6 +230,26 @@ def _select(
             "the matrix gives. If the trace's observed table is not those, pass them as data."
         )
     return _filled(nx.Graph(kind=trace.kind), trace.labels.tolist(), table, rule, threshold, fdr)
+
+
+def evidence_graph(idata: Any, var_name: str | None, bayes_factor: float) -> Any:
+    """As `select_graph`, with each edge that the evidence is not against, and that evidence."""
+    graphs = select_graph(idata, var_name)
+    table = edge_summary(idata, var_name, bayes_factor=bayes_factor)
+    if "evidence" not in table:
+        raise ValueError(
+            "bayes_factor needs draws under a spike-and-slab or G-Wishart prior. Leave it out."
+        )
+    leading = table.columns[: table.columns.get_loc("source")]
+    forbidden = table["evidence"].isna() & (table["probability"] < 0.5)
+    for graph in graphs.values() if isinstance(graphs, dict) else [graphs]:
+        graph.clear_edges()
+        graph.graph["bayes_factor"] = bayes_factor
+    for row in table[(table["evidence"] != "against") & ~forbidden].to_dict("records"):
+        key = tuple(row.pop(name) for name in leading)
+        graph = graphs[key if len(key) > 1 else key[0]] if key else graphs
+        graph.add_edge(row.pop("source"), row.pop("target"), **row)
+    return graphs
 
 
 def _filled(

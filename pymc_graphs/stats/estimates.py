@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_graphs import _record
 from pymc_graphs._checks import check_fraction
 from pymc_graphs._compat import get_group
 from pymc_graphs._labels import align, positions
@@ -17,6 +18,33 @@ from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.stats.batches import each_array, each_table
 from pymc_graphs.stats.diagnostics import mean_and_interval
 from pymc_graphs.stats.trace import GraphTrace, sampled_traces
+
+
+def partial_correlations(idata: Any, var_name: str | None = None) -> xr.DataArray:
+    """Return the draws of the partial correlations, with the matrix's dimensions.
+
+    The diagonal is 1. A covariance matrix is inverted first.
+
+    Parameters
+    ----------
+    idata
+        The result of sampling.
+    var_name : str, optional
+        Needed only where the trace holds several matrices.
+
+    Examples
+    --------
+    >>> rho = pg.partial_correlations(idata)  # doctest: +SKIP
+    >>> (rho.sel(node="PKA", node_="PKC") > 0.1).mean()  # doctest: +SKIP
+    """
+    trace = sampled_traces(idata, var_name)[0]
+    trace.require_matrix()
+    draws = trace.with_sample_dims(get_group(idata, "posterior")[trace.name])
+    omega = draws.to_numpy() if trace.kind == "precision" else np.linalg.inv(draws.to_numpy())
+    root = np.sqrt(omega.diagonal(axis1=-2, axis2=-1))
+    values = 0.0 - omega / (root[..., :, None] * root[..., None, :])
+    values[..., np.arange(trace.p), np.arange(trace.p)] = 1.0
+    return draws.copy(data=values).rename("partial_correlation")
 
 
 def stein_estimate(idata: Any, var_name: str | None = None, *, nu: Any = None) -> xr.DataArray:
@@ -82,7 +110,8 @@ def predict(
         Needed only where the trace holds several matrices.
     mean : str or array, optional
         The rows' mean: the name of a vector in the posterior, or numbers. It is required unless the
-        trace is from `learn_graph`. The matrix must be the rows' precision or covariance as it is.
+        trace is from `learn_graph`, and all rows of a group have one mean. The matrix must be the
+        rows' precision or covariance as it is.
     nu : str or float, optional
         The rows' degrees of freedom: the name of a scalar in the posterior, or a number;
         ``np.inf`` for normal rows. The Gibbs steps record it, so it is needed only where a warning
@@ -171,7 +200,8 @@ def _centres(trace: GraphTrace, mean: Any) -> Array:
     """Return the rows' mean as (chain, draw, node)."""
     posterior = get_group(trace.idata, "posterior")
     if mean is None:
-        if "prior" not in posterior.attrs:
+        key = _record.entry(trace.name, "centre")
+        if key not in posterior and key not in get_group(trace.idata, "constant_data"):
             raise ValueError(
                 "Pass mean: the name of the model's mean vector, or its value, such as 0."
             )

@@ -41,6 +41,10 @@ def _choose(idata: Any, var_name: str | None) -> tuple[str, Record]:
     asked = var_name is not None
     if not asked and len(separate) == 1:
         var_name = separate[0]
+    elif not asked:  # of the networks within and between subjects, the first
+        var_name = next(
+            (k for k in ("omega", "sigma") if {k, f"{k}_between"} <= set(records)), None
+        )
     if var_name not in records:
         raise ValueError(f"var_name must be one of {list(records)}; got {var_name!r}.")
     matrices = [name for name, record in records.items() if record.graph == var_name]

@@ -24,9 +24,11 @@ from pymc_graphs._pymc import (
     instantiate_steppers,
 )
 from pymc_graphs._symbolic import Tensor
+from pymc_graphs.distributions.copula import SCORES
 from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.latent_layer.claims import layer_priors, visible_model
+from pymc_graphs.steps.latent_layer.effects import Effects
 from pymc_graphs.steps.latent_layer.finding import Layer
 from pymc_graphs.steps.likelihoods.total import prior_behind
 
@@ -37,8 +39,9 @@ Stats = dict[str, Any]
 
 def describe_terms(name: str, kinds: dict[str, list[str]]) -> str | None:
     """Return the log's line on how the terms that depend on a variable are sampled."""
-    # PyMC splits a table with missing cells in two.
-    tables = {k: dict.fromkeys(re.sub("_(un)?observed$", "", v) for v in kinds[k]) for k in kinds}
+    # PyMC splits a table with missing cells in two, and a copula's scores stand for it.
+    suffix = f"(_(un)?observed|{SCORES})$"
+    tables = {k: dict.fromkeys(re.sub(suffix, "", v) for v in kinds[k]) for k in kinds}
     parts = [f"{kind} {', '.join(names)}" for kind, names in tables.items() if names]
     return f"Terms of {name}: {'; '.join(parts)}" if parts else None
 
@@ -186,7 +189,7 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
         own = cls._suits(getattr(prior.owner, "op", None))
         return [prior] if own else layer_priors(rv, model, cls._suits)
 
-    def _may_move(self, layer: Layer) -> bool:
+    def _may_move(self, layer: Layer | Effects) -> bool:
         """Tell whether the user left these rows to us, or could not have."""
         rv = layer.rows.variable
         return rv in self._offered or (layer.rows.root is not None and visible_model(rv) is None)

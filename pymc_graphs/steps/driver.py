@@ -12,6 +12,7 @@ from pymc_graphs.kernels.numerics.jit import Array, Mask
 from pymc_graphs.steps.base import Stats, Updater, describe_terms
 from pymc_graphs.steps.correction.correction import Correction, CorrectionState
 from pymc_graphs.steps.inputs import Point
+from pymc_graphs.steps.latent_layer.effects import Effects, EffectsTerm
 from pymc_graphs.steps.latent_layer.finding import Layer, find_layers
 from pymc_graphs.steps.latent_layer.term import LayerTerm
 from pymc_graphs.steps.likelihoods.rest import Rest
@@ -48,16 +49,21 @@ class Driver(Updater):
         sampler: Sampler[Any],
         point: Point,
         compile_kwargs: dict[str, Any] | None,
-        may_move: Callable[[Layer], bool],
+        may_move: Callable[[Layer | Effects], bool],
     ) -> None:
         self.name, self._sampler = sampler.name, sampler
         self._likelihoods = [variable.likelihood for variable in sampler.variables]
         matrices = [model[variable.name] for variable in sampler.variables]
         self._layers: list[tuple[int, LayerTerm]] = []
+        self._latent_names: list[str] = []
         for v, (own, matrix) in enumerate(zip(self._likelihoods, matrices, strict=True)):
             for layer in filter(may_move, find_layers(model, matrix, point)):
-                self._layers.append((v, LayerTerm(layer, matrix, model, compile_kwargs)))
-                own.replace([layer.rows.variable, *layer.users], self._layers[-1][1])
+                self._latent_names.append(layer.rows.variable.name)
+                if isinstance(layer, Effects):
+                    own.replace(layer.variables, EffectsTerm(layer, matrix, model, compile_kwargs))
+                else:
+                    self._layers.append((v, LayerTerm(layer, matrix, model, compile_kwargs)))
+                    own.replace([layer.rows.variable, *layer.users], self._layers[-1][1])
         # Matrices on one graph move together, so a term must be conjugate for all that it uses.
         rest = list(dict.fromkeys(term for own in self._likelihoods for term in own.rest))
         for own in self._likelihoods:
@@ -112,7 +118,7 @@ class Driver(Updater):
     def describe(self) -> str | None:
         conjugate = list(dict.fromkeys(t.name for own in self._likelihoods for t in own.terms))
         corrected = self._correction.rest.names if self._correction else []
-        latent = [layer.name for _, layer in self._layers]
+        latent = self._latent_names
         conjugate = [name for name in conjugate if name not in latent]
         lists = {"conjugate": conjugate, "latent rows": latent, "corrected": corrected}
         return describe_terms(self.name, lists)

@@ -1,28 +1,48 @@
 """From a table to a posterior over networks, in one call."""
 
-import warnings
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from pymc_graphs._audit import audit
-from pymc_graphs._checks import check_choice
-from pymc_graphs._memory import check_memory
-from pymc_graphs._tables import as_frame, read_sample
-from pymc_graphs.models.network import gwishart_b, network_model
-from pymc_graphs.modes.pilot import run_pilot
+from pymc_graphs._tables import Table
+from pymc_graphs.models.network import network_model
+from pymc_graphs.models.priors import gwishart_b
 from pymc_graphs.sampling import sample
-
-_PRIORS = {
-    "precision": ("spike_slab", "gwishart", "lasso", "adaptive_lasso", "horseshoe"),
-    "covariance": ("spike_slab", "lasso"),
-}
+from pymc_graphs.workflows.study.reading import DEPTH, Design, read_study
+from pymc_graphs.workflows.study.sizes import measure
 
 
-def check_settings(prior: str, kind: str, likelihood: str) -> None:
-    check_choice("kind", kind, _PRIORS)
-    check_choice(f"With kind={kind!r}, prior", prior, _PRIORS[kind])
-    check_choice("likelihood", likelihood, ("normal", "student_t", "copula"))
+def graph_model(
+    data: Any,
+    prior: str = "spike_slab",
+    kind: str = "precision",
+    likelihood: str = "normal",
+    *,
+    covariates: Any = None,
+    by: Any = None,
+    subject: Any = None,
+    time: Any = None,
+    lags: int | None = None,
+    exposure: Any = None,
+    n: int | None = None,
+    pi: Any = None,
+) -> pm.Model:
+    """Return the model that `learn_graph` samples, to predict from, to compare or to extend.
+
+    The parameters are those of `learn_graph`. The observed table is ``y``, with the dimensions
+    ``row`` and ``node``. Sample with `sample`, whose steps suit the hyperpriors better than NUTS.
+
+    Examples
+    --------
+    >>> cells = np.log(pg.datasets.load_sachs())[:850]
+    >>> with pg.graph_model(cells) as model:
+    ...     largest = pm.Deterministic("most_precise", model["omega"].diagonal().max())
+    ...     idata = pg.sample()  # doctest: +SKIP
+    """
+    design = Design(covariates, by, subject, time, lags, exposure, n)
+    return _build(data, prior, kind, likelihood, design, pi, compact=False)
 
 
 def learn_graph(
@@ -30,9 +50,20 @@ def learn_graph(
     prior: str = "spike_slab",
     kind: str = "precision",
     likelihood: str = "normal",
+    *,
+    covariates: Any = None,
+    by: Any = None,
+    subject: Any = None,
+    time: Any = None,
+    lags: int | None = None,
+    exposure: Any = None,
+    n: int | None = None,
+    pi: Any = None,
     **sample_kwargs: Any,
 ) -> Any:
     """Learn a network from a table, with defaults that need no tuning.
+
+    A column that an argument names is not a node. A level of the index can be named too.
 
     Parameters
     ----------
@@ -44,51 +75,73 @@ def learn_graph(
         ``"lasso"``.
     kind : {"precision", "covariance"}
         Whether a missing edge means independence given all other variables, or plain independence.
-    likelihood : {"normal", "student_t", "copula"}
+    likelihood : {"normal", "student_t", "copula", "poisson"}
         The second resists outliers. The third uses ranks, and takes ordinal and binary columns.
+        The fourth takes counts, and links their latent log rates.
+    covariates : column names or table, optional
+        What to adjust the means for. Text and categoricals become dummies. Adds ``beta``.
+    by : column name or a label for each row, optional
+        Gives each group its own network and mean. The groups share evidence about which edges
+        exist. The matrix gains a leading dimension, named after the column, or else ``group``.
+    subject : column name or a label for each row, optional
+        For repeated measures. ``omega`` is then the network within subjects, and
+        ``omega_between`` that of their means, ``subject_mean``.
+    time : column name, several, or a value for each row, optional
+        Whole numbers or dates. Of several, such as ``["day", "beep"]``, the last counts the steps,
+        and no lag crosses a change in another. Adds ``lagged``, the effects from row to column.
+    lags : int, optional
+        With ``time``, how many earlier rows affect each row; by default 1.
+    exposure : column name, vector or table, optional
+        For counts, the effort or library size that multiplies each rate.
+    n : int, optional
+        Declares that ``data`` is the covariance or correlation matrix of this many rows.
+    pi : float or symmetric matrix, optional
+        The prior probability of each edge of ``omega``; 0 forbids it and 1 forces it. By default
+        it is learned.
     **sample_kwargs
         Passed to `sample`.
 
     Returns
     -------
     InferenceData or DataTree
-        With ``omega`` or ``sigma`` in the data's units and labels; for the copula, in those of
-        the latent scores. The posterior's attributes record the settings, and in
+        With ``omega`` or ``sigma`` in the data's units and labels; for the copula and for counts,
+        in those of the latent rows. The posterior's attributes record the settings, and in
         ``data_warnings`` the text of each `DataWarning`.
+
+    See Also
+    --------
+    graph_model : The same model, before it is sampled.
 
     Examples
     --------
-    >>> idata = pg.learn_graph(np.log(pg.datasets.load_sachs()))  # doctest: +SKIP
+    >>> cells = pg.datasets.load_sachs(condition=True)
+    >>> conditions = cells.pop("condition")
+    >>> idata = pg.learn_graph(np.log(cells), covariates=conditions)  # doctest: +SKIP
     >>> pg.select_graph(idata, fdr=0.01)  # doctest: +SKIP
     """
-    check_settings(prior, kind, likelihood)
-    frame = as_frame(data)
-    check_memory(frame.shape[1])
-    table = read_sample(frame, ordinal=likelihood == "copula")
-    findings = audit(table, likelihood, stacklevel=2)
-    rows, names = table.values[table.filled_rows], list(table.columns)
-    tamed = rows
-    if likelihood == "student_t":  # the centre and the scale should not chase outliers either
-        tamed = np.clip(rows, *np.nanquantile(rows, [0.025, 0.975], axis=0))
-        tamed = np.where(np.nanstd(tamed, axis=0) > 0, tamed, rows)
-    centre, spread = np.nanmean(tamed, axis=0), np.nanstd(tamed, axis=0)
+    design = Design(covariates, by, subject, time, lags, exposure, n)
+    model = _build(data, prior, kind, likelihood, design, pi, compact=True)
+    names = (variable.name for variable in model.unobserved_RVs)
+    stored = [name for name in names if name not in ("offset", "log_rate") and name[0] != "y"]
+    sample_kwargs.setdefault("var_names", stored)
+    return sample(model=model, **sample_kwargs)
 
-    settings: dict[str, Any] = {"prior": prior, "kind": kind, "likelihood": likelihood}
-    scale = np.ones(len(names)) if likelihood == "copula" else spread
-    if kind == "precision" and prior in ("spike_slab", "gwishart"):
-        pilot = run_pilot(tamed, likelihood)
-        scale = pilot.scale
-        if prior == "gwishart":
-            settings["b"] = gwishart_b(pilot.edges, pilot.squares, len(rows))
-    model = network_model(rows, names, centre=centre, spread=spread, scale=scale, **settings)
+
+def _build(
+    data: Any, prior: str, kind: str, likelihood: str, design: Design, pi: Any, compact: bool
+) -> pm.Model:
+    study, table, order = read_study(data, prior, kind, likelihood, design, pi)
+    findings: tuple[str, ...] = ()
+    if table is not None and study.is_plain:
+        findings = audit(table, likelihood, stacklevel=DEPTH - 1)
+    sizes, residuals = measure(study)
+    if table is not None and residuals is not None:
+        order = np.arange(len(residuals)) if order is None else order
+        left = Table(residuals[order], table.columns, table.index[table.filled_rows][order])
+        findings = audit(table, likelihood, stacklevel=DEPTH - 1, residuals=left)
+    model = network_model(study, sizes, compact=compact)
     model.data_warnings = findings
-    stored = [
-        v.name for v in model.unobserved_RVs if v.name != "offset" and not v.name.startswith("y")
-    ]
-    with warnings.catch_warnings():
-        # The scale is set here, so advice to set it would only confuse.
-        warnings.filterwarnings("ignore", "The prior on .* swamps the")
-        sample_kwargs.setdefault("var_names", stored)
-        idata = sample(model=model, **sample_kwargs)
-    idata["posterior"].attrs.update(settings)
-    return idata
+    model.graph_settings = {"prior": prior, "kind": kind, "likelihood": likelihood}
+    if prior == "gwishart":
+        model.graph_settings["b"] = gwishart_b(sizes.within)
+    return model

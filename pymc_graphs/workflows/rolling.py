@@ -15,7 +15,8 @@ from pymc_graphs._tables import already_audited, read_cells
 from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.stats.convergence import worst_edge_r_hat
 from pymc_graphs.stats.edges import edge_probabilities
-from pymc_graphs.workflows.learn import check_settings, learn_graph
+from pymc_graphs.workflows.learn import learn_graph
+from pymc_graphs.workflows.study.reading import Design, check_settings
 
 
 def rolling_graphs(
@@ -63,6 +64,12 @@ def rolling_graphs(
     check_choice("prior", prior, ("spike_slab", "gwishart"))
     for kind in kinds or [""]:
         check_settings(prior, kind, likelihood)
+    designs = [name for name in Design._fields if options.get(name) is not None]
+    if designs := designs + ["a matrix as pi"] * bool(np.ndim(options.get("pi", 0))):
+        raise ValueError(
+            f"rolling_graphs cannot follow {' or '.join(designs)} from window to window. Call "
+            "learn_graph on each window."
+        )
     table = read_cells(data, ordinal=likelihood == "copula")
     window = check_count("window", window, 3)
     step = max(1, window // 12) if step is None else check_count("step", step)

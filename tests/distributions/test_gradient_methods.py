@@ -21,6 +21,7 @@ def assert_in_cone(matrices):
     assert np.linalg.eigvalsh(matrices).min() > 0
 
 
+@pytest.mark.slow
 def test_nuts_has_the_same_posterior(model):
     with model:
         draws = values(sample(1500, tune=400, step=pm.NUTS()), "omega")

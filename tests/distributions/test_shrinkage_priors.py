@@ -153,6 +153,7 @@ def test_sweeps_keep_the_matrix_and_its_inverse(name, p, n, method):
     np.testing.assert_allclose(chain.matrix @ chain.inverse, np.eye(p), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_random_global_scale_of_the_horseshoe():
     with pm.Model():
         omega = pg.GraphicalHorseshoe("omega", 3, tau=pm.LogNormal("tau", -1, 1), lam=LAM)

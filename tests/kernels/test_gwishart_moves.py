@@ -70,7 +70,7 @@ def transport_z(pi, extra_df=0.0):
     return exact.z_scores(features, (enumerated(pi), 3e-4)).max()
 
 
-@pytest.mark.parametrize("pi", [FREE, CONSTRAINED])
+@pytest.mark.parametrize("pi", [pytest.param(FREE, marks=pytest.mark.slow), CONSTRAINED])
 def test_transport_alone_gives_the_posterior(pi):
     assert transport_z(pi) < exact.LIMIT
 
@@ -105,6 +105,7 @@ def test_transport_keeps_the_zeros_the_symmetry_and_the_inverse(seed, p):
     assert np.linalg.eigvalsh(omega)[0] > 0
 
 
+@pytest.mark.slow
 def test_the_focus_frees_the_circle_and_keeps_its_posterior():
     p, pairs = 60, np.triu_indices(60, 1)
     rows = pg.simulate.normal_data(pg.simulate.precision_matrix("circle", p), 2 * p, random_seed=0)

@@ -22,9 +22,8 @@ PRIORS = {
     "covariance": lambda: pg.SpikeSlabCovariance("matrix", 3, 0.1, lam=2),
     "learned": lambda: pg.GWishart("matrix", pg.BernoulliGraph("graph", 3, 0.5), D=2 * np.eye(3)),
 }
-# The quick run has each prior once. The slow one has every pair.
+# The quick run has three priors. The slow one has every pair.
 QUICK = {
-    ("measurement error", "spike_slab"),
     ("measurement error", "learned"),
     ("bound", "lasso"),
     ("hidden factor", "covariance"),

@@ -58,6 +58,18 @@ LIKELIHOODS = {
     "univariate gaps": lambda mu: pm.Normal("y", mu, 2, observed=GAPPY),
     "latent": lambda mu: pm.MvNormal("y", mu, tau=COVARIANCE),
     "stacked": lambda mu: pm.MvNormal("y", mu, COVARIANCE, observed=np.array([ROWS, -ROWS / 2])),
+    "by group": lambda mu: pm.MvNormal(
+        "y",
+        mu,
+        pt.linalg.inv(pm.LogNormal("s", shape=(2, 1, 1)) * COVARIANCE)[GROUP],
+        observed=ROWS,
+    ),
+    "by random group": lambda mu: pm.MvNormal(
+        "y",
+        mu,
+        pt.stack([COVARIANCE, np.eye(3)])[pm.Bernoulli("z", 0.5, shape=8)],
+        observed=ROWS,
+    ),
     "two": lambda mu: (
         pm.MvNormal("y", mu, COVARIANCE, observed=ROWS),
         pm.Normal("other", mu[:4, :2], observed=X[:4]),

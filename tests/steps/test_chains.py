@@ -20,7 +20,7 @@ def simple_model(rows=ROWS, **kwargs):
 
 
 @pytest.mark.parametrize("prior", PRIORS)
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_one_seed_gives_the_same_draws_on_any_number_of_cores(prior, context):
     with pm.Model():
         pm.MvNormal("y", tau=PRIORS[prior](), observed=ROWS)

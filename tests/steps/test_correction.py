@@ -46,9 +46,8 @@ def four_node_reference(prior):
     return exact.weighted_mean(exact.matrix_features(matrices))
 
 
-@pytest.mark.parametrize(
-    "prior", [pytest.param(name, marks=[pytest.mark.slow] * (name != "learned")) for name in FOUR]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", FOUR)
 def test_geweke(prior):
     """Fresh rows are a variable of the model here, so the stand-in must follow them validly."""
     with pm.Model() as model:

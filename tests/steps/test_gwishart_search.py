@@ -94,6 +94,7 @@ def test_six_node_example_of_wang_and_li():
 
 
 @pytest.mark.parametrize(("normalizer", "expected"), [("exchange", 0.3), ("approximate", 0.317)])
+@pytest.mark.slow
 def test_prior_inclusion_without_data(normalizer, expected):
     with pm.Model():
         pg.GWishart("omega", pg.BernoulliGraph("graph", 20, 0.3))
@@ -101,9 +102,8 @@ def test_prior_inclusion_without_data(normalizer, expected):
     assert pg.edge_summary(idata)["probability"].mean() == pytest.approx(expected, abs=0.005)
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 5))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
 def test_hundred_node_circle(seed):
     circle = toeplitz([1, 0.5, *np.zeros(97), 0.4])
     with pm.Model():

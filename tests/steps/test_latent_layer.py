@@ -231,7 +231,10 @@ def counts(rate):
 USES = {
     "mixed columns": (lambda u, o: counts(u @ np.ones((3, 3))), 1),
     "summed potential": (lambda u, o: pm.Potential("y", -(u**4).sum()), 3),
-    "normal rows": (lambda u, o: pm.MvNormal("y", u[GROUP], np.eye(3), observed=MILD_ROWS[:6]), 1),
+    "normal rows": (
+        lambda u, o: pm.MvNormal("y", u[GROUP] ** 3, np.eye(3), observed=MILD_ROWS[:6]),
+        1,
+    ),
     "long table": (lambda u, o: counts(u[GROUP[:4, None], np.arange(3)]), 3),
     "zero-inflated gaps": (
         lambda u, o: pm.ZeroInflatedPoisson("y", 0.8, pt.exp(u), observed=GAPPY),

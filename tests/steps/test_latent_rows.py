@@ -62,6 +62,7 @@ def test_spike_slab(kind, rows, nu):
     exact.assert_matches(draws, exact.weighted_mean(reference, weights))
 
 
+@pytest.mark.slow
 def test_random_nu():
     rows = ROWS * np.array([1, 1, 4, 1, 0.5, 1, 1, 1])[:, None]
     with pm.Model():
@@ -76,6 +77,7 @@ def test_random_nu():
     exact.assert_matches(draws, reference)
 
 
+@pytest.mark.slow
 def test_a_short_history_on_a_learned_graph():
     rows = np.random.default_rng(3).normal(size=(9, 3)) @ [[1, 0.7, 0.7], [0, 0.7, 0], [0, 0, 0.7]]
     rows[3:, 0] = rows[0, 1] = np.nan

@@ -69,7 +69,7 @@ def test_combinations_that_make_no_sense():
     with pytest.raises(ValueError, match="With kind='covariance', prior must be one of"):
         pg.learn_graph(FRAME, "gwishart", "covariance")
     with pytest.raises(ValueError, match="likelihood must be one of"):
-        pg.learn_graph(FRAME, likelihood="poisson")
+        pg.learn_graph(FRAME, likelihood="gamma")
 
 
 @pytest.mark.parametrize("prior", ["spike_slab", "gwishart"])

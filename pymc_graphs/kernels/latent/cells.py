@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_graphs.kernels.numerics.jit import Array, Indices, kernel
+from pymc_graphs.kernels.numerics.linalg import draw_gaussian
 
 # A step, in conditional standard deviations, that suits a cell without data; and its acceptance.
 FREE_WIDTH, _ACCEPTANCE = 2.2, 0.3
@@ -73,6 +74,34 @@ def accept(
             scaled[i, j] += passed * change
             densities[i, unit] = new if passed else old
             widths[i, j] = min(widths[i, j] * (grow if passed else shrink), 1.2 * FREE_WIDTH)
+
+
+@kernel
+def draw_rows(
+    rng: np.random.Generator,
+    rows: Array,
+    law: RowLaw,
+    curvatures: Array,
+    counts: Array,
+    gradients: Array,
+) -> Array:
+    """Return exact draws, where the data's log density is quadratic and no step is needed.
+
+    At ``rows[i]`` its gradient is ``gradients[i]``, and its curvature ``counts[i] @ curvatures``.
+    """
+    drawn, p = gradients.copy(), rows.shape[1]
+    precision = np.empty((p, p))
+    for i in range(len(rows)):
+        for j in range(p):
+            for k in range(p):
+                curvature = 0.0
+                for t in range(len(curvatures)):
+                    curvature += counts[i, t] * curvatures[t, j, k]
+                prior = law.precisions[law.owners[i], j, k] * law.scales[i, j] * law.scales[i, k]
+                precision[j, k] = curvature + prior
+                drawn[i, j] += curvature * rows[i, k]
+        draw_gaussian(rng, precision, p, drawn[i], True)
+    return drawn
 
 
 @kernel

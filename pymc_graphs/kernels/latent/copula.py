@@ -7,6 +7,9 @@ column, which is what standardising does for normal data.
 To draw on that sphere, a column first gets an auxiliary length, ``chi(n)``. Hoff's truncated
 normal draws then serve as Metropolis proposals, and the column is projected back. `_log_weight`
 is nearly flat around the sphere, so nearly all are accepted.
+
+With a mean the scores' margins are not normal, and single cells, each hemmed in by its neighbours,
+would take on the order of ``n**2`` sweeps to find their shape. `_stretch` moves them together.
 """
 
 import numpy as np
@@ -16,6 +19,8 @@ from scipy.stats import rankdata
 from pymc_graphs.kernels.numerics.jit import Array, Indices, inner, kernel
 from pymc_graphs.kernels.numerics.linalg import cholesky, dot, inverse
 from pymc_graphs.kernels.numerics.variates import truncated_normal
+
+_STRETCHES = 8
 
 
 class Scores:
@@ -35,12 +40,15 @@ class Scores:
             self.values[j, order[: len(seen)]] = ndtri((np.arange(len(seen)) + 0.5) / len(seen))
         self.values /= np.sqrt(np.mean(self.values**2, axis=1, keepdims=True))
 
-    def sweep(self, rng: np.random.Generator, omega: Array) -> None:
-        """Redraw every score once, in O(n p^2)."""
-        _sweep(rng, self.values, np.array(omega), self._order, self._ends, self._anchored)
+    def sweep(self, rng: np.random.Generator, omega: Array, mean: Array | None = None) -> None:
+        """Redraw every score once, in O(n p^2). ``mean`` is laid out like ``values``."""
+        offsets = np.empty((0, 0)) if mean is None else omega @ mean / omega.diagonal()[:, None]
+        arrays = self._order, self._ends, np.ascontiguousarray(offsets)
+        _sweep(rng, self.values, np.array(omega, order="C"), *arrays, self._anchored)
 
-    def scatter(self) -> Array:
-        return self.values @ self.values.T
+    def scatter(self, mean: Array | None = None) -> Array:
+        residuals = self.values if mean is None else self.values - mean
+        return residuals @ residuals.T
 
 
 @inner
@@ -64,12 +72,14 @@ def _sweep(
     omega: Array,
     order: Indices,
     ends: Indices,
+    offsets: Array,
     anchored: bool,
 ) -> None:
     p, n = scores.shape
-    mean = np.empty(n)
+    mean, work = np.empty(n), np.empty(n)
     for j in range(p):
-        mean[:] = 0.0
+        for i in range(n):
+            mean[i] = offsets[j, i] if len(offsets) else 0.0
         for k in range(p):
             slope = -omega[j, k] / omega[j, j]
             if k != j and slope != 0.0:
@@ -81,6 +91,8 @@ def _sweep(
         _draw_cells(rng, z, mean, omega[j, j], order[j], ends[j], anchored)
         _draw_shift(rng, z, mean, omega[j, j], anchored)
         if anchored:
+            for _ in range(_STRETCHES if len(offsets) else 0):
+                _stretch(rng, z, mean, omega[j, j], work)
             _set_squares(z, float(n))
 
 
@@ -144,6 +156,31 @@ def _draw_shift(
     if not anchored or _accepts(rng, log_ratio):
         for i in range(n):
             z[i] += shift
+
+
+@inner
+def _log_anchored(z: Array, mean: Array, precision: float) -> float:
+    """Return the log density of an anchored column that has its auxiliary length."""
+    squares = dot(z, z, len(z))
+    return precision * dot(z, mean, len(z)) * np.sqrt(len(z) / squares) - 0.5 * squares
+
+
+@inner
+def _stretch(rng: np.random.Generator, z: Array, mean: Array, precision: float, new: Array) -> None:
+    """Scale the gaps between the scores of two random rows, which keeps the column's order."""
+    n, gaps = len(z), 0
+    first, second = z[int(n * rng.random())], z[int(n * rng.random())]
+    low, high = min(first, second), max(first, second)
+    for i in range(n):
+        gaps += (z[i] > low) & (z[i] <= high)
+    step = 1.5 * rng.standard_normal() / np.sqrt(gaps + 1.0)
+    growth, middle = np.expm1(step), 0.5 * (low + high)
+    for i in range(n):
+        new[i] = z[i] + growth * (min(max(z[i], low), high) - middle)
+    change = _log_anchored(new, mean, precision) - _log_anchored(z, mean, precision)
+    if _accepts(rng, change + gaps * step):
+        for i in range(n):
+            z[i] = new[i]
 
 
 @kernel

@@ -3,19 +3,17 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from pytensor.tensor.random.basic import NormalRV, StudentTRV
 
 from pymc_graphs._checks import check_finite
-from pymc_graphs._compat import MatrixInverse
-from pymc_graphs._symbolic import Tensor, core_op, unwrap, value_ancestors
+from pymc_graphs._symbolic import Tensor, value_ancestors
 from pymc_graphs.kernels.latent import missing
 from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.steps.coefficients.design import Design, DesignReader, linear_part
+from pymc_graphs.steps.errors import row_groups, row_spreads, split_errors
 from pymc_graphs.steps.inputs import Inputs, Point
 from pymc_graphs.steps.likelihoods.forms import Unsupported
 from pymc_graphs.steps.likelihoods.latent_rows import imputable_key
-from pymc_graphs.steps.likelihoods.normal import joined_table, read_rows
+from pymc_graphs.steps.likelihoods.normal import joined_table
 
 # Missing cells are integrated out where a column lacks more than this share, and their patterns
 # are few, or few for so many coefficients. Otherwise the imputed values serve.
@@ -32,19 +30,6 @@ class Piece(NamedTuple):
     responses: np.ndarray
 
 
-def _split(rv: Tensor) -> dict[str, Tensor]:
-    """Return a variable's data, its mean, any ``nu``, and its sigma, covariance or precision."""
-    op = rv.owner.op
-    if type(op) in (NormalRV, StudentTRV):
-        parameters = reversed(op.dist_params(rv.owner))
-        return {"data": rv} | dict(zip(("sigma", "mean", "nu"), parameters, strict=False))
-    if (parts := read_rows(rv)) is None or (matrix := unwrap(parts.matrix)).ndim != 2:
-        raise Unsupported("is not normal or t with one covariance")
-    if isinstance(core_op(matrix), MatrixInverse):
-        return parts.data | parts.parameters | {"precision": matrix.owner.inputs[0]}
-    return parts.data | parts.parameters | {"covariance": matrix}
-
-
 class Table:
     """One such variable. The constructor raises `Unsupported` for any other."""
 
@@ -56,14 +41,15 @@ class Table:
 
         if rv in model.potentials or model.rvs_to_transforms.get(rv) is not None:
             raise Unsupported("is a potential, or has a transform")
-        self.name, tensors = rv.name, _split(rv)
+        self.name, tensors = rv.name, split_errors(rv)
         if any(uses(tensor) for key, tensor in tensors.items() if key != "mean"):
             raise Unsupported("uses them outside its mean")
         linear = linear_part(tensors["mean"], rvs, uses)
         self._inputs = Inputs(model, tensors, compile_kwargs)
         self._reader = DesignReader(model, linear, rvs, compile_kwargs)
         # Cells on which anything else depends are taken as given.
-        self._cells = imputable_key(model, tensors["missing"]) if "mask" in tensors else None
+        gappy = "mask" in tensors and "owners" not in tensors
+        self._cells = imputable_key(model, tensors["missing"]) if gappy else None
 
     def refresh(self, count: int) -> None:
         """Read the data again. There are ``count`` coefficients."""
@@ -90,14 +76,15 @@ class Table:
             check_finite(f"The design of {self.name!r}", self._design.matrix)
         if "sigma" in values:
             return self._independent(rng, errors, values, q)
-        errors = errors.reshape(-1, q)
-        omega = values["precision"] if "precision" in values else inverse(values["covariance"])
-        spread = None
-        if "nu" in values:
-            nu = np.broadcast_to(values["nu"], shape[:-1]).ravel()
-            spread = missing.draw_spread(rng, errors, omega, nu)
+        if "owners" in self._inputs.random:
+            self._grams = {}
+        groups = row_groups(values, shape[:-1])
+        spread, errors = row_spreads(rng, values, errors, groups), errors.reshape(-1, q)
         if self._patterns is None:
-            return [self._piece(0, slice(None), errors, spread, omega)]
+            return [
+                self._piece(g, rows, errors, spread, own) for g, (rows, own) in enumerate(groups)
+            ]
+        ((_, omega),) = groups
         self._law = np.array(omega, order="C"), np.ones(len(errors)) if spread is None else spread
         return [
             self._piece(t, rows, errors, spread, missing.observed_precision(omega, mask))

@@ -9,10 +9,18 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from pymc_graphs._pymc import PartialObservedRV
-from pymc_graphs._symbolic import Tensor, dependents, reached_through_bounds, value_ancestors
+from pymc_graphs._symbolic import (
+    Tensor,
+    dependents,
+    evaluate,
+    is_constant,
+    reached_through_bounds,
+    value_ancestors,
+)
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
 from pymc_graphs.distributions.gwishart import GWishartRV, random_graph
 from pymc_graphs.steps.inputs import Point
+from pymc_graphs.steps.latent_layer.effects import Effects, read_effects
 from pymc_graphs.steps.latent_layer.separation import Labels, Tracer, addends
 from pymc_graphs.steps.latent_layer.spellings import Rows, read_layers
 from pymc_graphs.steps.likelihoods.rest import log_densities
@@ -59,12 +67,18 @@ def is_missing_data(rv: Tensor) -> bool:
     return drawable and str(rv.name).endswith("_unobserved")
 
 
-def find_layers(model: Any, prior: Tensor, point: Point | None = None) -> list[Layer]:
+def find_layers(model: Any, prior: Tensor, point: Point | None = None) -> list[Layer | Effects]:
     """Return the latent rows of a graph prior whose users' density is a sum over those rows."""
-    found = []
+    found: list[Layer | Effects] = []
     for rows in read_layers(model, prior):
+        users = dependents(model, rows.variable)
+        if not _stands_apart(model, prior, rows, users):
+            continue
+        if effects := read_effects(model, rows, users, prior.type.shape[-1]):
+            found.append(effects)
+            continue
         point = model.initial_point() if point is None else point
-        if (layer := _build(model, prior, rows, point)) is not None:
+        if (layer := _build(model, prior, rows, users, point)) is not None:
             labels = {layer.residuals: layer.row_labels()}
             if layer.tracer(point).units(labels) is not None:
                 found.append(layer)
@@ -82,18 +96,22 @@ def _parents(model: Any, term: Tensor, stop: list[Tensor]) -> set[Tensor]:
     return value_ancestors([term] if term in model.potentials else term.owner.inputs, stop)
 
 
-def _build(model: Any, prior: Tensor, rows: Rows, point: Point) -> Layer | None:
-    variable, users = rows.variable, dependents(model, rows.variable)
-    moving, stop = _moving(model, prior), [*model.basic_RVs, rows.seen]
-    # Each user sees the rows and, of all that moves with the matrix, nothing else.
+def _stands_apart(model: Any, prior: Tensor, rows: Rows, users: list[Tensor]) -> bool:
+    """Tell whether each user sees the rows and, of all that moves with the matrix, nothing else."""
+    variable, moving, stop = rows.variable, _moving(model, prior), [*model.basic_RVs, rows.seen]
     others = ({variable} | moving) - {rows.seen, *users}
     if not users or any(others & _parents(model, user, stop) for user in users):
-        return None
+        return False
     frame = variable.owner.inputs if rows.root is None else [rows.root]
     if (moving - {prior}) & value_ancestors(frame, model.basic_RVs):
-        return None
-    if reached_through_bounds(model, variable, users) or any(map(_is_ours, users)):
-        return None
+        return False
+    return not reached_through_bounds(model, variable, users) and not any(map(_is_ours, users))
+
+
+def _build(
+    model: Any, prior: Tensor, rows: Rows, users: list[Tensor], point: Point
+) -> Layer | None:
+    variable, moving = rows.variable, _moving(model, prior)
     missing = [rv for rv in users if is_missing_data(rv) and not dependents(model, rv)]
     shape = point[variable.name].shape[:: -1 if rows.white_flipped else 1]
     if len(missing) == len(users) or 0 in shape:
@@ -118,6 +136,14 @@ def _is_ours(rv: Tensor) -> bool:
     return hasattr(rv.owner.op, "family") or isinstance(rv.owner.op, SpikeSlabCoefficientsRV)
 
 
+def _is_smooth(rv: Tensor) -> bool:
+    op = rv.owner.op
+    if isinstance(op, SpikeSlabCoefficientsRV):  # only without a spike
+        pi = op.dist_params(rv.owner)[-1]
+        return is_constant(pi) and bool(np.all(evaluate(pi) == 1))
+    return rv.dtype.startswith("float") and not (_is_ours(rv) or isinstance(op, PartialObservedRV))
+
+
 def _companions(
     model: Any, rows: Rows, inside: set[Tensor], moving: set[Tensor], point: Point
 ) -> list[Tensor]:
@@ -126,8 +152,7 @@ def _companions(
     barred = {rows.variable} | inside | moving | value_ancestors([covariance], model.basic_RVs)
     found = []
     for rv in model.free_RVs:
-        smooth = rv.dtype.startswith("float") and not isinstance(rv.owner.op, PartialObservedRV)
-        if smooth and rv not in barred and not _is_ours(rv):
+        if _is_smooth(rv) and rv not in barred:
             users = dependents(model, rv)
             if users and inside.issuperset(users) and not reached_through_bounds(model, rv, users):
                 found.append(rv)

@@ -12,6 +12,7 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
 from pymc_graphs._compat import Cholesky, MatrixInverse, Solve, SolveTriangular
 from pymc_graphs._symbolic import Tensor, core_op, evaluate, is_constant, scalar_op, unwrap
+from pymc_graphs.distributions.copula import is_scores
 from pymc_graphs.steps.likelihoods.forms import Form, FormReader, Unsupported, transposed
 from pymc_graphs.steps.likelihoods.normal import read_rows
 
@@ -40,7 +41,8 @@ def is_white(rv: Tensor) -> bool:
 
 
 def is_normal_table(rv: Tensor) -> bool:
-    return isinstance(getattr(rv.owner, "op", None), MvNormalRV) and rv.ndim >= 2
+    normal = isinstance(getattr(rv.owner, "op", None), MvNormalRV)
+    return normal and rv.ndim >= 2 and not is_scores(rv)
 
 
 def read_layers(model: Any, prior: Tensor) -> Iterator[Rows]:

@@ -5,6 +5,7 @@ from pytensor.tensor.random.basic import MvNormalRV
 
 from pymc_graphs._pymc import MvStudentTRV, PartialObservedRV
 from pymc_graphs._symbolic import Tensor, without_broadcast
+from pymc_graphs.distributions.copula import is_scores
 from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.term import Parts, Statistics, Term, register
@@ -50,7 +51,7 @@ class NormalTerm(Term):
     @classmethod
     def split(cls, rv: Tensor) -> Parts | None:
         parts = read_rows(rv)
-        return None if parts is None or has_latents(parts) else parts
+        return None if parts is None or has_latents(parts) or is_scores(rv) else parts
 
     def refresh(self) -> None:
         super().refresh()

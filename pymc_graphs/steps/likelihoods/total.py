@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_graphs._pymc import PartialObservedRV
 from pymc_graphs._symbolic import Tensor, dependents, reached_through_bounds
-from pymc_graphs.distributions.copula import SealRV
+from pymc_graphs.distributions.copula import SCORES, SealRV, is_scores
 from pymc_graphs.distributions.labels import priors_behind
 from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.steps.inputs import Point, Redrawn, perturbed
@@ -26,7 +26,7 @@ def prior_behind(rv: Tensor) -> Tensor:
     op = getattr(rv.owner, "op", None)
     if isinstance(op, SealRV):
         return next(iter(priors_behind(rv.owner.inputs[-1])), rv)
-    if isinstance(op, PartialObservedRV) and (parts := read_rows(rv)) is not None:
+    if (isinstance(op, PartialObservedRV) or is_scores(rv)) and (parts := read_rows(rv)):
         return next(iter(priors_behind(parts.matrix)), rv)
     return rv
 
@@ -125,8 +125,9 @@ class Likelihood:
         """Refuse terms that cannot go together, and warn of data that do not suit theirs."""
         for term in self.terms:
             if term.exclusive and self._shares_its_matrix(term, point):
+                name = term.name.removesuffix(SCORES)
                 raise ValueError(
-                    f"The GaussianCopula {term.name!r} must be the only likelihood of "
+                    f"The GaussianCopula {name!r} must be the only likelihood of "
                     f"{self._name!r}, because its latent scale is arbitrary. Give it a prior of "
                     "its own."
                 )

@@ -7,6 +7,7 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions import transforms
+from pytensor.graph.replace import graph_replace
 from pytensor.tensor.random.basic import BetaRV, GammaRV, InvGammaRV
 from scipy.special import expit
 
@@ -17,17 +18,19 @@ from pymc_graphs._symbolic import (
     evaluate,
     is_constant,
     is_random,
+    moved_inputs,
     scalar_op,
     unwrap,
     value_ancestors,
 )
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
+from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
 from pymc_graphs.distributions.lasso import LassoRV
 from pymc_graphs.distributions.shrinkage import ShrinkageRV
 from pymc_graphs.distributions.spike_slab import SpikeSlabRV
 from pymc_graphs.distributions.transforms import PositiveDefinite
 from pymc_graphs.kernels.latent.regression import slab_probability
-from pymc_graphs.kernels.numerics.jit import Array, Mask
+from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.kernels.numerics.packing import unpack
 from pymc_graphs.kernels.numerics.variates import gamma_below
 from pymc_graphs.steps.base import GraphStep, Stats, Updater
@@ -35,11 +38,13 @@ from pymc_graphs.steps.inputs import Inputs, Point, by_index
 
 # For each hyperprior: the parameter that it is conjugate for, in which priors, and its transform.
 _RULES = {
-    BetaRV: ("pi", (SpikeSlabRV, BernoulliGraphRV), transforms.logodds),
+    BetaRV: ("pi", (SpikeSlabRV, BernoulliGraphRV, SpikeSlabCoefficientsRV), transforms.logodds),
     GammaRV: ("lam", (ShrinkageRV,), transforms.log),
     InvGammaRV: ("v1", (SpikeSlabRV,), transforms.log),
 }
 _NEEDED = {"pi": ("v0", "v1", "scale"), "v1": ("v0", "pi", "scale"), "lam": ("scale",)}
+# Beyond these log odds a probability would round to 0 or 1, where PyMC's logp can be infinite.
+_MOST_LOG_ODDS = 30.0
 
 
 def _square(tensor: Tensor) -> Tensor | None:
@@ -51,6 +56,22 @@ def _square(tensor: Tensor) -> Tensor | None:
         isinstance(op, ps.Pow) and is_constant(inputs[1]) and np.all(evaluate(inputs[1]) == 0.5)
     )
     return unwrap(inputs[0]) if halved or isinstance(op, ps.Sqrt) else None
+
+
+def _arranges(tensor: Tensor, rv: Tensor) -> bool:
+    """Tell whether each entry of a tensor is a constant, or a copy of an entry of ``rv``."""
+    if (tensor := unwrap(tensor)) is rv or is_constant(tensor):
+        return True
+    moved = moved_inputs(tensor.owner) if tensor.owner else []
+    return bool(moved) and all(
+        _arranges(source, rv) if i in moved else not is_random(source)
+        for i, source in enumerate(tensor.owner.inputs)
+    )
+
+
+def _parameters(child: Tensor) -> dict[str, Tensor]:
+    op = child.owner.op
+    return dict(zip(op.parameters, op.dist_params(child.owner), strict=True))
 
 
 def _hyperprior(rv: Tensor) -> tuple[Any, list[Tensor]]:
@@ -67,19 +88,23 @@ def _hyperprior(rv: Tensor) -> tuple[Any, list[Tensor]]:
 
 
 def is_conjugate(model: Any, rv: Tensor) -> bool:
-    """Tell whether a scalar with fixed parameters serves only as ``pi``, ``lam`` or ``v1**2``."""
+    """Tell whether a variable with fixed parameters serves only as ``pi``, ``lam`` or ``v1**2``.
+
+    The last two must be scalars. The entries of a ``pi`` may be spread over the edges in any way.
+    """
     law, parameters = _hyperprior(rv)
-    if law not in _RULES or rv.ndim or any(map(is_random, parameters)):
+    if law not in _RULES or (rv.ndim and law is not BetaRV) or any(map(is_random, parameters)):
         return False
     role, families, transform = _RULES[law]
     children = dependents(model, rv)
     for child in children:
         if child not in model.free_RVs or not isinstance(child.owner.op, families):
             return False
-        others = child.owner.op.named_parameters(child.owner)
+        others = _parameters(child)
         use = unwrap(others.pop(role))
         use = _square(use) if role == "v1" else use
-        if use is not rv or rv in value_ancestors(others.values(), model.basic_RVs):
+        direct = _arranges(use, rv) if role == "pi" else use is rv
+        if not direct or rv in value_ancestors(others.values(), model.basic_RVs):
             return False
         if not isinstance(model.rvs_to_transforms[child], PositiveDefinite | None):
             return False
@@ -97,11 +122,17 @@ class _HyperUpdater(Updater):
         self.name, self.variables, self._key = rv.name, [rv], model.rvs_to_values[rv].name
         law, parameters = _hyperprior(rv)
         self._role, self.stats = _RULES[law][0], {}
-        self._prior = [float(evaluate(value)) for value in parameters]
+        self._prior = [evaluate(value).astype(float) for value in parameters]
         self._children = []
         for child in dependents(model, rv):
-            others = child.owner.op.named_parameters(child.owner)
+            others = _parameters(child)
             wanted = {key: others[key] for key in _NEEDED[self._role] if key in others}
+            if self._role == "pi":  # its own entries show as -1, -2, ...
+                shape = tuple(evaluate(rv.shape))
+                marks = -1.0 - np.arange(np.prod(shape, dtype=int)).reshape(shape)
+                marked = rv.type.filter_variable(pt.constant(marks, dtype=rv.dtype))
+                own = others["pi"]
+                wanted["pi"] = marked if own is rv else graph_replace(own, {rv: marked})
             inputs = Inputs(model, wanted, compile_kwargs)
             key, batch = model.rvs_to_values[child].name, child.type.shape[:-2]
             self._children.append((child.owner.op, key, batch, inputs))
@@ -109,11 +140,14 @@ class _HyperUpdater(Updater):
     def _matrices(self, point: Point) -> Iterator[tuple[Any, Array, Point]]:
         """Yield each child's op, its matrices in the prior's units, and their other parameters."""
         for op, key, batch, inputs in self._children:
+            if isinstance(op, SpikeSlabCoefficientsRV):
+                yield op, point[key], inputs(point)
+                continue
             for index, values in zip(
                 np.ndindex(batch), by_index(op, inputs(point), batch), strict=True
             ):
                 matrix = point[key][index]
-                if values:
+                if "scale" in values:
                     units = op.units(values.pop("scale"))
                     packed = matrix.ndim == 1
                     matrix = unpack(matrix, units) if packed else matrix * np.outer(units, units)
@@ -124,29 +158,36 @@ class _HyperUpdater(Updater):
         point[self._key] = np.asarray(draw(rng, point))
         return {}
 
-    def _indicators(
-        self, rng: np.random.Generator, point: Point, **own: Any
-    ) -> Iterator[tuple[Array, Mask, Point]]:
-        """Yield each child's entries, indicators drawn given them, and its parameters by pair."""
-        for _, matrix, values in self._matrices(point):
-            lower = np.tri(len(matrix), k=-1, dtype=bool)
-            entries = matrix[lower]
-            values = {k: v[lower] if v.size > 1 else v[0] for k, v in values.items()}
-            chance = slab_probability(entries, **values, **own) if values else entries
-            yield entries, rng.random(len(entries)) < chance, values
+    def _entries(self, point: Point) -> Iterator[tuple[Array, Point]]:
+        """Yield each child's entries that have an indicator, and its parameters for each."""
+        for op, matrix, values in self._matrices(point):
+            own: Any = (
+                ... if isinstance(op, SpikeSlabCoefficientsRV) else np.tri(len(matrix), k=-1) > 0
+            )
+            wide = {key: np.broadcast_to(v, matrix.shape)[own].ravel() for key, v in values.items()}
+            yield matrix[own].ravel(), wide
 
-    def _draw_pi(self, rng: np.random.Generator, point: Point) -> float:
-        """Return the log odds of a Beta draw."""
-        a, b = self._prior
-        for _, edges, _ in self._indicators(rng, point, pi=expit(point[self._key])):
-            a, b = a + np.count_nonzero(edges), b + len(edges) - np.count_nonzero(edges)
-        return _log_gamma(rng, a) - _log_gamma(rng, b)
+    def _draw_pi(self, rng: np.random.Generator, point: Point) -> Array:
+        """Return the log odds of Beta draws."""
+        old = expit(point[self._key])
+        a, b = (np.broadcast_to(part, old.shape).flatten() for part in self._prior)
+        for entries, values in self._entries(point):
+            own = values["pi"] < 0
+            which, entries = (-1 - values.pop("pi")[own]).astype(int), entries[own]
+            if values:
+                widths = values["v0"][own], values["v1"][own]
+                entries = slab_probability(entries, *widths, old.ravel()[which])
+            edges = rng.random(len(entries)) < entries
+            a, b = a + np.bincount(which, edges, old.size), b + np.bincount(which, ~edges, old.size)
+        odds = _log_gamma(rng, a) - _log_gamma(rng, b)
+        return odds.clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS).reshape(old.shape)
 
     def _draw_variance(self, rng: np.random.Generator, point: Point) -> float:
         """Return the log of an inverse Gamma draw's excess over its lower bound."""
-        shape, rate, lower = (*self._prior, 0.0)[:3]
+        shape, rate, lower = (*map(float, self._prior), 0.0)[:3]
         old, floor = lower + np.exp(point[self._key]), lower
-        for entries, edges, values in self._indicators(rng, point, v1=np.sqrt(old)):
+        for entries, values in self._entries(point):
+            edges = rng.random(len(entries)) < slab_probability(entries, v1=np.sqrt(old), **values)
             shape, rate = shape + 0.5 * edges.sum(), rate + 0.5 * float(np.sum(entries[edges] ** 2))
             floor = max(floor, values["v0"].max() ** 2)
         new = rate / max(gamma_below(rng, shape, rate / floor), 1e-100)
@@ -154,7 +195,7 @@ class _HyperUpdater(Updater):
 
     def _draw_lam(self, rng: np.random.Generator, point: Point) -> float:
         """Return the log of a Gamma draw: section 2.5 of Wang (2012)."""
-        shape, rate = self._prior[0], 1.0 / self._prior[1]
+        shape, rate = float(self._prior[0]), 1.0 / float(self._prior[1])
         for op, matrix, _ in self._matrices(point):
             p = len(matrix)
             shape += p * (p + 1) / 2 if isinstance(op, LassoRV) else p
@@ -162,9 +203,9 @@ class _HyperUpdater(Updater):
         return _log_gamma(rng, shape) - np.log(rate)
 
 
-def _log_gamma(rng: np.random.Generator, shape: float) -> float:
+def _log_gamma(rng: np.random.Generator, shape: Any) -> Any:
     """Return the log of a Gamma draw, which for a small shape would itself underflow."""
-    return float(np.log(rng.gamma(shape + 1.0)) - rng.standard_exponential() / shape)
+    return np.log(rng.gamma(shape + 1.0)) - rng.standard_exponential(np.shape(shape)) / shape
 
 
 class ConjugateGibbs(GraphStep):

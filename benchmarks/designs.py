@@ -1,0 +1,106 @@
+"""The designs of learn_graph on real tables, and the calibration of its comparison of groups."""
+
+import warnings
+
+from common import QUIET, each, main, reference_data, seconds  # isort: skip
+
+import numpy as np
+
+import pymc_graphs as pg
+
+SHORT = QUIET | {"draws": 500, "tune": 100, "chains": 1, "cores": 1}
+# Without these, 14 items are left, as in the networks of Fried, Papanikolaou and Epskamp (2022).
+UNUSED = ["hungry", "angry", "music", "procrastinate"]
+
+
+def _fit(data, **design):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pg.DataWarning)
+        return seconds(lambda: pg.learn_graph(data, random_seed=1, **design, **QUIET))
+
+
+def _r_hat(idata, name=None):
+    return f"{pg.edge_summary(idata, name)['r_hat'].max():.2f}"
+
+
+def sachs():
+    """log Sachs beside the 20 known pairs, on two cores."""
+    cells, known = pg.datasets.load_sachs(condition=True), reference_data("sachs_edges.csv")
+    conditions = cells.pop("condition")
+    for name, design in {"pooled": {}, "adjusted": {"covariates": conditions}}.items():
+        spent, idata = _fit(np.log(cells), **design)
+        graph = pg.select_graph(idata)
+        hits = sum(map(graph.has_edge, known["source"], known["target"]))
+        yield {"analysis": name, "seconds": spent, "edges": len(graph.edges), "known": hits}
+
+
+def diary():
+    """14 items of the students' diaries, less trends, on two cores; and least squares."""
+    data = reference_data("diary_students.csv").drop(columns=UNUSED)
+    trends = data[["day", "beep"]].astype({"beep": "category"})
+    spent, idata = _fit(data, subject="id", time=["day", "beep"], covariates=trends)
+    lagged = idata["posterior"]["lagged"].mean(("chain", "draw")).to_numpy()[0]
+    items = data.dropna().drop_duplicates(["id", "day", "beep"]).set_index(["id", "day", "beep"])
+    items -= items.groupby("id").transform("mean")
+    day, beep = (items.index.get_level_values(name) for name in ("day", "beep"))
+    design = np.column_stack([day, np.eye(4)[beep]])
+    items -= design @ np.linalg.lstsq(design, items)[0]
+    pairs = items.join(items.rename(lambda beep: beep + 1, level="beep"), how="inner", rsuffix="_")
+    after, before = np.hsplit(pairs.to_numpy(), 2)
+    slopes = np.linalg.lstsq(before, after)[0]
+    omega = np.linalg.inv(np.cov((after - before @ slopes).T))
+    root, found = np.sqrt(omega.diagonal()), pg.edge_summary(idata)["partial_correlation"]
+    strongest = found.abs().max(), np.abs(np.triu(omega / np.outer(root, root), 1)).max()
+    for name, own, edge in zip(("ours", "least squares"), (lagged, slopes), strongest, strict=True):
+        yield {
+            "method": name,
+            "strongest edge": edge,
+            "strongest cross-lag": np.abs(own - np.diag(own.diagonal())).max(),
+            "autoregressions": f"{own.diagonal().min():.2f} to {own.diagonal().max():.2f}",
+            "seconds": spent if name == "ours" else "",
+            "R-hat within, between, lagged": ", ".join(
+                _r_hat(idata, key) for key in ("omega", "omega_between", "lagged") if name == "ours"
+            ),
+        }
+
+
+def fish():
+    """the Barents counts with their effort, without and with four covariates, on two cores."""
+    data, habitat = reference_data("barents_fish.csv"), ["Latitude", "Longitude", "Depth"]
+    habitat.append("Temperature")
+    cases = {"none": (data.drop(columns=habitat), None), "four": (data, habitat)}
+    for name, (table, covariates) in cases.items():
+        spent, idata = _fit(table, likelihood="poisson", exposure="Offset", covariates=covariates)
+        edges = len(pg.select_graph(idata).edges)
+        yield {"covariates": name, "seconds": spent, "edges": edges, "R-hat": _r_hat(idata)}
+
+
+def _two_groups(change, n, seed):
+    """Return a chain of 8 nodes, or 10 items of bfi, and the same with one edge weakened."""
+    rng = np.random.default_rng(seed)
+    if change is None:
+        items = reference_data("bfi.csv", index_col=0).iloc[:, :10].dropna()
+        return items.sample(2 * n, random_state=rng).to_numpy()
+    truths = np.tile(np.eye(8) - 0.35 * (np.eye(8, k=1) + np.eye(8, k=-1)), (2, 1, 1))
+    truths[1, [2, 3], [3, 2]] += change
+    return np.vstack([pg.simulate.normal_data(own, n, random_seed=rng) for own in truths])
+
+
+def _tail(change, n, seed):
+    rows, halves = _two_groups(change, n, seed), np.arange(2 * n) // n
+    idata = pg.learn_graph(rows, by=halves, random_seed=seed, **SHORT)
+    return pg.compare_graphs(idata, measure="network")["tail_probability"].item()
+
+
+def overall():
+    """the share of data sets in which two groups of 400 rows are said to differ."""
+    cases = [("bfi, split at random", None, 100), ("chain, split at random", 0.0, 100)]
+    cases += [(f"chain, one edge less {change}", change, 40) for change in (0.1, 0.2, 0.3)]
+    for name, change, count in cases:
+        tails = each(_tail, [(change, 400, seed) for seed in range(count)])
+        shares = {f"at {level}": np.mean(tails < level) for level in (0.05, 0.2)}
+        yield {"groups": name, "data sets": count} | shares
+
+
+if __name__ == "__main__":
+    main(sachs, diary, fish, overall)

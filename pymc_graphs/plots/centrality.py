@@ -1,0 +1,59 @@
+"""The plot of the nodes' centrality."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pymc_graphs._checks import check_count
+from pymc_graphs.plots.style import axes, short, text_style
+from pymc_graphs.stats.centrality import centrality
+
+# Okabe and Ito's colours. The markers tell groups apart in grey too.
+_COLOURS = ("#333333", "#E69F00", "#56B4E9", "#009E73", "#CC79A7", "#0072B2", "#D55E00")
+_MARKERS = "os^Dv<>PX"
+
+
+def plot_centrality(
+    idata: Any,
+    var_name: str | None = None,
+    *,
+    measure: str = "strength",
+    groups: Any = None,
+    count: int = 30,
+    interval: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the most central nodes, with intervals. The graphs of a batch lie side by side.
+
+    Parameters
+    ----------
+    idata, var_name, measure, groups, interval
+        As for `centrality`.
+    count : int, default 30
+        The most nodes to show.
+    ax : matplotlib.axes.Axes, optional
+    """
+    table = centrality(idata, var_name, measure=measure, groups=groups, interval=interval)
+    leading = list(range(table.index.nlevels - 1))
+    means = table["mean"].groupby(level=-1, sort=False).mean()
+    nodes = means.sort_values(ascending=False, kind="stable").index[: check_count("count", count)]
+    parts = {"": table}
+    if leading:
+        keys = table.index.droplevel(-1)
+        parts = {short(key): table[keys == key].droplevel(leading) for key in keys.unique()}
+    ax = axes(ax, 6.0, 1.2 + len(nodes) * (0.14 + 0.08 * len(parts)))
+    for i, (name, part) in enumerate(parts.items()):
+        own, colour = part.loc[nodes], _COLOURS[i % len(_COLOURS)]
+        places = -np.arange(len(nodes)) - 0.7 * ((i + 0.5) / len(parts) - 0.5)
+        ax.hlines(places, own["lower"], own["upper"], colors=colour, lw=1.2)
+        ax.scatter(own["mean"], places, 20, colour, marker=_MARKERS[i % len(_MARKERS)], label=name)
+    names = [short(node) for node in nodes]
+    ax.set_yticks(-np.arange(len(nodes)), names, fontsize=8, **text_style(names))
+    ax.set_xlabel(f"{measure.replace('_', ' ')}, with {interval:.0%} interval")
+    ax.spines[["top", "right"]].set_visible(False)
+    if leading:
+        legend = ax.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
+        for text in legend.get_texts():
+            text.set(**text_style([text.get_text()]))
+    return ax

@@ -1,0 +1,138 @@
+"""How central each node is."""
+
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from scipy.sparse import csgraph
+
+from pymc_graphs._checks import check_choice, check_count, check_fraction
+from pymc_graphs._tables import node_groups
+from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.numerics.linalg import inverse
+from pymc_graphs.stats.batches import each_array, each_table
+from pymc_graphs.stats.diagnostics import mean_and_interval
+from pymc_graphs.stats.trace import GraphTrace, sampled_traces
+
+
+def _closeness(adjacency: Array) -> Array:
+    hops = csgraph.shortest_path(adjacency, unweighted=True)
+    np.fill_diagonal(hops, np.inf)
+    return (1.0 / hops).sum(axis=1) / (len(hops) - 1)
+
+
+def _betweenness(adjacency: Array) -> Array:
+    return np.array(list(nx.betweenness_centrality(nx.from_numpy_array(adjacency)).values()))
+
+
+_GRAPH_MEASURES = {
+    "degree": lambda adjacency: adjacency.sum(axis=1),
+    "closeness": _closeness,
+    "betweenness": _betweenness,
+}
+MEASURES = ("strength", "expected_influence", "bridge_strength", "predictability", *_GRAPH_MEASURES)
+
+
+def _edge_weights(trace: GraphTrace, most: int, interval: float) -> Array:
+    """Return strengths as (draw, pair), without the noise of pairs that are no edge."""
+    index, parts = trace.thinned(most), []
+    for pairs in trace.blocks():
+        draws = trace.strength(pairs)
+        parts.append(draws[index])
+        if not trace.has_indicators:
+            _, lower, upper = mean_and_interval(draws, interval)
+            parts[-1] *= (lower > 0) | (upper < 0)
+    return np.hstack(parts) * (trace.graphs(most) if trace.has_indicators else True)
+
+
+def check_groups(measure: str, groups: Any) -> None:
+    if (measure == "bridge_strength") != (groups is not None):
+        raise ValueError(
+            "groups, which gives each node a group, goes with measure='bridge_strength' and with "
+            "no other. Pass both or neither."
+        )
+
+
+def centrality_draws(
+    trace: GraphTrace, measure: str, groups: Any, interval: float, most: int
+) -> Array:
+    """Return the measure as (draw, node), for the `GraphTrace.thinned` draws."""
+    if measure == "predictability":
+        factors = [omega.diagonal() * inverse(omega).diagonal() for omega in trace.precisions(most)]
+        return np.maximum(1.0 - 1.0 / np.array(factors), 0.0)
+    if measure in _GRAPH_MEASURES:
+        return np.array([_GRAPH_MEASURES[measure](trace.symmetric(g)) for g in trace.graphs(most)])
+    weights = _edge_weights(trace, most, interval)
+    if (membership := node_groups(groups, trace.labels.tolist())) is not None:
+        codes = pd.factorize(membership)[0]
+        weights = weights * (codes[trace.rows] != codes[trace.columns])
+    weights = weights if measure == "expected_influence" else np.abs(weights)
+    return np.array([trace.symmetric(row).sum(axis=1) for row in weights])
+
+
+def centrality(
+    idata: Any,
+    var_name: str | None = None,
+    *,
+    measure: str = "strength",
+    interval: float = 0.95,
+    draws: int = 400,
+    groups: Any = None,
+    pairwise: bool = False,
+) -> Any:
+    """Return the posterior of each node's centrality, the most central first.
+
+    Parameters
+    ----------
+    idata
+        The result of sampling.
+    var_name : str, optional
+        Needed only where the trace holds several graphs.
+    measure : str, default "strength"
+        ``"strength"``, ``"expected_influence"``, ``"bridge_strength"``
+            The sum of the absolute (partial) correlations on a node's edges; the sum with their
+            signs; and the first sum over edges to other ``groups`` alone. The edges are those of
+            each draw, or for the lassos and the horseshoe those whose ``interval`` excludes 0.
+        ``"predictability"``
+            The share of the node's variance that the other nodes explain.
+        ``"degree"``, ``"closeness"``, ``"betweenness"``
+            These need a prior with indicators, and count every edge as one step. Closeness is the
+            mean reciprocal distance, so it is defined on disconnected graphs; betweenness is
+            normalised.
+    interval : float, default 0.95
+    draws : int, default 400
+        The most draws to use, evenly spaced.
+    groups : mapping or sequence, optional
+        For bridge strength, a group for each node.
+    pairwise : bool, default False
+        Return instead the probability that each node outranks each other one.
+
+    Returns
+    -------
+    pandas.DataFrame or xarray.DataArray
+        ``mean``, ``lower`` and ``upper``, by any leading dimensions and by node. With ``pairwise``,
+        the probability that the row's node has the larger value. Ties count for neither.
+
+    See Also
+    --------
+    plot_centrality, compare_graphs
+    """
+    check_choice("measure", measure, MEASURES)
+    check_groups(measure, groups)
+    check_fraction("interval", interval)
+    options = measure, groups, interval, check_count("draws", draws)
+
+    def ranks(trace: GraphTrace) -> Any:
+        values = centrality_draws(trace, *options).round(12)
+        shares = [np.mean(own[:, None] > values, axis=0) for own in values.T]
+        return trace.labelled(np.array(shares), "probability")
+
+    def summary(trace: GraphTrace) -> pd.DataFrame:
+        found = mean_and_interval(centrality_draws(trace, *options), interval)
+        columns = dict(zip(("mean", "lower", "upper"), found, strict=True))
+        table = pd.DataFrame(columns, trace.labels.rename("node"))
+        return table.sort_values("mean", ascending=False, kind="stable")
+
+    traces = sampled_traces(idata, var_name)
+    return each_array(traces, ranks) if pairwise else each_table(traces, summary)
