@@ -86,20 +86,21 @@ def _two_groups(change, n, seed):
     return np.vstack([pg.simulate.normal_data(own, n, random_seed=rng) for own in truths])
 
 
-def _tail(change, n, seed):
+def _tail(change, likelihood, n, seed):
     rows, halves = _two_groups(change, n, seed), np.arange(2 * n) // n
-    idata = pg.learn_graph(rows, by=halves, random_seed=seed, **SHORT)
+    idata = pg.learn_graph(rows, likelihood=likelihood, by=halves, random_seed=seed, **SHORT)
     return pg.compare_graphs(idata, measure="network")["tail_probability"].item()
 
 
 def overall():
     """the share of data sets in which two groups of 400 rows are said to differ."""
-    cases = [("bfi, split at random", None, 100), ("chain, split at random", 0.0, 100)]
-    cases += [(f"chain, one edge less {change}", change, 40) for change in (0.1, 0.2, 0.3)]
-    for name, change, count in cases:
-        tails = each(_tail, [(change, 400, seed) for seed in range(count)])
+    cases = [("bfi, split at random", None, name, 100) for name in ("copula", "normal")]
+    cases += [("chain, split at random", 0.0, "normal", 100)]
+    cases += [(f"chain, one edge less {size}", size, "normal", 40) for size in (0.1, 0.2, 0.3)]
+    for name, change, likelihood, count in cases:
+        tails = each(_tail, [(change, likelihood, 400, seed) for seed in range(count)])
         shares = {f"at {level}": np.mean(tails < level) for level in (0.05, 0.2)}
-        yield {"groups": name, "data sets": count} | shares
+        yield {"groups": name, "likelihood": likelihood, "data sets": count} | shares
 
 
 if __name__ == "__main__":

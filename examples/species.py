@@ -74,7 +74,7 @@ def main():
             mean += X.to_numpy() @ pm.Normal("slopes", 0, 1, dims=("covariate", "species"))
         u = pm.MvNormal("u", mean, tau=pg.GWishart("omega", graph), shape=counts.shape)
         rates = effort.to_numpy()[:, None] * pm.math.exp(u)
-        pm.Poisson("y", rates, observed=np.ma.masked_invalid(counts.to_numpy(float)))
+        pm.Poisson("y", rates, observed=np.ma.array(counts.fillna(0), mask=counts.isna()))
         draws = 10 if options.quick else 1000
         idata = pg.sample(draws, tune=draws // 2, random_seed=1)
 

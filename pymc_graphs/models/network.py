@@ -62,7 +62,8 @@ def _declare_rows(study: Study, sizes: Sizes, matrix: Any, mean: Mean, dims: Any
         _observe("y", nu, mu, covariance, study.rows[rows], dims)
     else:
         rates = study.exposure * pt.exp(pm.MvNormal("log_rate", mu, covariance, dims=dims))
-        pm.Poisson("y", rates, observed=np.ma.masked_invalid(study.rows), dims=dims)
+        counts = np.ma.array(np.nan_to_num(study.rows), mask=np.isnan(study.rows))
+        pm.Poisson("y", rates, observed=counts, dims=dims)
     if study.subjects is not None and not rows.all():
         # To take the rows without a lag as given would bias the lags, since they too depend on
         # their subject's mean. Their covariance is left free.

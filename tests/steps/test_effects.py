@@ -76,7 +76,7 @@ def effects_z(prior, nu, draws=2000):
             pm.MvNormal("y", cov=law.pop("scale"), **law)
         pm.MvNormal("first", u[:1], 4 * np.eye(3), observed=BEFORE[:1])
         idata = sample(draws)
-    rng, matrices = np.random.default_rng(1), np.tile(prior_draws(prior)[:200_000], (3, 1, 1))
+    rng, matrices = np.random.default_rng(1), np.tile(prior_draws(prior)[:240_000], (3, 1, 1))
     sigma = matrices if prior == "covariance" else np.linalg.inv(matrices)
     u = 0.3 + rng.normal(size=sigma.shape) @ np.linalg.cholesky(sigma).mT
     errors = Y - u[:, SUBJECT] - (BEFORE - u[:, SUBJECT]) @ B

@@ -184,7 +184,7 @@ def under_a_wider_prior(right):
     [
         (cells, "accept", lambda right: lambda noise, *a: right(noise + 1.0, *a)),
         (term, "drift", under_a_wider_prior),
-        (Scaling, "propose", lambda right: lambda self, logs: right(self, logs) + 12 * logs.sum()),
+        (Scaling, "propose", lambda right: lambda self, logs: right(self, logs) + 6 * logs.sum()),
     ],
     ids=["lenient cells", "a drift under the wrong prior", "the wrong Jacobian"],
 )
@@ -385,9 +385,12 @@ def test_large_rows_stay_within_max_memory():
         u = pm.MvNormal("u", np.zeros(10), tau=pg.SpikeSlabPrecision("omega", 10), shape=(2000, 10))
         pm.Normal("y", u, 0.5, observed=np.random.default_rng(0).normal(size=(2000, 10)))
         options = {"step": pg.PrecisionGibbs(), "cores": 1, "progressbar": False, "random_seed": 1}
-        tracemalloc.start()
-        idata = pg.sample(400, tune=50, max_memory=6e7, **options)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        options["compute_convergence_checks"] = False
+        peaks = []
+        for draws in (4, 400):  # the first shows the working memory, which is extra
+            tracemalloc.start()
+            idata = pg.sample(draws, tune=draws // 8, max_memory=6e7, **options)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
     assert idata["posterior"].attrs["thinning"] > 1
-    assert peak < 6e7 < 2 * 400 * 2000 * 10 * 8
+    assert peaks[1] - peaks[0] < 6e7 < 2 * 400 * 2000 * 10 * 8

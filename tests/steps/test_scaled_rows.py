@@ -51,7 +51,7 @@ def largest_z(prior, shape):
         sigma = matrix if prior == "covariance" else inv(matrix)
         pm.MvNormal("y", cov=d[:, :, None] * sigma * d[:, None, :], observed=MILD_ROWS)
         idata = sample(1500, step=pm.Metropolis([h]) if shape[0] == 8 else Still([h]))
-    matrices = prior_draws(prior)[:200_000]
+    matrices = prior_draws(prior)[:240_000]
     h = np.random.default_rng(1).normal(0, 0.4, (len(matrices), *shape))
     sigma = matrices if prior == "covariance" else np.linalg.inv(matrices)
     weights = loglik(sigma, MILD_ROWS / np.exp(h)).sum(1) - (h * np.ones((8, 3))).sum((1, 2))
