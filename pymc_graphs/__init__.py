@@ -22,7 +22,7 @@ from pymc_graphs.plots.edges import plot_edge_intervals, plot_graph_size, plot_i
 from pymc_graphs.plots.network import plot_graph
 from pymc_graphs.plots.paths import plot_path, plot_validation
 from pymc_graphs.plots.rolling import plot_rolling
-from pymc_graphs.sampling import sample
+from pymc_graphs.sampling.entry import sample
 from pymc_graphs.stats.calibration import calibrate_pi
 from pymc_graphs.stats.centrality import centrality
 from pymc_graphs.stats.differences import compare_graphs

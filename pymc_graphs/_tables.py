@@ -157,8 +157,9 @@ def read_cells(data: Any, name: str = "data", *, ordinal: bool = False) -> Table
         if ordinal
         else "hold text, dates or categories",
         "Drop them, move them to the index, or convert them to numbers. With the copula "
-        "likelihood they may be ordered pandas categoricals. learn_graph can also take them as "
-        "covariates, by, subject or time",
+        "likelihood they may be ordered pandas categoricals"
+        + ". learn_graph can also take them as covariates, by, subject or time"
+        * (name == "data"),
     )
     values = np.array(list(found.values()), dtype=float).reshape(frame.shape[::-1]).T.copy()
     infinite = frame.columns[np.isinf(values).any(axis=0)]

@@ -19,7 +19,7 @@ ALLOWED = {
     "steps": {"kernels", "shared", "distributions"},
     "modes": {"kernels", "shared", "distributions"},
     "stats": {"kernels", "shared", "distributions", "modes"},
-    "sampling": {"shared", "steps", "stats"},
+    "sampling": {"shared", "distributions", "steps", "stats"},
     "models": set(),
     "workflows": {"kernels", "shared", "modes", "stats", "sampling", "models"},
     "plots": {"kernels", "shared", "modes", "stats"},

@@ -98,3 +98,15 @@ def test_pymc_still_has_the_wrong_logp_for_a_stacked_tau():
     laws = (stats.multivariate_normal(cov=np.linalg.inv(size * COVARIANCE)) for size in sizes)
     right = sum(law.logpdf(row) for law, row in zip(laws, ROWS, strict=False))
     assert model.compile_logp()({}) != pytest.approx(right)
+
+
+def test_compiling_is_announced_once_and_only_when_it_happens():
+    def twice(x):
+        return 2 * x
+
+    twice.__module__, heard = "pymc_graphs.example", []
+    compiled = numba.njit(twice)
+    for _ in range(2):
+        with jit.announcing_compilation(lambda: heard.append(1)):
+            compiled(1), compiled(1.0)
+    assert heard == [1]

@@ -10,12 +10,19 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_graphs import _record
 from pymc_graphs._labels import align_together, model_dims
 from pymc_graphs._pymc import rv_size_is_none
 from pymc_graphs._symbolic import Tensor, as_float_tensor
 from pymc_graphs.distributions.parameters import fixed_values
 from pymc_graphs.distributions.recording import record_mixture
-from pymc_graphs.distributions.spike_slab import check_mixture, mixture_conditions, mixture_logp
+from pymc_graphs.distributions.seal import Seal
+from pymc_graphs.distributions.spike_slab import (
+    check_mixture,
+    has_point_mass,
+    mixture_conditions,
+    mixture_logp,
+)
 from pymc_graphs.kernels.numerics.jit import Array
 
 
@@ -45,7 +52,8 @@ class SpikeSlabCoefficients(Continuous):
     Parameters
     ----------
     v0, v1 : tensor_like
-        Standard deviations of the spike and of the slab, with ``0 < v0 < v1``.
+        Standard deviations of the spike and of the slab, with ``0 <= v0 < v1``. With ``v0=0`` the
+        spike is a point mass, and a scalar ``<name>__seal`` stops other samplers from moving them.
     pi : tensor_like, default 0.5
         Probability of the slab. With 1 the prior is a plain normal, drawn in the same block.
 
@@ -66,6 +74,9 @@ class SpikeSlabCoefficients(Continuous):
             raise ValueError(f"{cls.__name__} {name!r}: {error}") from None
         rv = super().__new__(cls, name, dims=dims, **kwargs)
         record_mixture(rv)
+        model = pm.modelcontext(None)
+        if rv in model.free_RVs and has_point_mass(rv.owner.op.dist_params(rv.owner)[0]):
+            Seal(_record.entry(name, "seal"), rv.reshape((1, -1)))
         return rv
 
     @classmethod

@@ -2,8 +2,7 @@
 
 The latent scores are n x p numbers a draw, too many for a trace, so they live in the step. Without
 them the likelihood has no density, and a step that knew nothing of the copula would quietly sample
-the prior. A hidden scalar, the seal, prevents that: the right step sets it from the matrix, and its
-``logp`` raises an error if the matrix has moved without it.
+the prior. A hidden `Seal` prevents that.
 
 The steps that move a mean must see the scores. So with a mean they are a hidden ``pm.MvNormal``,
 which only the matrix's step may move, and the table is what their ranks give.
@@ -17,8 +16,6 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
-from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.random.op import RandomVariable
 from scipy.special import ndtr
 
 from pymc_graphs import _record
@@ -29,6 +26,7 @@ from pymc_graphs._tables import read_table, warn_of
 from pymc_graphs.distributions.labels import labels_behind, priors_behind
 from pymc_graphs.distributions.matrix import MatrixRV
 from pymc_graphs.distributions.recording import record
+from pymc_graphs.distributions.seal import Seal
 from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
 
@@ -42,41 +40,6 @@ def is_scores(rv: Tensor) -> bool:
 def seal_name(copula: str) -> str:
     """PyMC keeps a name that ends in two underscores out of the posterior group."""
     return f"{copula}_has_no_pointwise_likelihood__"
-
-
-def seal_value(matrix: Any) -> Any:
-    """Return a fingerprint of an array or a tensor."""
-    return abs(matrix).sum(axis=(-2, -1))
-
-
-class SealRV(RandomVariable):
-    name = "graphs_copula_seal"
-    signature = "(p,p)->()"
-    dtype = "float64"
-    _print_name = ("CopulaSeal", "\\operatorname{CopulaSeal}")
-
-    def rng_fn(self, rng: np.random.Generator, matrix: Array, size: Any) -> Array:
-        value = seal_value(matrix)
-        return np.asarray(value) if size is None else np.full(size, value)
-
-
-class _Seal(Distribution):
-    rv_op = SealRV()
-
-    @classmethod
-    def dist(cls, matrix: Tensor, **kwargs: Any) -> Tensor:
-        return super().dist([matrix], **kwargs)
-
-    def support_point(rv: Tensor, size: Tensor, matrix: Tensor) -> Tensor:
-        return seal_value(matrix)
-
-    def logp(value: Tensor, matrix: Tensor) -> Tensor:
-        message = (
-            "Only the Gibbs steps of pymc_graphs can move the matrix of a GaussianCopula. Leave it "
-            "out of other step methods, and do not use ADVI or find_MAP on it."
-        )
-        intact = pt.all(pt.abs(value - seal_value(matrix)) <= 1e-9 * value)
-        return CheckAndRaise(ValueError, message)(0.0 * value, intact)
 
 
 class GaussianCopulaRV(MatrixRV):
@@ -180,7 +143,7 @@ class GaussianCopula(Distribution):
                 raise ValueError(f"mu must broadcast to {shape}; its shape is {mu.type.shape}.")
             scores = pm.MvNormal(name + SCORES, mu, tau=tau, shape=shape)
             rv = _Ranked(name, scores, values, observed=values, dims=dims)
-        _Seal(seal_name(rv.name), priors[0])
+        Seal(seal_name(rv.name), priors[0])
         if (marker := _record.entry(priors[0].name, "copula")) not in model.named_vars:
             record(marker, 1)
         return rv

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_graphs._checks import check_positive, check_positive_definite
 from pymc_graphs._labels import align, first_labels
@@ -27,6 +28,12 @@ from pymc_graphs.distributions.transforms import PositiveDefinite
 from pymc_graphs.kernels.columns.forward import draw_prior
 from pymc_graphs.kernels.columns.shrinkage import Shrinkage
 from pymc_graphs.kernels.numerics.jit import Array
+
+_WRONG_STEP = (
+    "A matrix with v0=0 is no longer symmetric and positive definite. Only PrecisionGibbs and "
+    "CovarianceGibbs can sample a point mass: leave it out of other step methods, ADVI and "
+    "find_MAP, or give v0 a small positive value."
+)
 
 
 class ShrinkageRV(MatrixRV):
@@ -51,6 +58,10 @@ class ShrinkageRV(MatrixRV):
     def conditions(self, **edge: Tensor) -> list[Tensor]:
         """Return what must hold for the edge parameters to be valid."""
         return [value > 0 for value in edge.values()]
+
+    def point_masses(self, *edge: Tensor) -> tuple[Tensor, Tensor] | None:
+        """Return which entries can be exactly zero, and which must be; None if none can."""
+        return None
 
     def check(self, values: dict[str, Array]) -> None:
         """Raise if any of these parameter values is invalid."""
@@ -120,7 +131,11 @@ def support_correlation(p: int) -> Array:
 def _shrinkage_support_point(op: ShrinkageRV, rv: Tensor, *inputs: Tensor) -> Tensor:
     lam, scale = inputs[-2:]
     root = pt.sqrt(2.0 / lam)[..., None] / op.units(scale)
-    matrix = root[..., :, None] * root[..., None, :] * support_correlation(scale.type.shape[-1])
+    matrix = (
+        root[..., :, None] * root[..., None, :] * support_correlation(p := scale.type.shape[-1])
+    )
+    if (masses := op.point_masses(*inputs[2:-2])) is not None:
+        matrix = pt.switch(masses[1] & ~np.eye(p, dtype=bool), 0.0, matrix)
     return matrix if rv.ndim == 2 else pt.broadcast_to(matrix, rv.shape)
 
 
@@ -139,8 +154,13 @@ def _shrinkage_logp(op: ShrinkageRV, values: Any, *inputs: Tensor, **kwargs: Any
         # The Jacobian of the rescaling, which keeps the constant free of a random scale.
         + (p + 1) * pt.log(units).sum(axis=-1)
     )
+    valid = checked_cholesky(value)[1]
+    if (masses := op.point_masses(*matrices)) is not None:
+        logp -= ((masses[0] & pt.eq(value, 0)).sum(axis=-1) * pt.log(units)).sum(axis=-1)
+        # A generic step breaks the symmetry at once, and would then never move.
+        logp = CheckAndRaise(ValueError, _WRONG_STEP)(logp, pt.all(valid))
     return check_parameters(
-        pt.switch(checked_cholesky(value)[1], logp, -np.inf),
+        pt.switch(valid, logp, -np.inf),
         lam > 0,
         scale > 0,
         *op.conditions(**edge),
@@ -149,5 +169,7 @@ def _shrinkage_logp(op: ShrinkageRV, values: Any, *inputs: Tensor, **kwargs: Any
 
 
 @default_transforms.register(ShrinkageRV)
-def _shrinkage_transform(op: ShrinkageRV, rv: Tensor) -> PositiveDefinite:
+def _shrinkage_transform(op: ShrinkageRV, rv: Tensor) -> PositiveDefinite | None:
+    if op.point_masses(*rv.owner.inputs[2:-2]) is not None:
+        return None  # its round trip would spoil exact zeros
     return PositiveDefinite(rv.owner.inputs[-1].type.shape[-1])

@@ -7,14 +7,32 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pymc_graphs._checks import check_positive, check_probability
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs._symbolic import Tensor, example_value, is_random
 from pymc_graphs.distributions.parameters import default_pi, off_diagonal, resolve_size, safe_log
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
 from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
 from pymc_graphs.kernels.numerics.jit import Array
 
 
+def has_point_mass(v0: Tensor, relevant: Callable[[Array], Array] = np.ravel) -> bool:
+    """Tell whether some of the ``relevant`` spikes are fixed at a width of 0."""
+    values = None if is_random(v0) else example_value(v0)
+    return values is not None and bool(np.any(relevant(values) == 0))
+
+
 def mixture_logp(value: Tensor, v0: Tensor, v1: Tensor, pi: Tensor) -> Tensor:
+    """Under a point mass, return the log probability of 0, and elsewhere the log density."""
+    if not has_point_mass(v0):
+        return _normal_mixture_logp(value, v0, v1, pi)
+    slab = safe_log(pi) - pt.log(v1) - 0.5 * (value / v1) ** 2 - 0.5 * np.log(2.0 * np.pi)
+    # A forced edge may start at 0.
+    pointed = pt.switch(pt.eq(value, 0) & (pi < 1), safe_log(1.0 - pi), slab)
+    return pt.switch(
+        v0 > 0, _normal_mixture_logp(value, pt.switch(v0 > 0, v0, v1), v1, pi), pointed
+    )
+
+
+def _normal_mixture_logp(value: Tensor, v0: Tensor, v1: Tensor, pi: Tensor) -> Tensor:
     spike = safe_log(1.0 - pi) - pt.log(v0) - 0.5 * (value / v0) ** 2
     slab = safe_log(pi) - pt.log(v1) - 0.5 * (value / v1) ** 2
     # Written out because the gradient of logaddexp overflows when one term dominates.
@@ -23,13 +41,15 @@ def mixture_logp(value: Tensor, v0: Tensor, v1: Tensor, pi: Tensor) -> Tensor:
 
 
 def mixture_conditions(v0: Tensor, v1: Tensor, pi: Tensor) -> list[Tensor]:
-    return [v0 > 0, v0 < v1, pi >= 0, pi <= 1]
+    return [v0 >= 0 if has_point_mass(v0) else v0 > 0, v0 < v1, pi >= 0, pi <= 1]
 
 
 def check_mixture(values: dict[str, Array], relevant: Callable[[Array], Array]) -> None:
     """Raise if the ``relevant`` numbers in any of these parameter values are invalid."""
     for name, value in values.items():
-        (check_probability if name == "pi" else check_positive)(name, relevant(value))
+        value = relevant(value)
+        value = value[value != 0] if name == "v0" else value
+        (check_probability if name == "pi" else check_positive)(name, value)
     if {"v0", "v1"} <= set(values) and np.any(relevant(values["v0"] - values["v1"]) >= 0):
         raise ValueError(
             "v0 must be smaller than v1: they are the standard deviations of the spike and of the "
@@ -48,6 +68,10 @@ class SpikeSlabRV(ShrinkageRV):
 
     def conditions(self, **edge: Tensor) -> list[Tensor]:
         return mixture_conditions(**edge)
+
+    def point_masses(self, *edge: Tensor) -> tuple[Tensor, Tensor] | None:
+        (v0, _, pi), found = edge, pt.eq(edge[0], 0)
+        return (found, found & pt.eq(pi, 0)) if has_point_mass(v0, off_diagonal) else None
 
     def check(self, values: dict[str, Array]) -> None:
         edge = {name: value for name, value in values.items() if name in ("v0", "v1", "pi")}
@@ -103,7 +127,8 @@ class SpikeSlabPrecision(_SpikeSlabPrior):
     p : int, optional
         Number of nodes. May be left out where ``dims`` or ``shape`` gives it.
     v0, v1 : scalar or symmetric matrix, default 0.02 and 1
-        Standard deviations of the spike and of the slab, with ``0 < v0 < v1``.
+        Standard deviations of the spike and of the slab, with ``0 <= v0 < v1``. With ``v0=0`` the
+        spike is a point mass: absent edges are exact zeros, and only the Gibbs steps can sample it.
     pi : scalar or symmetric matrix, default ``min(2 / (p - 1), 1 / 2)``
         Weight of the slab. 0 forbids an edge and 1 forces it.
     lam : scalar, default 1

@@ -50,12 +50,16 @@ def declare_mean(study: Study, sizes: Sizes) -> Mean:
     return Mean([(design, own) for (_, design), own in parts], (means, study.subjects.codes))
 
 
+def _mean_dims(study: Study) -> tuple[str, ...]:
+    return ("node",) if study.groups is None else (study.groups.dim, "node")
+
+
 def _declare_intercept(study: Study, sizes: Sizes) -> Regression:
     """The observed cells' means would be biased unless cells are missing completely at random."""
-    dims = ("node",) if study.groups is None else (study.groups.dim, "node")
-    width = 5.0 if study.likelihood == "poisson" else 100.0
+    dims, width = _mean_dims(study), 5.0 if study.likelihood == "poisson" else 100.0
     mean = sizes.centre + _normal("offset", width * sizes.spread, dims)
-    mean = pm.Deterministic("mean", mean, dims=dims)
+    alone = study.previous is not None and study.subjects is None
+    mean = pm.Deterministic("intercept" if alone else "mean", mean, dims=dims)
     if study.has_one_mean:
         pm.Deterministic(f"{study.name}__centre", mean, dims=dims)
     return study.membership, mean
@@ -94,6 +98,9 @@ def declare_lags(study: Study, sizes: Sizes, mean: Mean) -> Any:
     lagged = pg.SpikeSlabCoefficients("lagged", spike, slab, pi, dims=("lag", *NODES))
     if (base := mean.of_subjects(study.modelled)) is None:
         base = study.membership[study.modelled] @ np.atleast_2d(sizes.centre)
+        # The lags are measured from the sample mean, and pass on any shift of the intercept.
+        shift = (mean.regressions[0][1] - sizes.centre) @ pt.linalg.inv(np.eye(p) - lagged.sum(0))
+        pm.Deterministic("mean", sizes.centre + shift, dims=_mean_dims(study))
     earlier = study.rows[study.previous[:, study.modelled]]
     parts = [pt.dot(earlier[lag] - base, lagged[lag]) for lag in range(lags)]
     return sum(parts[1:], parts[0])

@@ -13,6 +13,9 @@ from pymc_graphs.models.means import Mean, declare_lags, declare_mean
 from pymc_graphs.models.priors import declare_matrix
 from pymc_graphs.models.study import NODES, Sizes, Study
 
+# Prior predictions can pass this, beyond which NumPy draws no count.
+_MOST_LOG_RATE = 40.0
+
 
 def network_model(study: Study, sizes: Sizes, *, compact: bool) -> pm.Model:
     """Return the model. A ``compact`` one may know its rows only by their scatter matrix."""
@@ -30,11 +33,10 @@ def network_model(study: Study, sizes: Sizes, *, compact: bool) -> pm.Model:
             centred = study.rows - sizes.centre
             pm.Data(f"{study.name}__centre", sizes.centre, dims="node")
             pg.ScatterMatrix("S", len(centred) - 1, observed=centred.T @ centred, **keyword)
-        elif study.likelihood == "copula":
-            _declare_copulas(study, matrix, declare_mean(study, sizes))
         else:
+            declare = _declare_copulas if study.likelihood == "copula" else _declare_rows
             dims = None if compact and study.is_plain else ("row", "node")
-            _declare_rows(study, sizes, matrix, declare_mean(study, sizes), dims)
+            declare(study, sizes, matrix, declare_mean(study, sizes), dims)
     return model
 
 
@@ -61,7 +63,8 @@ def _declare_rows(study: Study, sizes: Sizes, matrix: Any, mean: Mean, dims: Any
     if study.exposure is None:
         _observe("y", nu, mu, covariance, study.rows[rows], dims)
     else:
-        rates = study.exposure * pt.exp(pm.MvNormal("log_rate", mu, covariance, dims=dims))
+        logs = np.log(study.exposure) + pm.MvNormal("log_rate", mu, covariance, dims=dims)
+        rates = pt.exp(pt.minimum(logs, _MOST_LOG_RATE))
         counts = np.ma.array(np.nan_to_num(study.rows), mask=np.isnan(study.rows))
         pm.Poisson("y", rates, observed=counts, dims=dims)
     if study.subjects is not None and not rows.all():
@@ -79,9 +82,11 @@ def _observe(name: str, nu: Any, mean: Any, covariance: Any, rows: np.ndarray, d
         pm.MvStudentT(name, nu, mu=mean, scale=covariance, observed=rows, dims=dims)
 
 
-def _declare_copulas(study: Study, matrix: Any, mean: Mean) -> None:
+def _declare_copulas(study: Study, sizes: Sizes, matrix: Any, mean: Mean, dims: Any) -> None:
     """Each group has its own margins, which stand for its mean."""
     for g, rows in enumerate(study.membership.T > 0):
         name, own = ("y", matrix) if study.groups is None else (f"y_{g}", matrix[g])
         tau = own if study.kind == "precision" else pt.linalg.inv(own)
-        pg.GaussianCopula(name, tau, study.rows[rows], mu=mean.of(rows))
+        pg.GaussianCopula(
+            name, tau, study.rows[rows], mu=mean.of(rows), dims=dims if rows.all() else None
+        )

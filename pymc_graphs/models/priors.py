@@ -46,7 +46,7 @@ def declare_matrix(study: Study, level: Level, groups: Factor | None, suffix: st
         law, least = pm.InverseGamma.dist(_SLAB_SHAPE, _SLAB_RATE), _least_slab_variance(level.n)
         slab = pt.sqrt(pm.Truncated(f"slab_variance{suffix}", law, lower=least))
         pi = _declare_pi(study, level, groups, suffix)
-        return family(name, v0=SPIKE, v1=slab, pi=pi, **common)
+        return family(name, v0=0.0 if precision else SPIKE, v1=slab, pi=pi, **common)
     if study.prior == "gwishart":
         pi, b = _declare_pi(study, level, groups, suffix), gwishart_b(level)
         graph = pg.BernoulliGraph(f"graph{suffix}", pi=pi, dims=dims)

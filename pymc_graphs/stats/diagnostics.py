@@ -24,11 +24,29 @@ def monte_carlo_error(draws: Array) -> Array:
     if batches[..., 0].size < 2:
         return np.full(count, np.nan)
     error = batches.std(axis=(0, 1), ddof=1) / np.sqrt(batches[..., 0].size)
+    if size > 1:
+        error *= np.sqrt(_batch_inflation(batches))
     if chains > 1:
         # Batches understate the error of chains that are stuck apart.
         apart = batches.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(chains)
         return np.where(apart > 3.0 * error, apart, error)
     return error
+
+
+def _batch_inflation(batches: Array) -> Array:
+    """Return how many batches count as one, by the initial positive sequence of Geyer (1992).
+
+    They are centred on the mean of all chains, so chains that lie apart count as correlated.
+    """
+    centred, length = batches - batches.mean(axis=(0, 1)), batches.shape[1]
+    lagged = np.array(
+        [np.sum(centred[:, t:] * centred[:, : length - t], (0, 1)) for t in range(length)]
+    )
+    lagged /= lagged[0] + 1e-300
+    pairs = lagged[: length // 2 * 2].reshape(length // 2, 2, -1).sum(axis=1)
+    factor = np.maximum(2.0 * np.minimum.accumulate(pairs.clip(0.0)).sum(axis=0) - 1.0, 1.0)
+    # Centring hides the share of the variance that the mean itself has.
+    return factor / np.maximum(1.0 - (factor - 1.0) / centred[..., 0].size, 0.5)
 
 
 def mean_and_interval(draws: Array, interval: float) -> tuple[Array, Array, Array]:

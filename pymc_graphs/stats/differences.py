@@ -72,7 +72,9 @@ def compare_graphs(
     names = [var_names] * 2 if isinstance(var_names, str) else list(var_names)
     along = joint and len(names) == 2 and names[0] == names[1]
     if len(names) != 2 or (along and len(sampled_traces(first, names[0])) < 2):
-        raise ValueError("Give two results, one result and two different var_names, or a batch.")
+        raise ValueError(
+            "Give two results, one result and two different var_names, or a batch of two or more."
+        )
     left = sampled_traces(first, names[0])
     if along:
         cases = [

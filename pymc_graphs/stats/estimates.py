@@ -203,7 +203,9 @@ def _centres(trace: GraphTrace, mean: Any) -> Array:
         key = _record.entry(trace.name, "centre")
         if key not in posterior and key not in get_group(trace.idata, "constant_data"):
             raise ValueError(
-                "Pass mean: the name of the model's mean vector, or its value, such as 0."
+                "Pass mean: the name of the model's mean vector, or its value, such as 0. It must "
+                "hold all else that the model knows of these rows: their covariates, their "
+                "subject's mean and their lags."
             )
         values = trace.parameter("centre")
     elif isinstance(mean, str):

@@ -79,7 +79,7 @@ def _conditional(prior: SpikeSlab, chain: MatrixChain, j: Indices, k: Indices) -
 
 def _features(prior: SpikeSlab, i: Indices, j: Indices) -> Array:
     """Return what the factor depends on: the pair's parameters, and how full its rows are."""
-    spike, slab = np.log(prior.v0[i, j]), np.log(prior.v1[i, j])
+    spike, slab = np.log(prior.v0[i, j] + 1e-4 * prior.v1[i, j]), np.log(prior.v1[i, j])
     sizes = prior.pi * prior.v1 + (1.0 - prior.pi) * prior.v0
     load = np.log(sizes.sum(axis=1) - sizes.diagonal())
     low, high = np.minimum(load[i], load[j]), np.maximum(load[i], load[j])

@@ -46,7 +46,13 @@ def _choose(idata: Any, var_name: str | None) -> tuple[str, Record]:
             (k for k in ("omega", "sigma") if {k, f"{k}_between"} <= set(records)), None
         )
     if var_name not in records:
-        raise ValueError(f"var_name must be one of {list(records)}; got {var_name!r}.")
+        hint = " Coefficients have edge_summary, select_graph and plot_graph."
+        is_known = _record.entry(str(var_name), _record.MIXTURE) in get_group(
+            idata, "constant_data"
+        )
+        raise ValueError(
+            f"var_name must be one of {list(records)}; got {var_name!r}." + hint * is_known
+        )
     matrices = [name for name, record in records.items() if record.graph == var_name]
     name = matrices[0] if len(matrices) == 1 else var_name
     if asked and posterior[name].ndim > posterior[var_name].ndim:  # a batch on one graph

@@ -25,7 +25,7 @@ from pymc_graphs._pymc import (
 )
 from pymc_graphs._symbolic import Tensor
 from pymc_graphs.distributions.copula import SCORES
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array, announcing_compilation
 from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.latent_layer.claims import layer_priors, visible_model
 from pymc_graphs.steps.latent_layer.effects import Effects
@@ -35,6 +35,7 @@ from pymc_graphs.steps.likelihoods.total import prior_behind
 # A child of PyMC's logger, so that its messages appear beside PyMC's.
 log = logging.getLogger("pymc.graphs")
 Stats = dict[str, Any]
+_COMPILING = "Compiling {}. This happens once, and can take a minute."
 
 
 def describe_terms(name: str, kinds: dict[str, list[str]]) -> str | None:
@@ -164,7 +165,8 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
         self._dtypes = {value.name: value.dtype for value in self.vars}
         # A trial draw raises any error before sampling, and compiles before the chains fork.
         self.tune = True
-        self._update(np.random.default_rng(0), point, 1)
+        with announcing_compilation(lambda: log.info(_COMPILING.format(type(self).__name__))):
+            self._update(np.random.default_rng(0), point, 1)
         self._start_chain()
         types = {name: kind for u in self.updaters for name, kind in u.stats.items()}
         self.stats_dtypes_shapes: dict[str, Any] = {k: (kind, []) for k, kind in types.items()}

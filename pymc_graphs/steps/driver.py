@@ -84,6 +84,7 @@ class Driver(Updater):
         latents = [variable for own in self._likelihoods for variable in own.variables]
         self.variables = list(dict.fromkeys([model[self.name], *matrices, *latents]))
         self._short = self._short_history()
+        sampler.alternates = bool(self._layers)
         self.stats = {_record.entry(v.name, "nu"): np.float64 for v in sampler.variables}
         if sampler.has_edges:
             self.stats |= dict.fromkeys([f"{self.name}_n_edges", f"{self.name}_n_flips"], np.int64)

@@ -62,7 +62,8 @@ class PrecisionGibbs(_ShrinkageGibbs):
     method : {"auto", "scan", "block"}
         ``"block"`` is the sampler of Wang (2012, 2015), O(p^4) a sweep. ``"scan"`` has the same
         posterior at O(p^3), and draws each indicator with its entry integrated out. ``"auto"``
-        is the scan, joined by block draws at the sizes where they pay.
+        is the scan, joined by block draws at the sizes where they pay. For a spike-and-slab
+        precision it also integrates out each column's whole slab, and revisits slow nodes.
     sweeps : int, default 1
         Sweeps over all columns for each draw.
 

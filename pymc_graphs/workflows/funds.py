@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_graphs._jobs import IN_A_JOB, run_jobs
 from pymc_graphs._labels import is_numbered, labelled_axes, same_rows
 from pymc_graphs._tables import already_audited, read_cells
-from pymc_graphs.sampling import sample
+from pymc_graphs.sampling.entry import sample
 from pymc_graphs.workflows.returns import audit_returns
 from pymc_graphs.workflows.sur import sparse_sur
 

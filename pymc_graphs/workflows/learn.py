@@ -9,9 +9,11 @@ from pymc_graphs._audit import audit
 from pymc_graphs._tables import Table
 from pymc_graphs.models.network import network_model
 from pymc_graphs.models.priors import gwishart_b
-from pymc_graphs.sampling import sample
+from pymc_graphs.sampling.entry import sample
 from pymc_graphs.workflows.study.reading import DEPTH, Design, read_study
 from pymc_graphs.workflows.study.sizes import measure
+
+_UNSTORED = ("offset", "intercept", "log_rate")
 
 
 def graph_model(
@@ -99,7 +101,9 @@ def learn_graph(
         The prior probability of each edge of ``omega``; 0 forbids it and 1 forces it. By default
         it is learned.
     **sample_kwargs
-        Passed to `sample`.
+        Passed to `sample`. Unless ``draws`` is given, ``mcse`` is 0.02: sampling goes on until the
+        uncertain edges' probabilities have about that Monte Carlo error, and each chain stores 500
+        draws.
 
     Returns
     -------
@@ -122,8 +126,12 @@ def learn_graph(
     design = Design(covariates, by, subject, time, lags, exposure, n)
     model = _build(data, prior, kind, likelihood, design, pi, compact=True)
     names = (variable.name for variable in model.unobserved_RVs)
-    stored = [name for name in names if name not in ("offset", "log_rate") and name[0] != "y"]
+    stored = [name for name in names if name not in _UNSTORED and name[0] != "y"]
     sample_kwargs.setdefault("var_names", stored)
+    if "draws" not in sample_kwargs and prior in ("spike_slab", "gwishart"):
+        # A short first run often suffices. NUTS and latent counts need more tuning.
+        tune = 200 if likelihood in ("normal", "copula") else 500
+        sample_kwargs = {"draws": 500, "tune": tune, "mcse": 0.02} | sample_kwargs
     return sample(model=model, **sample_kwargs)
 
 

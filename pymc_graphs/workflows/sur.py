@@ -78,6 +78,7 @@ def sparse_sur(
     check_positive("beta_sd", beta_sd)
 
     names = list(assets.columns)
+    check_positive("v0", np.asarray(v0, dtype=float))
     v0, v1, alpha_pi, D = (
         align(*item, names) for item in {"v0": v0, "v1": v1, "alpha_pi": alpha_pi, "D": D}.items()
     )

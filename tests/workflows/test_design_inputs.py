@@ -93,6 +93,26 @@ REFUSALS = {
         "The index of covariates",
         {"covariates": X},
     ),
+    "short codes": (
+        {"data": DATA.to_numpy(), "covariates": STEPS[1:] % 2},
+        "covariates has 59 rows",
+        {"covariates": STEPS % 2},
+    ),
+    "shifted index": (
+        {"data": DATA[1:], "covariates": {"x": pd.Series(X)[:-1]}},
+        "The index of covariates",
+        {"covariates": {"x": pd.Series(X)[1:]}},
+    ),
+    "two series": (
+        {"by": ARM, "time": STEPS % 30},
+        "time=[series, time]",
+        {"time": pd.DataFrame({"arm": ARM, "t": STEPS % 30})},
+    ),
+    "exposure as a node": (
+        POISSON | {"data": COUNTS.assign(e=STEPS + 1), "exposure": STEPS + 1},
+        "or exposure determine the column 'e'",
+        {"exposure": "e"},
+    ),
     "two columns": ({"by": np.c_[ARM, ARM]}, "by takes one column", {"by": ARM}),
     "small group": ({"by": np.where(STEPS < 2, "w", ARM)}, "'w' has 2", {"by": ARM}),
     "no group": ({"by": pd.Series(ARM).mask(STEPS == 7)}, "by is missing in row 7", {"by": ARM}),
@@ -138,6 +158,7 @@ REFUSALS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Time stamps repeat")
 @pytest.mark.parametrize("case", REFUSALS)
 def test_a_refusal_names_the_fault_and_its_remedy_works(case):
     call, words, remedy = REFUSALS[case]
@@ -179,6 +200,26 @@ def test_dates_show_their_gaps(dates):
     assert links(found) == {(t, t + 1) for t in range(N - 1) if t != 19}
 
 
+def test_an_empty_row_is_a_gap_whatever_the_dates_suggest():
+    empty = (STEPS % 2 == 1) & (STEPS > 12)
+    found = study(DATA.mask(np.outer(empty, [True] * 5)), time=pd.date_range("2020", periods=N))
+    assert links(found) == {(t, t + 1) for t in range(12)}
+
+
+def test_uneven_dates_are_reported_and_can_be_numbered():
+    data = DATA.assign(id=PERSON, t=pd.to_timedelta(np.exp(X).cumsum(), "h"))
+    with pytest.warns(pg.DataWarning, match="The dates of time are uneven"):
+        study(data, subject="id", time="t")
+    data["t"] = data.groupby("id")["t"].rank()
+    assert len(links(study(data, subject="id", time="t"))) == 50
+
+
+@pytest.mark.parametrize("depth", [np.repeat([1.0, 10.0], 300), np.geomspace(0.3, 30, 600)])
+def test_batches_of_different_exposure_pass_in_silence(depth):
+    counts = np.random.default_rng(0).poisson(depth[:, None] * np.exp(rows(600) - 1))
+    assert pg.graph_model(counts, likelihood="poisson", exposure=depth).data_warnings == ()
+
+
 def test_repeated_stamps_and_incomplete_rows_are_named():
     time, data = (
         np.where(STEPS == 11, 10, STEPS),
@@ -213,6 +254,9 @@ def test_every_way_to_give_a_design_reads_alike():
 def test_a_table_of_exposures_is_matched_by_label():
     effort = np.exp(rows(N, seed=1))
     found = study(COUNTS, "poisson", exposure=effort.iloc[::-1, ::-1])
+    np.testing.assert_array_equal(found.exposure, effort)
+    names = [f"{node} effort" for node in NODES]
+    found = study(COUNTS.join(effort.set_axis(names, axis=1)), "poisson", exposure=names)
     np.testing.assert_array_equal(found.exposure, effort)
 
 

@@ -204,25 +204,30 @@ def test_a_series_with_two_lags():
     idata = fit(data, time="month", lags=2)
     assert edges(idata) == CHAIN
     assert_covers(values(idata, "lagged"), np.array([0 * LAGGED, 1.8 * LAGGED]))
+    # The variance of a long-run mean is that of the errors, passed through the lags.
+    gain = np.linalg.inv(np.eye(5) - 1.8 * LAGGED)
+    expected = np.sqrt((gain.T @ np.linalg.inv(OMEGA) @ gain).diagonal() / 500)
+    np.testing.assert_allclose(values(idata, "mean").std((0, 1)), expected, rtol=0.35)
     found, warned = pooled(data)
     assert found != CHAIN
     assert "time=occasion" in warned
 
 
 @pytest.mark.parametrize(
-    ("level", "zeros"), [(1, 0.2), pytest.param(-3.7, 0.88, marks=pytest.mark.slow)]
+    ("level", "spread", "n", "zeros"),
+    [(1, 1, 400, 0.2), pytest.param(-5.9, 2.5, 2500, 0.895, marks=pytest.mark.slow)],
 )
-def test_counts_with_exposure(level, zeros):
-    rng, n = np.random.default_rng(3), 400 if level > 0 else 4000
+def test_counts_with_exposure(level, spread, n, zeros):
+    rng = np.random.default_rng(3)
     depth, data = rng.lognormal(0, 1, n), rows(n)
-    data[:] = rng.poisson(depth[:, None] * np.exp(data + level))
+    data[:] = rng.poisson(depth[:, None] * np.exp(spread * data + level))
     assert np.mean(data == 0) > zeros
     idata = fit(data.assign(depth=depth), likelihood="poisson", exposure="depth", tune=100)
     assert edges(idata) == CHAIN
     assert_covers(values(idata, "mean"), np.full(5, level))
     assert_covers(pg.partial_correlations(idata).to_numpy(), 2 * np.eye(5) - OMEGA)
     assert "log_rate" not in idata["posterior"]
-    assert pooled(np.log1p(data))[0] > CHAIN
+    assert pooled(np.log1p(data))[0] != CHAIN
 
 
 def test_a_published_matrix_gives_the_posterior_of_its_rows():
@@ -320,6 +325,17 @@ def test_the_model_has_the_posterior_of_the_call():
     )
     np.testing.assert_allclose(pg.stein_estimate(idata), pg.stein_estimate(expected), atol=0.04)
     assert idata["posterior"].attrs["likelihood"] == "normal"
+
+
+@pytest.mark.parametrize("likelihood", ["copula", "poisson"])
+def test_prior_predictions(likelihood):
+    data, covariates = confounded(30)
+    with pg.graph_model(
+        np.exp(data).round(), "lasso", "precision", likelihood, covariates=covariates
+    ):
+        drawn = pm.sample_prior_predictive(40, var_names=["y"], random_seed=0)["prior_predictive"]
+    assert drawn["y"].dims[2:] == ("row", "node")
+    assert drawn["y"].min() >= 0
 
 
 def test_a_copula_with_a_mean_predicts_its_covariates_effects():

@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from pymc_graphs.kernels.columns import covariance, precision
+from pymc_graphs.kernels.columns import collapsed, covariance, precision
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.kernels.columns.shrinkage import Shrinkage
+from pymc_graphs.kernels.columns.slab import Column, make_column
 from pymc_graphs.kernels.columns.tight_pairs import move_pairs, tight_pairs
+from pymc_graphs.kernels.columns.visits import Visits
 from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.kernels.numerics.linalg import inverse, inverse_is_accurate
 
@@ -20,17 +22,44 @@ class MatrixChain:
 
     def __init__(self, kind: str, matrix: Array, method: str = "scan") -> None:
         self._sweep = precision.sweep if kind == "precision" else covariance.sweep
-        self.matrix, self.inverse = np.array(matrix, order="C"), inverse(matrix)
-        self.z = np.zeros(matrix.shape, bool)
+        self.load(matrix)
+        self._collapses = kind == "precision" and method == "auto"
+        self._collapsed: tuple[Column, Visits] | None = None
         self._moves_pairs = kind == "precision" and method != "block"
         p = len(matrix)
         # A joint draw of p**(2/3) entries keeps a sweep O(p^3).
         whole = method == "auto" and p <= _LARGEST_JOINT[kind]
         self._options = method == "block", p if whole else max(12, int(p ** (2 / 3)))
 
-    def sweep(self, rng: np.random.Generator, n: float, scatter: Array, prior: Shrinkage) -> None:
-        """Draw the latent scales and then every column."""
-        self.update(rng, n, scatter, prior.lam, prior.draw_latents(rng, self.matrix), random=True)
+    def load(self, matrix: Array) -> None:
+        """Go on from another matrix."""
+        self.matrix, self.inverse = np.array(matrix, order="C"), inverse(matrix)
+        self.z = np.zeros(matrix.shape, bool)
+        self._chances: Array | None = None
+
+    @property
+    def inclusion(self) -> np.ndarray:
+        """The last sweep's estimate of each edge's probability."""
+        return self.z if self._chances is None else self._chances
+
+    def sweep(
+        self, rng: np.random.Generator, n: float, scatter: Array, prior: Shrinkage, repeats: int = 1
+    ) -> None:
+        """Draw the latent scales and then every column. A collapsed sweep has ``repeats``."""
+        entries, self._chances = prior.draw_latents(rng, self.matrix), None
+        collapses, p = self._collapses and prior.suits_collapsing, len(self.matrix)
+        if alone := collapses and bool(prior.point_masses.all()):
+            self.z = self.matrix != 0
+            self.z.flat[:: p + 1] = False
+        else:
+            self.update(rng, n, scatter, prior.lam, entries, random=True)
+        if collapses:
+            column, visits = self._collapsed = self._collapsed or (make_column(p), Visits(p))
+            self._chances, law = np.empty((p, p)), (float(n), scatter, float(prior.lam), entries)
+            state = column, self.matrix, self.inverse
+            collapsed.sweep(rng, *state, *law, self.z, visits.order, repeats, self._chances)
+            visits.observe(self._chances, repeats)
+            self._finish(rng, *law, alone)
 
     def update(
         self,
@@ -47,7 +76,18 @@ class MatrixChain:
         self._sweep(
             rng, *matrices, float(n), scatter, float(lam), entries, self.z, *self._options, random
         )
-        if random and self._moves_pairs and n > 0 and len(pairs := tight_pairs(scatter)):
-            move_pairs(rng, *matrices, float(n), scatter, float(lam), entries, self.z, pairs)
+        self._finish(rng, float(n), scatter, float(lam), entries, random)
+
+    def _finish(
+        self,
+        rng: np.random.Generator,
+        n: float,
+        scatter: Array,
+        lam: float,
+        entries: EntryPrior,
+        with_pairs: bool,
+    ) -> None:
+        if with_pairs and self._moves_pairs and n > 0 and len(pairs := tight_pairs(scatter)):
+            move_pairs(rng, self.matrix, self.inverse, n, scatter, lam, entries, self.z, pairs)
         if not inverse_is_accurate(self.matrix, self.inverse):
             self.inverse = inverse(self.matrix)

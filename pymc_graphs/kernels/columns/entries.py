@@ -14,7 +14,10 @@ from pymc_graphs.kernels.numerics.triangle import BAND, subtract_in_block
 
 
 class EntryPrior(NamedTuple):
-    """Symmetric p x p arrays: the precisions of both components, and the odds of the slab."""
+    """Symmetric p x p arrays: the precisions of both components, and the odds of the slab.
+
+    A spike of infinite precision is a point mass.
+    """
 
     spike: Array
     slab: Array
@@ -24,6 +27,8 @@ class EntryPrior(NamedTuple):
 @inner
 def slab_probability(value: float, spike: float, slab: float, odds: float) -> float:
     """Return P(slab | entry), equation (12) of Wang (2015)."""
+    if spike == np.inf:
+        return 1.0 if value != 0.0 or odds == np.inf else 0.0
     log_odds = np.log(odds * np.sqrt(slab / spike)) + 0.5 * value * value * (spike - slab)
     return 1.0 / (1.0 + np.exp(-log_odds))
 
@@ -63,7 +68,7 @@ def prepare_column(
         narrow[k] = 1.0 / (curvature[k] + spike[k])
         wide[k] = 1.0 / (curvature[k] + slab[k])
     for k in range(p):
-        occam = np.sqrt((slab[k] * wide[k]) / (spike[k] * narrow[k]))
+        occam = np.sqrt(slab[k] * wide[k] * (1.0 + curvature[k] / spike[k]))
         hurdle[k] /= (1.0 - hurdle[k]) * odds[k] * occam
     log_in_place(hurdle)
     for k in range(p):

@@ -126,7 +126,7 @@ def _draw_entry(
     spike, slab = prior.spike[j, k], prior.slab[j, k]
     variance, wide = 1.0 / (curvature + spike), 1.0 / (curvature + slab)
     if prior.odds[j, k] > 0.0:
-        odds = prior.odds[j, k] * np.sqrt(slab * wide / (spike * variance))
+        odds = prior.odds[j, k] * np.sqrt(slab * wide * (1.0 + curvature / spike))
         if rng.random() * (1.0 + np.exp(-0.5 * shift**2 * (wide - variance)) / odds) < 1.0:
             variance = wide
     return shift * variance + np.sqrt(variance) * rng.standard_normal()
@@ -223,6 +223,10 @@ def log_prior(matrix: Array, lam: Array, prior: EntryPrior) -> float:
         for k in range(j):
             square, odds = matrix[j, k] ** 2, prior.odds[j, k]
             spike = 0.5 * (np.log(prior.spike[j, k]) - prior.spike[j, k] * square)
+            if prior.spike[j, k] == np.inf:
+                if square == 0.0:  # no move that reads this changes which entries are zero
+                    continue
+                spike = -np.inf
             slab = 0.5 * (np.log(prior.slab[j, k]) - prior.slab[j, k] * square)
             total += np.logaddexp(spike - np.log1p(odds), slab - np.log1p(1.0 / odds))
     return total

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_graphs.kernels.columns.entries import EntryPrior
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array, Mask
 
 
 @dataclass
@@ -24,6 +24,16 @@ class Shrinkage(ABC):
     @abstractmethod
     def draw_entries(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         """Draw off-diagonal entries without the restriction. ``shape`` ends in ``(p, p)``."""
+
+    @property
+    def point_masses(self) -> Mask:
+        """Which entries have a spike at exactly zero, as a scalar or a matrix."""
+        return np.zeros((), bool)
+
+    @property
+    def suits_collapsing(self) -> bool:
+        """Whether it has indicators that gain from integrating out a column's slab."""
+        return False
 
     def resolution(self) -> tuple[float, float]:
         """Return the range of matrix sizes in which the prior can tell an edge from none."""
@@ -43,6 +53,20 @@ class SpikeSlab(Shrinkage):
         with np.errstate(divide="ignore", invalid="ignore"):
             parts = (self.v0**-2.0, self.v1**-2.0, self.pi / (1.0 - self.pi))
         return EntryPrior(*(np.full((self.p, self.p), part) for part in parts))
+
+    @cached_property
+    def point_masses(self) -> Mask:
+        found = np.asarray(self.v0 == 0)
+        return (
+            found if found.size == 1 else np.where(np.eye(self.p, dtype=bool), found[0, 1], found)
+        )
+
+    @cached_property
+    def suits_collapsing(self) -> bool:
+        # A slab of d entries costs d**2 p / 2 a column, where the scan costs about 2 p**2.
+        pi = np.asarray(self.pi)
+        sparse = (pi.mean() * self.p) ** 2 <= 40 * self.p and np.any((pi > 0) & (pi < 1))
+        return bool(sparse or self.point_masses.all())
 
     def draw_latents(self, rng: np.random.Generator, matrix: Array) -> EntryPrior:
         return self._mixture

@@ -54,6 +54,8 @@ def move_pairs(
     image, weighted = np.empty(p), np.empty(p)
     for t in range(len(pairs)):
         j, k = pairs[t, 0], pairs[t, 1]
+        if not z[j, k] and prior.spike[j, k] == np.inf:
+            continue
         a = 1.0 / np.sqrt(scatter[j, j] + lam)
         b = -np.sign(scatter[j, k]) / np.sqrt(scatter[k, k] + lam)
         for i in range(p):

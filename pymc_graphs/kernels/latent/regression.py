@@ -19,7 +19,10 @@ MOST_LOOSE = 64
 
 
 class Mixture(NamedTuple):
-    """The precisions of the spike and of the slab, and the log odds of the slab."""
+    """The precisions of the spike and of the slab, and the log odds of the slab.
+
+    A spike of infinite precision is a point mass.
+    """
 
     spike: Array
     slab: Array
@@ -36,6 +39,11 @@ class _Members(NamedTuple):
 
 def slab_probability(values: Array, v0: Array, v1: Array, pi: Array) -> Array:
     """Return the probability that each value came from the slab: (12) of Wang (2015)."""
+    if not np.any(v0):
+        return np.asarray(values != 0, float)
+    if not np.all(v0):
+        others = slab_probability(values, np.where(v0 == 0, v1, v0), v1, pi)
+        return np.where(v0 == 0, values != 0, others)
     return expit(logit(pi) + np.log(v0 / v1) + 0.5 * values**2 * (v0**-2.0 - v1**-2.0))
 
 
@@ -103,6 +111,8 @@ def draw_block(
     for i in order:
         spike, slab = prior.spike[i], prior.slab[i]
         odds = prior.log_odds[i] + 0.5 * (np.log(slab / spike) + (spike - slab) * x[i] ** 2)
+        if spike == np.inf:
+            odds = np.inf if x[i] != 0.0 else -np.inf
         priors[i] = slab if odds > rng.logistic() else spike
         loose[i] = spare > 0 and precision[i, i] > 0.25 * spike
         spare -= loose[i]

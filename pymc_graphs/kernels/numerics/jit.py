@@ -1,10 +1,12 @@
 """The compiler settings and array types that every kernel shares."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
@@ -45,3 +47,24 @@ def inner(function: _Function) -> _Function:
 def inline(function: _Function) -> _Function:
     """Compile an `inner` kernel that does so little that passing its arrays would show."""
     return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+
+class _Announcer(event.Listener):
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._announce: Callable[[], None] | None = announce
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__
+        if self._announce is not None and str(module).startswith("pymc_graphs."):
+            self._announce()
+            self._announce = None
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+@contextmanager
+def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
+    """Call ``announce`` once, when the first kernel that is not in the cache starts to compile."""
+    with event.install_listener("numba:compile", _Announcer(announce)):
+        yield

@@ -146,14 +146,15 @@ def add_rows(out: Array, rows: Array, weights: Array, sign: float) -> None:
 
 @kernel
 def add_products(matrix: Array, left: Array, right: Array) -> None:
-    """Add ``left.T @ right`` to a square matrix."""
-    modes, sizes, one = np.empty(2, np.uint8), np.empty(2, np.int32), np.ones(1)
-    modes[0], modes[1], sizes[0], sizes[1] = _PLAIN, _TRANSPOSED, len(matrix), len(left)
-    p, rank = sizes.ctypes, sizes[1:].ctypes
+    """Add ``left.T @ right`` to a matrix. ``left`` may have columns to spare."""
+    modes, sizes, one = np.empty(2, np.uint8), np.empty(4, np.int32), np.ones(1)
+    modes[0], modes[1], sizes[0], sizes[1] = _PLAIN, _TRANSPOSED, matrix.shape[1], len(matrix)
+    sizes[2], sizes[3] = len(left), left.shape[1]
+    width, height, rank, stride = sizes.ctypes, sizes[1:].ctypes, sizes[2:].ctypes, sizes[3:].ctypes
     # In column-major terms: matrix.T += right.T @ left.
     _dgemm(
-        modes.ctypes, modes[1:].ctypes, p, p, rank,
-        one.ctypes, right.ctypes, p, left.ctypes, p, one.ctypes, matrix.ctypes, p,
+        modes.ctypes, modes[1:].ctypes, width, height, rank,
+        one.ctypes, right.ctypes, width, left.ctypes, stride, one.ctypes, matrix.ctypes, width,
     )  # fmt: skip
 
 

@@ -81,7 +81,8 @@ class GeneralMove:
     def _climb(self, x: Array, known: Pieces, prior: Mixture) -> Array:
         """Return the mode under the slab. From far away, no block would be accepted."""
         curvature, gradient = conditional(known, np.arange(len(x)))
-        ridge = np.where(prior.log_odds > -np.inf, prior.slab, prior.spike)
+        allowed = prior.log_odds > -np.inf
+        ridge = np.where(allowed, prior.slab, _finite_spike(prior))
 
         def loss(y: Array) -> tuple[float, Array]:
             bend = curvature @ (y - x)
@@ -89,6 +90,7 @@ class GeneralMove:
             return min(-float(value), 1e100), ridge * y + bend - gradient - self._gradient(y)
 
         found = minimize(loss, x, jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
+        found *= allowed | np.isfinite(prior.spike)
         return found if loss(found)[0] < loss(x)[0] else x
 
     @np.errstate(all="ignore")
@@ -103,7 +105,7 @@ class GeneralMove:
     ) -> tuple[GeneralState, Array]:
         """Take in the point and adapt. Return the state, and the coefficients to go on from."""
         self._given: Given = self.density.given(point)
-        self._steps = 1e-3 / np.sqrt(prior.spike)
+        self._steps = 1e-3 / np.sqrt(_finite_spike(prior))
         climbs = state is None or (tune and state.tuned in _CLIMBS)
         if climbs and (self.density.has_gradient or len(x) <= 50):
             x = self._climb(x, known, prior)
@@ -143,6 +145,8 @@ class GeneralMove:
             chances.append(self._settle(rng, state, x, pieces, blocks[b], values, 0.0))
         # A random walk reaches tails that the stand-in would not propose.
         for block in rng.permutation(len(x))[:_NUDGES, None]:
+            if prior.spike[block[0]] == np.inf and x[block[0]] == 0.0:
+                continue
             ((curvature,),), (gradient,) = conditional(pieces, block)
             own = Mixture(*(part[block] for part in prior))
             step = np.exp(1.0 + rng.normal()) * rng.normal() / np.sqrt(curvature + own.slab[0])
@@ -177,7 +181,13 @@ class GeneralMove:
         return chance
 
 
+def _finite_spike(prior: Mixture) -> Array:
+    return np.where(np.isfinite(prior.spike), prior.spike, 1e4 * prior.slab)
+
+
 def _log_prior(x: Array, prior: Mixture) -> Array:
+    """Return the log density away from any point mass."""
     spike, slab = (0.5 * (np.log(own) - own * x**2) for own in (prior.spike, prior.slab))
+    spike = np.where(np.isfinite(prior.spike), spike, -np.inf)
     weights = np.logaddexp(0.0, prior.log_odds), np.logaddexp(0.0, -prior.log_odds)
     return np.logaddexp(spike - weights[0], slab - weights[1])

@@ -9,6 +9,7 @@ from scipy.special import logit
 
 from pymc_graphs._symbolic import Tensor, dependents, reached_through_bounds
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
+from pymc_graphs.distributions.seal import SealRV, seal_value
 from pymc_graphs.distributions.spike_slab import check_mixture
 from pymc_graphs.kernels.latent import kronecker
 from pymc_graphs.kernels.latent.regression import MOST_LOOSE, Mixture
@@ -33,8 +34,15 @@ class _RegressionUpdater(Updater):
     def __init__(
         self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
     ) -> None:
-        self.name, self.variables, self._names = rvs[0].name, rvs, [rv.name for rv in rvs]
+        self.name, self._names = rvs[0].name, [rv.name for rv in rvs]
         self._tables, rest = [], []
+        self._seals = {
+            user: rv.name
+            for rv in rvs
+            for user in dependents(model, rv)
+            if isinstance(user.owner.op, SealRV)
+        }
+        self.variables = [*rvs, *self._seals]
         for rv in rvs:
             if model.rvs_to_transforms[rv] is not None:
                 raise ValueError(f"{rv.name!r} cannot have a transform. Leave it out.")
@@ -45,7 +53,7 @@ class _RegressionUpdater(Updater):
             twins = [other for other in users if other.owner is user.owner]
             check_not_stacked(self.name, user)
             try:
-                if user is twins[0] and user not in rest:
+                if user is twins[0] and user not in rest and user not in self._seals:
                     self._tables.append(Table(model, user, rvs, compile_kwargs))
             except Redrawn:
                 raise redrawn(self.name, user) from None
@@ -85,7 +93,9 @@ class _RegressionUpdater(Updater):
                 )
                 joined[key] = np.concatenate([part.ravel() for part in parts])
             check_mixture(joined, np.ravel)
-            self._prior = Mixture(joined["v0"] ** -2.0, joined["v1"] ** -2.0, logit(joined["pi"]))
+            with np.errstate(divide="ignore"):
+                spike = joined["v0"] ** -2.0
+            self._prior = Mixture(spike, joined["v1"] ** -2.0, logit(joined["pi"]))
         return self._prior
 
     def update(self, rng: np.random.Generator, point: Point, sweeps: int, tune: bool) -> Stats:
@@ -109,6 +119,8 @@ class _RegressionUpdater(Updater):
         ends = np.cumsum([point[name].size for name in self._names])
         for name, part in zip(self._names, np.split(x, ends[:-1]), strict=True):
             point[name] = part.reshape(point[name].shape)
+        for seal, name in self._seals.items():
+            point[seal.name] = np.asarray(seal_value(point[name].reshape(1, -1)))
         for table in self._tables:
             table.redraw_cells(rng, point)
         return stats

@@ -19,6 +19,7 @@ from pymc_graphs._symbolic import (
 )
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
 from pymc_graphs.distributions.gwishart import GWishartRV, random_graph
+from pymc_graphs.distributions.spike_slab import has_point_mass
 from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.latent_layer.effects import Effects, read_effects
 from pymc_graphs.steps.latent_layer.separation import Labels, Tracer, addends
@@ -139,8 +140,8 @@ def _is_ours(rv: Tensor) -> bool:
 def _is_smooth(rv: Tensor) -> bool:
     op = rv.owner.op
     if isinstance(op, SpikeSlabCoefficientsRV):  # only without a spike
-        pi = op.dist_params(rv.owner)[-1]
-        return is_constant(pi) and bool(np.all(evaluate(pi) == 1))
+        v0, _, pi = op.dist_params(rv.owner)
+        return is_constant(pi) and bool(np.all(evaluate(pi) == 1)) and not has_point_mass(v0)
     return rv.dtype.startswith("float") and not (_is_ours(rv) or isinstance(op, PartialObservedRV))
 
 

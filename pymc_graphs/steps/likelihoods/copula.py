@@ -12,8 +12,8 @@ from pymc_graphs.distributions.copula import (
     GaussianCopulaRV,
     is_scores,
     seal_name,
-    seal_value,
 )
+from pymc_graphs.distributions.seal import seal_value
 from pymc_graphs.distributions.shrinkage import ShrinkageRV
 from pymc_graphs.kernels.latent.copula import Scores
 from pymc_graphs.kernels.numerics.jit import Array

@@ -9,8 +9,9 @@ import numpy as np
 
 from pymc_graphs._pymc import PartialObservedRV
 from pymc_graphs._symbolic import Tensor, dependents, reached_through_bounds
-from pymc_graphs.distributions.copula import SCORES, SealRV, is_scores
+from pymc_graphs.distributions.copula import SCORES, is_scores
 from pymc_graphs.distributions.labels import priors_behind
+from pymc_graphs.distributions.seal import SealRV
 from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.steps.inputs import Point, Redrawn, perturbed
 from pymc_graphs.steps.likelihoods.forms import FormReader, Unsupported
@@ -25,7 +26,10 @@ def prior_behind(rv: Tensor) -> Tensor:
     """Return the prior whose step answers for ``rv``, if that is a likelihood's latent part."""
     op = getattr(rv.owner, "op", None)
     if isinstance(op, SealRV):
-        return next(iter(priors_behind(rv.owner.inputs[-1])), rv)
+        sealed = rv.owner.inputs[-1]
+        while sealed.owner and not hasattr(sealed.owner.op, "parameters"):
+            sealed = sealed.owner.inputs[0]
+        return sealed if sealed.owner else rv
     if (isinstance(op, PartialObservedRV) or is_scores(rv)) and (parts := read_rows(rv)):
         return next(iter(priors_behind(parts.matrix)), rv)
     return rv

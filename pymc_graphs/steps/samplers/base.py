@@ -27,6 +27,8 @@ class Sampler(ABC, Generic[State]):
     variables: list[MatrixVariable]
     # Whether it has `move_unseen`.
     integrates_unseen = False
+    # Set by the driver: whether a sweep alternates with latent variables, and so should be brief.
+    alternates = False
 
     @abstractmethod
     def refresh(self) -> None:

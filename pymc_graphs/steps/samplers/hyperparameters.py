@@ -1,6 +1,7 @@
 """Conjugate updates of ``pi``, ``lam`` and ``v1**2``, which `pymc_graphs.sample` uses."""
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ from pymc_graphs.distributions.shrinkage import ShrinkageRV
 from pymc_graphs.distributions.spike_slab import SpikeSlabRV
 from pymc_graphs.distributions.transforms import PositiveDefinite
 from pymc_graphs.kernels.latent.regression import slab_probability
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array, Indices
 from pymc_graphs.kernels.numerics.packing import unpack
 from pymc_graphs.kernels.numerics.variates import gamma_below
 from pymc_graphs.steps.base import GraphStep, Stats, Updater
@@ -150,7 +151,7 @@ class _HyperUpdater(Updater):
                 if "scale" in values:
                     units = op.units(values.pop("scale"))
                     packed = matrix.ndim == 1
-                    matrix = unpack(matrix, units) if packed else matrix * np.outer(units, units)
+                    matrix = unpack(matrix, units) if packed else matrix * units * units[:, None]
                 yield op, matrix, values
 
     def update(self, rng: np.random.Generator, point: Point, sweeps: int, tune: bool) -> Stats:
@@ -161,16 +162,17 @@ class _HyperUpdater(Updater):
     def _entries(self, point: Point) -> Iterator[tuple[Array, Point]]:
         """Yield each child's entries that have an indicator, and its parameters for each."""
         for op, matrix, values in self._matrices(point):
-            own: Any = (
-                ... if isinstance(op, SpikeSlabCoefficientsRV) else np.tri(len(matrix), k=-1) > 0
-            )
-            wide = {key: np.broadcast_to(v, matrix.shape)[own].ravel() for key, v in values.items()}
-            yield matrix[own].ravel(), wide
+            if isinstance(op, SpikeSlabCoefficientsRV):
+                wide = {k: np.broadcast_to(v, matrix.shape).ravel() for k, v in values.items()}
+                yield matrix.ravel(), wide
+                continue
+            entries = matrix.take(pairs := _pairs(len(matrix)))
+            yield entries, {k: v.take(pairs, mode="clip") for k, v in values.items()}
 
     def _draw_pi(self, rng: np.random.Generator, point: Point) -> Array:
         """Return the log odds of Beta draws."""
         old = expit(point[self._key])
-        a, b = (np.broadcast_to(part, old.shape).flatten() for part in self._prior)
+        a, b = (np.ravel(part + 0.0 * old) for part in self._prior)
         for entries, values in self._entries(point):
             own = values["pi"] < 0
             which, entries = (-1 - values.pop("pi")[own]).astype(int), entries[own]
@@ -185,7 +187,7 @@ class _HyperUpdater(Updater):
     def _draw_variance(self, rng: np.random.Generator, point: Point) -> float:
         """Return the log of an inverse Gamma draw's excess over its lower bound."""
         shape, rate, lower = (*map(float, self._prior), 0.0)[:3]
-        old, floor = lower + np.exp(point[self._key]), lower
+        old, floor = lower + np.exp(point[self._key]), max(lower, 1e-200)
         for entries, values in self._entries(point):
             edges = rng.random(len(entries)) < slab_probability(entries, v1=np.sqrt(old), **values)
             shape, rate = shape + 0.5 * edges.sum(), rate + 0.5 * float(np.sum(entries[edges] ** 2))
@@ -201,6 +203,12 @@ class _HyperUpdater(Updater):
             shape += p * (p + 1) / 2 if isinstance(op, LassoRV) else p
             rate += 0.5 * (np.abs(matrix).sum() if isinstance(op, LassoRV) else matrix.trace())
         return _log_gamma(rng, shape) - np.log(rate)
+
+
+@cache
+def _pairs(p: int) -> Indices:
+    """Return the flat positions below the diagonal."""
+    return np.flatnonzero(np.tri(p, k=-1))
 
 
 def _log_gamma(rng: np.random.Generator, shape: Any) -> Any:

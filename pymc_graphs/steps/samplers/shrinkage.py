@@ -59,12 +59,26 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
             check_positive_definite(f"The initval of {rv.name!r}", point[variable.key][index])
         for values in variable.values(point):
             self._op.check(values)
+        # A small matrix is swept several times a draw, since PyMC's own work then costs as much.
+        self._repeats = int(np.clip(100 / (variable.p * len(variable.indices)), 1, 8))
         check_stays_symmetric(rv, variable.parameters, point)
 
     def refresh(self) -> None:
         self._variable.parameters.refresh()
         for values in self._variable.fixed_values():
             self._op.check(values)
+
+    def _check_point_mass(self) -> None:
+        if self._variable.transform is not None:
+            raise ValueError(
+                f"v0 of {self.name!r} is 0, which it must be from the start, and without a "
+                "transform. Declare the prior again with v0=0."
+            )
+        if self._method == "block":
+            raise ValueError(
+                f"method='block' can never leave a point mass, and {self.name!r} has v0=0. Leave "
+                "out method, or give v0 a small positive value."
+            )
 
     def check_data(self, point: Point) -> None:
         variable = self._variable
@@ -106,9 +120,6 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
             return value * np.outer(units, units)
         return unpack(np.ascontiguousarray(value, float), units)
 
-    def _chain(self, matrix: Array) -> MatrixChain:
-        return MatrixChain(self._op.kind, 0.5 * (matrix + matrix.T), self._method)
-
     def read(self, point: Point, v: int) -> Array:
         variable = self._variable
         parts = [
@@ -123,11 +134,21 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
         ((n, scatter),) = starts
         for index, values in zip(variable.indices, variable.values(point), strict=True):
             law, units = self._op.numeric(**values)
+            if law.point_masses.any():
+                self._check_point_mass()
             matrix, outer = self._scaled(point[variable.key][index], units), np.outer(units, units)
-            if _is_support_point(matrix):
+            if _is_support_point(matrix, law):
                 rough, blank = self._in_prior_units(scatter[index], outer), True
-                matrix = dispersed_start(rng, self._op.kind, float(n[index]), rough, law.lam)
-            matrices.append(_Matrix(law, np.array(units, float), outer, self._chain(matrix)))
+                matrix = dispersed_start(
+                    rng,
+                    self._op.kind,
+                    float(n[index]),
+                    rough,
+                    law.lam,
+                    bool(law.point_masses.any()),
+                )
+            chain = MatrixChain(self._op.kind, _symmetric(matrix), self._method)
+            matrices.append(_Matrix(law, np.array(units, float), outer, chain))
         return ShrinkageState(matrices, point[variable.key].copy()), blank
 
     def begin(self, state: ShrinkageState, point: Point) -> bool:
@@ -144,7 +165,7 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
                         True,
                     )
         for index, own in zip(variable.indices, state.matrices, strict=True) if moved else ():
-            own.chain = self._chain(self._scaled(value[index], own.units))
+            own.chain.load(_symmetric(self._scaled(value[index], own.units)))
         return moved
 
     def observe(self, state: ShrinkageState, v: int, statistics: Statistics) -> None:
@@ -155,7 +176,7 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
     def sweep(self, rng: np.random.Generator, state: ShrinkageState) -> None:
         for own in state.matrices:
             assert own.statistics is not None
-            own.chain.sweep(rng, *own.statistics, own.law)
+            own.chain.sweep(rng, *own.statistics, own.law, 1 if self.alternates else self._repeats)
 
     def matrix(self, state: ShrinkageState, v: int) -> Array:
         return stacked(
@@ -171,11 +192,14 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
     def edges(self, state: ShrinkageState) -> Mask:
         return stacked([own.chain.z for own in state.matrices], self._variable.batch)
 
+    def inclusion(self, state: ShrinkageState) -> np.ndarray:
+        return stacked([own.chain.inclusion for own in state.matrices], self._variable.batch)
+
     def store(self, state: ShrinkageState, point: Point) -> None:
         variable = self._variable
         factors = [cholesky(own.chain.matrix) for own in state.matrices]
         if variable.transform is None:
-            value = self.matrix(state, 0)
+            value = self.matrix(state, 0) + 0.0  # which makes every zero positive
         else:
             parts = [pack(f, own.units) for f, own in zip(factors, state.matrices, strict=True)]
             value = stacked(parts, variable.batch)
@@ -185,20 +209,25 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
         self, rng: np.random.Generator, state: ShrinkageState, stack: Array
     ) -> list[Proposer]:
         return [
-            _Proposer(slot, own, own.law.draw_latents(rng, stack[slot] * own.outer), self._op.kind)
+            _Proposer(rng, slot, own, stack[slot], self._op.kind)
             for slot, own in enumerate(state.matrices)
         ]
 
     def load(self, rng: np.random.Generator, state: ShrinkageState, stack: Array) -> None:
         for own, matrix in zip(state.matrices, stack, strict=True):
-            own.chain = chain = self._chain(matrix * own.outer)
+            (chain := own.chain).load(_symmetric(matrix * own.outer))
             if self.has_edges:
                 entries = own.law.draw_latents(rng, chain.matrix)
                 chain.z = reversible.indicators(rng, chain.matrix, entries)
 
 
 class _Proposer(Proposer):
-    def __init__(self, slot: int, own: _Matrix, entries: EntryPrior, kind: str) -> None:
+    def __init__(
+        self, rng: np.random.Generator, slot: int, own: _Matrix, matrix: Array, kind: str
+    ) -> None:
+        entries = own.law.draw_latents(rng, matrix * own.outer)
+        self._masses = own.law.point_masses
+        self._zeros = self._before = self._masses & (matrix == 0)
         self.slots, self._is_covariance = [slot], kind == "covariance"
         squares = own.outer**2
         self._lam = own.law.lam * own.units**2
@@ -217,13 +246,21 @@ class _Proposer(Proposer):
         quadratic = own @ scatter @ own if self._is_covariance else own
         arrays, prior = (matrices[0], own, quadratic), (self._lam, self._entries)
         reversible.visit(rng, *arrays, self._is_covariance, n, scatter, *prior, columns, cells)
+        self._before, self._zeros = self._zeros, self._masses & (matrices[0] == 0)
         return True
+
+    def undo(self) -> None:
+        self._zeros = self._before
 
     def log_prior(self, m: int, matrix: Array) -> float:
         return reversible.log_prior(matrix, self._lam, self._entries)
 
     def neighbours(self, j: int) -> Mask:
-        return np.arange(len(self._lam)) != j
+        return (np.arange(len(self._lam)) != j) & ~self._zeros[j]
+
+
+def _symmetric(matrix: Array) -> Array:
+    return 0.5 * (matrix + matrix.T)
 
 
 def _check_proper(name: str, n: float, scatter: Array) -> None:
@@ -241,6 +278,7 @@ def _check_proper(name: str, n: float, scatter: Array) -> None:
         )
 
 
-def _is_support_point(matrix: Array) -> bool:
-    root = np.sqrt(matrix.diagonal())
-    return np.allclose(matrix / np.outer(root, root), support_correlation(len(matrix)), atol=0)
+def _is_support_point(matrix: Array, law: Shrinkage) -> bool:
+    root, expected = np.sqrt(matrix.diagonal()), support_correlation(len(matrix))
+    forbidden = law.point_masses & (getattr(law, "pi", 1.0) == 0) & (expected < 1)
+    return np.allclose(matrix / np.outer(root, root), expected * ~forbidden, atol=0)

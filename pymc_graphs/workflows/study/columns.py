@@ -9,13 +9,24 @@ import xarray as xr
 from pandas.api import types
 
 from pymc_graphs._audit.findings import named
-from pymc_graphs._labels import same_rows
+from pymc_graphs._labels import is_numbered
 from pymc_graphs._tables import as_frame
 from pymc_graphs.models.study import Factor
 
+_LABELLED = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
 # The names that the model or ArviZ uses itself, and the beginnings of others.
 _TAKEN = {"chain", "draw", "node", "node_", "row", "first_row", "covariate", "lag", "effect", "y"}
-_TAKEN |= {"mean", "offset", "beta", "lagged", "subject_mean", "log_rate", "nu", "sample"}
+_TAKEN |= {
+    "mean",
+    "offset",
+    "intercept",
+    "beta",
+    "lagged",
+    "subject_mean",
+    "log_rate",
+    "nu",
+    "sample",
+}
 _STEMS = ("omega", "sigma", "graph", "pi", "lam", "tau", "slab_variance")
 _TAKEN |= {stem + end for stem in _STEMS for end in ("", "_between", "_first", "_lagged")}
 
@@ -42,11 +53,11 @@ class Columns:
             return None
         if not all(map(types.is_scalar, value)):
             return None
+        words, distinct = all(isinstance(v, str) for v in value), len(set(value)) == len(value)
         found = all(self._find(name) is not None for name in value)
-        if len(value) == len(self._frame):  # a value for each row, unless they are plainly names
-            found = found and all(isinstance(name, str) for name in value)
-            return list(value) if found and len(set(value)) == len(value) else None
-        return list(value) if found or all(isinstance(name, str) for name in value) else None
+        # As many as there are rows are values, unless they are plainly names.
+        are_names = (found and words) if len(value) == len(self._frame) else (found or words)
+        return list(value) if are_names and distinct else None
 
     def take(self, argument: str, value: Any) -> pd.DataFrame:
         """Return the argument as a table in the order of the rows."""
@@ -68,8 +79,8 @@ class Columns:
                 f"{argument} has {len(table)} rows, but data has {len(frame)}. Give it one for "
                 "each row of data, or name a column."
             )
-        labelled = isinstance(value, pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset)
-        if labelled and not same_rows([frame.index, table.index]):
+        parts = value.values() if isinstance(value, dict) else [value]
+        if any(isinstance(part, _LABELLED) for part in parts) and not _side_by_side(frame, table):
             if not table.index.is_unique or set(table.index) != set(frame.index):
                 raise ValueError(
                     f"The index of {argument} is not that of data. Give both one index, or pass "
@@ -78,12 +89,22 @@ class Columns:
             table = table.loc[frame.index]
         return table.set_axis(frame.index)
 
+    def names_columns(self, value: Any) -> bool:
+        return value is not None and self._names(value) is not None
+
     def dim(self, value: Any, default: str) -> str:
         """Return the name of the dimension that an argument adds: its column's, if that is free."""
         name = (self._names(value) or [None])[0]
         if not isinstance(name, str) or "/" in name or "::" in name or not name:
             return default
         return f"{name} label" if name in _TAKEN else name
+
+
+def _side_by_side(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Rows that pandas numbered go with any labels, but not with other numbers."""
+    indexes = first.index, second.index
+    numbers = all(types.is_integer_dtype(index) for index in indexes)
+    return first.index.equals(second.index) or (not numbers and any(map(is_numbered, indexes)))
 
 
 def check_complete(argument: str, table: pd.DataFrame) -> None:

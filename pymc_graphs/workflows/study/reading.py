@@ -104,7 +104,8 @@ def read_study(
         columns.nodes, ordinal=likelihood == "copula", note_empty=not diary, stacklevel=DEPTH
     )
     kept, nodes = table.filled_rows, list(table.columns)
-    parts, rows = {name: part[kept] for name, part in parts.items()}, table.values[kept]
+    whole, rows = parts, table.values[kept]
+    parts = {name: part[kept] for name, part in whole.items()}
     found: dict[str, Any] = {"pi": _read_pi(pi, nodes)}
     if "by" in parts:
         found["groups"] = read_factor("by", parts["by"], columns.dim(design.by, "group"))
@@ -114,13 +115,13 @@ def read_study(
         found["subjects"] = read_factor("subject", parts["subject"], dim + " label" * clash)
     if likelihood == "poisson":
         _check_counts(rows, table.columns)
-        found["exposure"] = _read_exposure(parts.get("exposure"), nodes)
+        found["exposure"] = _read_exposure(
+            parts.get("exposure"), nodes, columns.names_columns(design.exposure)
+        )
     order = None
     if "time" in parts and lags:
-        complete = ~np.isnan(rows).any(axis=1)
-        found["previous"], order, notes = read_timing(
-            parts["time"], found.get("subjects"), complete, lags
-        )
+        stamps = whole["time"], whole.get("subject")
+        found["previous"], order, notes = read_timing(*stamps, table.values, lags)
         warn_of(notes, DEPTH)
         table = replace(table, notes=(*table.notes, *notes))
     study = Study(prior, kind, likelihood, rows, nodes, _row_labels(table), **found)
@@ -193,7 +194,7 @@ def _check_counts(rows: Array, columns: pd.Index) -> None:
             )
 
 
-def _read_exposure(table: pd.DataFrame | None, nodes: list[Any]) -> Array:
+def _read_exposure(table: pd.DataFrame | None, nodes: list[Any], in_order: bool) -> Array:
     if table is None:
         return np.ones((1, 1))
     check_complete("exposure", table)
@@ -208,7 +209,7 @@ def _read_exposure(table: pd.DataFrame | None, nodes: list[Any]) -> Array:
             f"exposure must be positive, unlike in {named('row', table.index[bad])}. Pass the "
             "effort itself, not its logarithm, and drop rows in which there was none."
         )
-    if table.shape[1] > 1 and list(table.columns) != list(range(len(nodes))):
+    if table.shape[1] > 1 and not in_order and list(table.columns) != list(range(len(nodes))):
         values = values[:, positions("exposure", table.columns, nodes)]
     return values
 
@@ -217,8 +218,8 @@ def _check_sizes(study: Study) -> None:
     if study.previous is not None and (count := study.modelled.sum()) < _FEWEST_ROWS:
         raise ValueError(
             f"By time, only {count} rows follow {len(study.previous)} complete rows without a gap. "
-            "Whole numbers must rise by 1 from one occasion to the next. Renumber them, lower "
-            "lags, or pass subject if several subjects share the times."
+            "Whole numbers must rise by 1 from one occasion to the next. Renumber them, or "
+            "lower lags. If several series share the times, pass subject, or time=[series, time]."
         )
     if (groups := study.groups) is None:
         return

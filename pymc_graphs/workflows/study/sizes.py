@@ -99,13 +99,18 @@ def _measure_design(study: Study, values: Array) -> tuple[Sizes, Array]:
     if study.covariates is not None:
         design = np.hstack([design, study.covariates.to_numpy()])
     between, within = (design, design) if subjects is None else study.split(design)
+    if study.exposure is not None and len(study.exposure) > 1:
+        # The stand-ins for small counts still depend on the exposure.
+        logs = np.log(study.exposure).mean(axis=1)
+        logs = (logs - logs.mean()).round(9)
+        within = np.column_stack([within, logs, logs**2 - np.mean(logs**2)])
     residuals, fitted = _regress(values, within, subjects)
     _require_spread(
         study,
         residuals,
         spread,
-        "covariates, by or subject determine the {} of data, which leaves nothing to link. Drop "
-        "what is named, or name it in covariates, so that it is no node.",
+        "covariates, by, subject or exposure determine the {} of data, which leaves nothing to "
+        "link. Drop what is named, or give its name to that argument, so that it is no node.",
     )
     found = {}
     if subjects is not None:

@@ -7,12 +7,13 @@ import pandas as pd
 from pandas.api import types
 
 from pymc_graphs._audit.findings import joined, named, shown
-from pymc_graphs.kernels.numerics.jit import Indices, Mask
-from pymc_graphs.models.study import Factor
+from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask
 from pymc_graphs.workflows.study.columns import check_complete
 
 # Dates are one step apart up to this multiple of the lower quartile of their gaps.
 _SLACK = 1.5
+# A larger share of gaps than weekends and holidays make.
+_MANY_GAPS = 0.3
 
 
 class Timing(NamedTuple):
@@ -41,17 +42,26 @@ def _clock(column: pd.Series) -> tuple[Indices, bool]:
     )
 
 
-def read_timing(table: pd.DataFrame, subjects: Factor | None, complete: Mask, lags: int) -> Timing:
+def read_timing(
+    time: pd.DataFrame, subject: pd.DataFrame | None, cells: Array, lags: int
+) -> Timing:
     """Link the rows. The last column counts the steps, and no lag crosses a change in another.
 
-    A row that is not ``complete`` can follow another, but none follows it.
+    Positions count the rows that hold a value. Empty rows serve only to mark gaps.
     """
-    check_complete("time", table)
-    keys = table if subjects is None else table.copy()
-    if subjects is not None:
-        labels = np.array(subjects.labels, dtype=object)[subjects.codes]
-        keys.insert(0, subjects.dim, labels, allow_duplicates=True)
-    clock, counts = _clock(table.iloc[:, -1])
+    filled = ~np.isnan(cells).all(axis=1)
+    check_complete("time", time[filled])
+    keys = time if subject is None else pd.concat([subject, time], axis=1)
+    first = np.argsort(~filled, kind="stable")
+    marks = (
+        ~keys.iloc[first]
+        .set_axis(range(keys.shape[1]), axis=1)
+        .duplicated()
+        .to_numpy()[np.argsort(first)]
+    )
+    used = filled | (marks & keys.notna().all(axis=1).to_numpy())
+    keys, filled, complete = keys[used], filled[used], ~np.isnan(cells[used]).any(axis=1)
+    clock, counts = _clock(keys.iloc[:, -1].infer_objects())
     runs = [pd.factorize(column, sort=True)[0] for _, column in keys.iloc[:, :-1].items()]
     order = np.lexsort([clock, *runs[::-1]])
     together = np.all([np.diff(run[order]) == 0 for run in [0 * clock, *runs]], axis=0)
@@ -62,9 +72,12 @@ def read_timing(table: pd.DataFrame, subjects: Factor | None, complete: Mask, la
     longest = 1 if counts or not len(steps) else _SLACK * np.quantile(steps, 0.25, method="lower")
     follows = together & (gaps <= longest) & ~repeated[1:] & ~repeated[:-1]
 
+    follows &= filled[order[1:]] & filled[order[:-1]]
+    places, count = np.cumsum(filled)[order] - 1, int(filled.sum())
+
     def chained(links: Mask) -> Indices:
-        before = np.full(len(order) + 1, -1)
-        before[order[1:][links]] = order[:-1][links]
+        before = np.full(count + 1, -1)
+        before[places[1:][links]] = places[:-1][links]
         found = [before[:-1]]
         for _ in range(lags - 1):
             found.append(before[found[-1]])
@@ -72,13 +85,19 @@ def read_timing(table: pd.DataFrame, subjects: Factor | None, complete: Mask, la
 
     previous, notes = chained(follows & complete[order[:-1]]), []
     if repeated.any():
-        notes.append(_repeats(keys.iloc[order[repeated]], subjects is None))
+        notes.append(_repeats(keys.iloc[order[repeated]], subject is None))
+    if not counts and np.sum(steps > longest) > _MANY_GAPS * len(steps):
+        notes.append(
+            f"The dates of time are uneven: {np.sum(steps > longest)} of {len(steps)} steps are "
+            f"over {_SLACK} times their lower quartile, and so count as gaps. If they are no gaps, "
+            "number the occasions, as with data.groupby(subject)[time].rank()."
+        )
     if lost := int(np.sum(chained(follows)[0] >= 0) - np.sum(previous[0] >= 0)):
         notes.append(
-            f"{lost} of {len(order)} rows follow a row with missing cells, and so give no lag. If "
+            f"{lost} of {count} rows follow a row with missing cells, and so give no lag. If "
             "that is many, drop the columns with the most gaps."
         )
-    return Timing(previous, order, notes)
+    return Timing(previous, places[filled[order]], notes)
 
 
 def _repeats(keys: pd.DataFrame, alone: bool) -> str:
@@ -87,5 +106,9 @@ def _repeats(keys: pd.DataFrame, alone: bool) -> str:
     return (
         f"Time stamps repeat, at ({', '.join(map(str, keys.columns))}) = {listed}. Those "
         f"{len(keys)} rows have no order, so no lag starts or ends at them. Keep one of each"
-        + (", or pass subject if they are of different subjects." if alone else ".")
+        + (
+            ". If they are of different series, pass subject, or time=[series, time]."
+            if alone
+            else "."
+        )
     )

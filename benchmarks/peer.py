@@ -1,0 +1,165 @@
+"""The point-mass prior beside modelSelection, the fastest exact peer; and the default's accuracy.
+
+The comparison is skipped unless R has the package.
+"""
+
+import shutil
+import subprocess
+import tempfile
+import warnings
+from pathlib import Path
+
+from common import QUIET, Skipped, dataset, each, main, reference_data, seconds, standardised  # isort: skip
+
+import numpy as np
+import pymc as pm
+from scipy.special import ndtri
+from scipy.stats import rankdata
+
+import pymc_graphs as pg
+
+
+def _stocks():
+    returns = np.log(reference_data("sp500_huge_prices.csv.gz")).diff().dropna().to_numpy()[:, :100]
+    return ndtri((rankdata(returns, axis=0) - 0.5) / len(returns))
+
+
+TABLES = {
+    "Random graph": lambda: dataset("random", 100),
+    "bfi": lambda: reference_data("bfi.csv", index_col=0).iloc[:, :25].dropna().to_numpy(),
+    "100 stocks": _stocks,
+    "Burke-Gilman": lambda: np.log1p(reference_data("burke_gilman_2014.csv", index_col=0).dropna()),
+    "125 genes": lambda: reference_data("mice_genes.csv.gz").to_numpy()[:, :125],
+}
+# For each table: the peer's iterations, and ours. Each chain then takes some 10 and 6 seconds.
+LENGTHS = {
+    "Random graph": (350, 5000),
+    "bfi": (2500, 32_000),
+    "100 stocks": (170, 4000),
+    "Burke-Gilman": (220, 5000),
+    "125 genes": (24, 3000),
+}
+CHAINS = 3
+
+
+def _theirs(rows, iterations):
+    """Return each chain's edge probabilities, and a chain's mean seconds."""
+    check = ["Rscript", "-e", "library(modelSelection)"]
+    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+        raise Skipped("R has no package modelSelection")
+    script = f"""
+        library(modelSelection)
+        y <- as.matrix(read.csv("y.csv", header = FALSE))
+        p <- ncol(y)
+        for (seed in 1:{CHAINS}) {{
+          set.seed(seed)
+          time <- system.time(fit <- modelSelectionGGM(
+            y, priorModel = modelbinomprior(2 / (p - 1)), center = FALSE, scale = FALSE,
+            sampler = "Gibbs", niter = {iterations}, burnin = {iterations // 4},
+            updates_per_iter = p, updates_per_column = p, Omegaini = "null", verbose = FALSE))
+          found <- matrix(0, p, p)
+          found[t(fit$indexes)] <- fit$margpp
+          cat(time[["elapsed"]], pmax(found, t(found)), "\\n", file = "out.txt", append = TRUE)
+        }}
+    """
+    with tempfile.TemporaryDirectory() as name:
+        np.savetxt(Path(name) / "y.csv", rows, delimiter=",")
+        (Path(name) / "run.R").write_text(script)
+        subprocess.run(["Rscript", "run.R"], cwd=name, check=True, capture_output=True)
+        found = np.loadtxt(Path(name) / "out.txt")
+    return found[:, 1:], found[:, 0].mean()
+
+
+def _ours(rows, iterations, v0=0.0, method="auto"):
+    """The same, by pg.sample. Its time includes burn-in and storing 300 draws."""
+    p = rows.shape[1]
+    with pm.Model():
+        omega = pg.SpikeSlabPrecision("omega", p, v0, pi=2 / (p - 1))
+        pg.ScatterMatrix("S", len(rows), tau=omega, observed=rows.T @ rows)
+        step = pg.PrecisionGibbs(
+            method=method, sweeps=max(1, iterations // 400 // max(1, 100 // p))
+        )
+        options = {"chains": CHAINS, "cores": 1, "random_seed": 1}
+        idata = pg.sample(300, tune=100, step=step, **options, **QUIET)
+    chains = [pg.edge_probabilities(idata.isel(chain=[c])) for c in range(CHAINS)]
+    return np.reshape(chains, (CHAINS, -1)), idata["posterior"].attrs["sampling_time"] / CHAINS
+
+
+def _error(chains, reference):
+    uncertain = (reference > 0.1) & (reference < 0.9)
+    return np.sqrt(chains[:, uncertain].var(axis=0, ddof=1).mean())
+
+
+def efficiency():
+    """1 / (mean squared error x seconds) of the uncertain edges, from three chains on one core."""
+    for name, load in TABLES.items():
+        rows = standardised(np.asarray(load(), float))
+        theirs, their_time = _theirs(rows, LENGTHS[name][0])
+        ours, our_time = _ours(rows, LENGTHS[name][1])
+        errors = [_error(chains, ours.mean(axis=0)) for chains in (theirs, ours)]
+        yield {
+            "table": name,
+            "their seconds": their_time,
+            "their error": errors[0],
+            "our seconds": our_time,
+            "our error": errors[1],
+            "ratio": errors[0] ** 2 * their_time / (errors[1] ** 2 * our_time),
+        }
+
+
+def continuous_spike():
+    """the efficiency of method="auto" over that of "scan", at v0=0.005."""
+    for name, load in TABLES.items():
+        rows = standardised(np.asarray(load(), float))
+        runs = [_ours(rows, LENGTHS[name][1] // 2, 0.005, method) for method in ("scan", "auto")]
+        costs = [_error(chains, runs[1][0].mean(axis=0)) ** 2 * time for chains, time in runs]
+        yield {"table": name, "ratio": costs[0] / costs[1]}
+
+
+def _default(rows, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return seconds(lambda: pg.learn_graph(rows, **QUIET | {"random_seed": 1} | options))
+
+
+def tasks():
+    """learn_graph on two cores with warm caches; the hard tables with mcse=0.03."""
+    truth = pg.simulate.precision_matrix("random", 15, random_seed=0)
+    answers = np.digitize(pg.simulate.normal_data(truth, 500, random_seed=0), [-1, -0.3, 0.3, 1])
+    gappy = np.where(np.random.default_rng(0).random(answers.shape) < 0.01, np.nan, answers)
+    hard = {"mcse": 0.03}
+    cases = {
+        "500 x 15 answers": (answers, {}),
+        "the same with 1% missing": (gappy, {}),
+        "Burke-Gilman": (TABLES["Burke-Gilman"](), hard),
+        "125 genes": (TABLES["125 genes"](), hard),
+        "100 stocks, G-Wishart": (_stocks(), hard | {"prior": "gwishart"}),
+    }
+    for name, (rows, options) in cases.items():
+        _default(rows, draws=4, tune=4, prior=options.get("prior", "spike_slab"))
+        spent, idata = _default(rows, **options)
+        chains = [pg.edge_probabilities(idata.isel(chain=[c])).to_numpy() > 0.5 for c in (0, 1)]
+        yield {
+            "task": name,
+            "seconds": spent,
+            "error": idata["posterior"].attrs["edge_mcse"],
+            "edges shared by the chains": 2 * np.sum(chains[0] & chains[1]) / np.sum(chains),
+        }
+
+
+def _edges(name, draws, seed):
+    idata = _default(TABLES[name](), draws=draws, tune=draws // 2, cores=1, random_seed=seed)[1]
+    return pg.edge_summary(idata).sort_values(["source", "target"])[["probability", "mcse"]]
+
+
+def honesty():
+    """the reported mcse of the uncertain edges beside their spread over four seeds."""
+    for name in ("100 stocks", "Burke-Gilman", "125 genes"):
+        found, errors = np.moveaxis(each(_edges, [(name, 1000, seed) for seed in range(4)]), -1, 0)
+        uncertain = np.abs(found.mean(axis=0) - 0.5) < 0.4
+        reported = np.sqrt(np.mean(errors[:, uncertain] ** 2))
+        yield {"table": name, "reported": reported, "spread": _error(found, found.mean(axis=0))}
+
+
+if __name__ == "__main__":
+    main(efficiency, continuous_spike, tasks, honesty)

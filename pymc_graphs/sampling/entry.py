@@ -1,0 +1,198 @@
+"""``pm.sample`` with bounded memory, conjugate hyperparameters and quick checks."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_graphs import _record
+from pymc_graphs._checks import check_count, check_fraction, check_positive
+from pymc_graphs._labels import align_to_dims, model_dims
+from pymc_graphs._memory import check_memory
+from pymc_graphs._pymc import get_default_varnames
+from pymc_graphs.sampling.assignment import make_steps
+from pymc_graphs.sampling.runs import (
+    continuation,
+    evaluator,
+    run,
+    without_messages,
+    without_scale_advice,
+)
+from pymc_graphs.stats.accuracy import edge_error
+from pymc_graphs.stats.convergence import convergence_problems
+from pymc_graphs.steps.base import log
+from pymc_graphs.steps.inputs import Point
+
+_FEWEST_STORED = 4
+# An error up to this multiple of mcse will do; and a further run is this much longer than it seems
+# to need, because short runs understate their error.
+_SLACK, _MARGIN = 1.1, 1.25
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    tune: int = 1000,
+    chains: int | None = None,
+    cores: int | None = None,
+    max_memory: float = 1e9,
+    mcse: float | None = None,
+    max_draws: int | None = None,
+    model: Any = None,
+    step: Any = None,
+    var_names: list[str] | None = None,
+    callback: Callable[..., None] | None = None,
+    compute_convergence_checks: bool = True,
+    **kwargs: Any,
+) -> Any:
+    """Sample a model that has graph priors. The result is that of ``pm.sample``.
+
+    It differs from ``pm.sample`` in three ways. Stored draws are thinned to fit ``max_memory``,
+    while edge probabilities and matrix means are averaged over every sweep. A ``pm.Beta`` whose
+    entries serve as ``pi``, a ``pm.Gamma`` that serves as ``lam`` and a ``pm.InverseGamma`` whose
+    root is ``v1`` get conjugate updates. And the convergence checks are quick, and warn in words.
+    Ctrl-C ends all chains, and after tuning returns what was drawn.
+
+    Parameters
+    ----------
+    draws, tune : int, default 1000
+        Iterations of each chain, before thinning.
+    max_memory : float, default 1e9
+        Bytes that the stored draws may take at their peak. The chains' working memory is extra.
+    mcse : float, optional
+        Go on until the edges with probabilities between 0.1 and 0.9 have about this root mean
+        square Monte Carlo error. If the first ``draws`` fall short, longer runs follow, each from
+        where the last ended. The last is returned, thinned to ``draws``.
+    max_draws : int, optional
+        With ``mcse``, the most iterations of each chain, after which it stops with a warning. The
+        default is 50,000, and fewer beyond 500 nodes or 600 latent values.
+    chains, cores, model, step, var_names, callback, compute_convergence_checks, **kwargs
+        As for ``pm.sample``, including options for a step, such as
+        ``gwishart_gibbs={"normalizer": "approximate"}``. The callback sees stored draws only.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The posterior's attribute ``thinning`` is the number of iterations for each stored draw.
+        With ``mcse``, its attribute ``edge_mcse`` is the error that was reached.
+    """
+    model = pm.modelcontext(model)
+    draws, tune = check_count("draws", draws), check_count("tune", tune, 0)
+    check_positive("max_memory", max_memory)
+    if mcse is not None:
+        check_fraction("mcse", mcse)
+    elif max_draws is not None:
+        raise ValueError("max_draws limits the runs that mcse asks for. Pass mcse, or only draws.")
+    cores = min(4, os.cpu_count() or 1) if cores is None else check_count("cores", cores)
+    chains = max(2, cores) if chains is None else check_count("chains", chains)
+    priors = [rv for rv in model.free_RVs if hasattr(rv.owner.op, "family")]
+    if not (sizes := [math.prod(rv.type.shape) for rv in priors]):
+        raise ValueError("The model has no prior from pymc_graphs. Use pm.sample.")
+    for option in ("trace", "nuts_sampler", "return_inferencedata"):
+        if kwargs.get(option) not in (None, "pymc", True) or kwargs.get(option) is False:
+            raise ValueError(f"{option} is not supported here. Use pm.sample.")
+    p = math.isqrt(sum(sizes))
+    check_memory(p, min(cores, chains))
+
+    known = get_default_varnames([v.name for v in model.unobserved_RVs], False)
+    var_names = known if var_names is None else list(var_names)
+    records = tuple(_record.entry(name, "") for name in var_names)
+    var_names += [name for name in known if name.startswith(records) and name not in var_names]
+    point = model.initial_point()
+    # PyMC holds the tuning draws too, and copies the others at the end.
+    cost = 2.25 * chains * (_bytes_a_draw(model, var_names, point) + 2 * p * p)
+    if max_memory < _FEWEST_STORED * cost and draws * cost > max_memory:
+        raise ValueError(
+            f"max_memory must be at least {_FEWEST_STORED * cost:.2g} to store {_FEWEST_STORED} "
+            "draws of each chain. Raise it, or store less with var_names."
+        )
+    most_stored = int(max_memory / cost)
+    check_memory(p, min(cores, chains), min(draws, most_stored) * cost)
+    if mcse is not None and not any(
+        getattr(rv.owner.op, "has_edges", rv.dtype == "int8") for rv in priors
+    ):
+        raise ValueError(
+            "mcse is the error of edge probabilities, which this model's priors do not give. Leave "
+            "it out, and set draws."
+        )
+    budget = (
+        _default_budget(model, p, point)
+        if max_draws is None
+        else check_count("max_draws", max_draws, draws)
+    )
+
+    say = (lambda text: None) if kwargs.get("quiet") else log.info
+    with (
+        model,
+        without_messages(log.name, "" if kwargs.get("quiet") else None),
+        without_scale_advice(model),
+    ):
+        steps = make_steps(model, step, point, kwargs)
+    if kwargs.get("initvals") is not None:
+        kwargs["initvals"] = _aligned_starts(model, kwargs["initvals"])
+    if (thinning := math.ceil(draws / most_stored)) > 1:
+        say(f"Storing 1 draw in {thinning} to stay within max_memory={max_memory:.2g} bytes.")
+    kwargs |= {"model": model, "chains": chains, "cores": cores, "var_names": list(var_names)}
+    length = spent = draws
+    while True:
+        idata, ends = run(steps, length, min(draws, most_stored), tune, callback, kwargs)
+        if mcse is None:
+            break
+        idata["posterior"].attrs["edge_mcse"] = error = edge_error(idata)
+        if error <= _SLACK * mcse or ends is None:
+            break
+        wanted = max(2 * length, math.ceil(_MARGIN * length * (error / mcse) ** 2))
+        # A run that is much longer gets what is left, rather than leave too little for another.
+        longer = budget - spent if 2 * wanted > budget - spent else wanted
+        if longer < 1.5 * length:
+            warnings.warn(
+                f"After {spent} draws of each chain, the uncertain edges have a Monte Carlo error "
+                f"of {error:.2g}, not the mcse of {mcse:g}. To go on, pass max_draws="
+                f"{spent + 2 * wanted}. To accept this error, pass mcse={_rounded_up(error)}.",
+                stacklevel=2,
+            )
+            break
+        say(f"The edges' error is {error:.2g}, so {longer} more draws follow, to reach {mcse:g}.")
+        length, spent, idata = longer, spent + longer, None
+        kwargs |= continuation(model, ends)
+    idata["posterior"].attrs.update(getattr(model, "graph_settings", {}))
+    if (findings := getattr(model, "data_warnings", None)) is not None:
+        idata["posterior"].attrs["data_warnings"] = "\n".join(findings)
+    if compute_convergence_checks:
+        for problem in convergence_problems(idata, [rv.name for rv in model.free_RVs]):
+            warnings.warn(problem, stacklevel=2)
+    return idata
+
+
+def _default_budget(model: Any, p: int, point: Point) -> int:
+    """Allow for some 25 minutes of sweeps, at the cost that the model's size suggests."""
+    others = (rv for rv in model.free_RVs if not hasattr(rv.owner.op, "family"))
+    latent = sum(point[model.rvs_to_values[rv].name].size for rv in others)
+    return int(min(50_000, 6e12 / (p**3 + 2e5 * latent)))
+
+
+def _rounded_up(error: float) -> float:
+    return math.ceil(100 * error) / 100
+
+
+def _aligned_starts(model: Any, starts: Any) -> Any:
+    """Put labelled initial values in the order of their variables' dims."""
+    if not isinstance(starts, dict):
+        return [start and _aligned_starts(model, start) for start in starts]
+    aligned = dict(starts)
+    for key, value in starts.items():
+        name = getattr(key, "name", key)
+        dims = model.named_vars_to_dims.get(name) or [None] * getattr(value, "ndim", 0)
+        aligned[key] = align_to_dims(f"the initval of {name!r}", value, model_dims(model, dims))
+    return aligned
+
+
+def _bytes_a_draw(model: Any, var_names: list[str], point: dict[str, np.ndarray]) -> int:
+    if unknown := [name for name in var_names if name not in model.named_vars]:
+        raise ValueError(f"var_names holds {unknown}, which the model lacks.")
+    function = evaluator(model, [model[name] for name in var_names])
+    return sum(np.asarray(value).nbytes for value in function(point))

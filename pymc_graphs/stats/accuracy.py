@@ -1,0 +1,33 @@
+"""The Monte Carlo error of a whole run, which decides how long `pymc_graphs.sample` goes on."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_graphs import _record
+from pymc_graphs._compat import get_group
+from pymc_graphs.stats.diagnostics import monte_carlo_error
+
+_UNCERTAIN, _BLOCK = (0.1, 0.9), 2**22
+
+
+def edge_error(idata: Any) -> float:
+    """Return the root mean square error of the uncertain edges, in the graph where it is largest.
+
+    It is the larger of two estimates: from each edge's own error, and from the spread of the
+    chains' halves. The second is noisy for one edge, but holds for edges that hardly mix.
+    """
+    worst = 0.0
+    for name, values in get_group(idata, "sample_stats").data_vars.items():
+        if not str(name).endswith(_record.entry("", "inclusion")) or values.sizes["draw"] < 4:
+            continue
+        draws = values.to_numpy().reshape(*values.shape[:2], -1)
+        means = draws.mean(axis=(0, 1), dtype=float)
+        edges, own, spread = np.flatnonzero((means > _UNCERTAIN[0]) & (means < _UNCERTAIN[1])), 0, 0
+        for block in np.array_split(edges, 1 + len(edges) * draws[..., 0].size // _BLOCK):
+            part = draws[..., block].astype(float)
+            halves = np.vstack([half.mean(axis=1) for half in np.array_split(part, 2, axis=1)])
+            own += np.sum(monte_carlo_error(part) ** 2) if len(block) else 0
+            spread += np.sum(halves.var(axis=0, ddof=1)) / len(halves)
+        worst = max(worst, np.sqrt(max(own, spread) / max(len(edges), 1)))
+    return float(worst)
