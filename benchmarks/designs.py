@@ -70,7 +70,8 @@ def fish():
     habitat.append("Temperature")
     cases = {"none": (data.drop(columns=habitat), None), "four": (data, habitat)}
     for name, (table, covariates) in cases.items():
-        spent, idata = _fit(table, likelihood="poisson", exposure="Offset", covariates=covariates)
+        design = {"likelihood": "poisson", "exposure": "Offset", "covariates": covariates}
+        spent, idata = _fit(table, draws=1000, tune=500, **design)
         edges = len(pg.select_graph(idata).edges)
         yield {"covariates": name, "seconds": spent, "edges": edges, "R-hat": _r_hat(idata)}
 

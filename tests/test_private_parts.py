@@ -1,6 +1,7 @@
 """What we use of PyMC and Numba beyond their documentation. A failure here names what moved."""
 
 import ast
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -70,7 +71,8 @@ def test_undocumented_parts_of_pymc_enter_through_one_module():
 
 def test_the_inner_parts_of_numba_stay_in_numerics():
     paths = {path for library in ("numba", "llvmlite") for path, _ in imported(library)}
-    assert paths == {f"kernels/numerics/{name}.py" for name in ("elementary", "linalg", "triangle")}
+    names = "elementary", "jit", "linalg", "panels", "triangle"
+    assert paths == {f"kernels/numerics/{name}.py" for name in names}
 
 
 @pytest.mark.parametrize(
@@ -110,3 +112,9 @@ def test_compiling_is_announced_once_and_only_when_it_happens():
         with jit.announcing_compilation(lambda: heard.append(1)):
             compiled(1), compiled(1.0)
     assert heard == [1]
+
+
+def test_numba_names_its_cache_after_all_our_sources():
+    linalg.factor_in_place(np.eye(2), 2)
+    folder = Path(linalg.factor_in_place.stats.cache_path)
+    assert list(folder.glob(f"linalg.factor_in_place_{jit._SOURCES:08x}-*.nbi"))

@@ -174,7 +174,12 @@ def copula_prediction(mended):
     return pg.predict(idata, TABLE[[0]])["mean"]
 
 
-@offers("For such a matrix, use ScatterMatrix")
+@offers("give learn_graph the number of rows as n")
+def covariance_without_n(mended):
+    return learn(TABLE.cov(), n=60 if mended else None)
+
+
+@offers("or use ScatterMatrix")
 def covariance_as_rows(mended):
     if not mended:
         return learn(TABLE.cov())

@@ -99,7 +99,7 @@ def test_averages_cover_every_sweep():
         run(200, model=model, max_memory=100)
 
 
-@pytest.mark.parametrize("context", ["fork", "spawn"])
+@pytest.mark.parametrize("context", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_cores_do_not_change_the_result(context):
     serial = run(40, model=spike_slab_model())
     parallel = run(40, model=spike_slab_model(), cores=2, mp_ctx=context)

@@ -48,7 +48,7 @@ def check_mixture(values: dict[str, Array], relevant: Callable[[Array], Array]) 
     """Raise if the ``relevant`` numbers in any of these parameter values are invalid."""
     for name, value in values.items():
         value = relevant(value)
-        value = value[value != 0] if name == "v0" else value
+        value = value[value != 0] if name == "v0" else value  # a point mass
         (check_probability if name == "pi" else check_positive)(name, value)
     if {"v0", "v1"} <= set(values) and np.any(relevant(values["v0"] - values["v1"]) >= 0):
         raise ValueError(

@@ -15,6 +15,7 @@ from pymc_graphs._labels import align_to_dims, model_dims
 from pymc_graphs._memory import check_memory
 from pymc_graphs._pymc import get_default_varnames
 from pymc_graphs.sampling.assignment import make_steps
+from pymc_graphs.sampling.lengths import default_budget, next_length
 from pymc_graphs.sampling.runs import (
     continuation,
     evaluator,
@@ -25,12 +26,8 @@ from pymc_graphs.sampling.runs import (
 from pymc_graphs.stats.accuracy import edge_error
 from pymc_graphs.stats.convergence import convergence_problems
 from pymc_graphs.steps.base import log
-from pymc_graphs.steps.inputs import Point
 
 _FEWEST_STORED = 4
-# An error up to this multiple of mcse will do; and a further run is this much longer than it seems
-# to need, because short runs understate their error.
-_SLACK, _MARGIN = 1.1, 1.25
 
 
 def sample(
@@ -69,7 +66,7 @@ def sample(
         where the last ended. The last is returned, thinned to ``draws``.
     max_draws : int, optional
         With ``mcse``, the most iterations of each chain, after which it stops with a warning. The
-        default is 50,000, and fewer beyond 500 nodes or 600 latent values.
+        default is 50,000, and fewer beyond 430 nodes or 400 latent values.
     chains, cores, model, step, var_names, callback, compute_convergence_checks, **kwargs
         As for ``pm.sample``, including options for a step, such as
         ``gwishart_gibbs={"normalizer": "approximate"}``. The callback sees stored draws only.
@@ -120,7 +117,7 @@ def sample(
             "it out, and set draws."
         )
     budget = (
-        _default_budget(model, p, point)
+        default_budget(model, p, point)
         if max_draws is None
         else check_count("max_draws", max_draws, draws)
     )
@@ -143,18 +140,7 @@ def sample(
         if mcse is None:
             break
         idata["posterior"].attrs["edge_mcse"] = error = edge_error(idata)
-        if error <= _SLACK * mcse or ends is None:
-            break
-        wanted = max(2 * length, math.ceil(_MARGIN * length * (error / mcse) ** 2))
-        # A run that is much longer gets what is left, rather than leave too little for another.
-        longer = budget - spent if 2 * wanted > budget - spent else wanted
-        if longer < 1.5 * length:
-            warnings.warn(
-                f"After {spent} draws of each chain, the uncertain edges have a Monte Carlo error "
-                f"of {error:.2g}, not the mcse of {mcse:g}. To go on, pass max_draws="
-                f"{spent + 2 * wanted}. To accept this error, pass mcse={_rounded_up(error)}.",
-                stacklevel=2,
-            )
+        if ends is None or not (longer := next_length(error, mcse, length, spent, budget)):
             break
         say(f"The edges' error is {error:.2g}, so {longer} more draws follow, to reach {mcse:g}.")
         length, spent, idata = longer, spent + longer, None
@@ -166,17 +152,6 @@ def sample(
         for problem in convergence_problems(idata, [rv.name for rv in model.free_RVs]):
             warnings.warn(problem, stacklevel=2)
     return idata
-
-
-def _default_budget(model: Any, p: int, point: Point) -> int:
-    """Allow for some 25 minutes of sweeps, at the cost that the model's size suggests."""
-    others = (rv for rv in model.free_RVs if not hasattr(rv.owner.op, "family"))
-    latent = sum(point[model.rvs_to_values[rv].name].size for rv in others)
-    return int(min(50_000, 6e12 / (p**3 + 2e5 * latent)))
-
-
-def _rounded_up(error: float) -> float:
-    return math.ceil(100 * error) / 100
 
 
 def _aligned_starts(model: Any, starts: Any) -> Any:

@@ -24,13 +24,12 @@ def monte_carlo_error(draws: Array) -> Array:
     if batches[..., 0].size < 2:
         return np.full(count, np.nan)
     error = batches.std(axis=(0, 1), ddof=1) / np.sqrt(batches[..., 0].size)
-    if size > 1:
-        error *= np.sqrt(_batch_inflation(batches))
+    enlarged = error * np.sqrt(_batch_inflation(batches)) if size > 1 else error
     if chains > 1:
         # Batches understate the error of chains that are stuck apart.
         apart = batches.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(chains)
-        return np.where(apart > 3.0 * error, apart, error)
-    return error
+        return np.where(apart > 3.0 * error, np.maximum(apart, enlarged), enlarged)
+    return enlarged
 
 
 def _batch_inflation(batches: Array) -> Array:

@@ -267,7 +267,7 @@ def test_generalized_inverse_gaussian(n, a, b):
 )
 def test_bad_hyperparameters(distribution, argument):
     with pytest.raises(ValueError, match=f"{argument} must be positive"):
-        distribution.dist(3, **{argument: 0.0})
+        distribution.dist(3, **{argument: -0.1 if argument == "v0" else 0.0})
 
 
 @pytest.mark.usefixtures("interpreted")

@@ -110,7 +110,7 @@ def test_size_and_labels():
         ({"dims": ("node", "node")}, "two different names"),
         ({"shape": (2, 3, 4)}, "p is 3, but dims or shape"),
         ({"v0": 1.0}, "v0 must be smaller than v1"),
-        ({"v0": 0.0}, "v0 must be positive"),
+        ({"v0": -0.1}, "v0 must be positive"),
         ({"v1": np.nan}, "v1 holds infinite or NaN"),
         ({"pi": 1.2}, r"pi must lie in \[0, 1\]"),
         ({"pi": np.tri(3) / 2}, "pi must be symmetric"),

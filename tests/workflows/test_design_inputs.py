@@ -158,7 +158,7 @@ REFUSALS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:Time stamps repeat")
+@pytest.mark.filterwarnings("ignore:(Time stamps repeat|An id or a row)")
 @pytest.mark.parametrize("case", REFUSALS)
 def test_a_refusal_names_the_fault_and_its_remedy_works(case):
     call, words, remedy = REFUSALS[case]

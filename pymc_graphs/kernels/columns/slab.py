@@ -178,7 +178,9 @@ def dismiss(column: Column, place: int, held: float) -> None:
     mirror, image, mean = vectors[FACTORS], vectors[SPARE], vectors[MEAN]
     for a in range(size):
         mirror[a] = root[a, place]
-    length = -np.copysign(np.sqrt(dot(mirror, mirror, size)), mirror[last])
+    length = np.sqrt(dot(mirror, mirror, size))
+    # This entry is often zero but for rounding, which must not decide the sign.
+    length = -length if mirror[last] > -1e-6 * length else length
     mirror[last] -= length
     weight = 1.0 / (length * mirror[last])
     along = weight * dot(mirror, mean, size)

@@ -1,7 +1,9 @@
 """The compiler settings and array types that every kernel shares."""
 
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -24,7 +26,15 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+# Numba renews a cached kernel only when its own file changes, and would keep an old version of any
+# that it calls. Its files are named after the kernel, so let the name follow all the sources.
+_SOURCES = zlib.crc32(
+    b"".join(map(Path.read_bytes, sorted(Path(__file__).parents[1].rglob("*.py"))))
+)
+
+
 def _compile(function: _Function, **options: bool) -> _Function:
+    function.__qualname__ += f"_{_SOURCES:08x}"
     try:
         return cast(_Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
     except RuntimeError:  # Numba found no folder that it may write to
