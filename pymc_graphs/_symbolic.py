@@ -119,6 +119,11 @@ def value_ancestors(tensors: Iterable[Tensor], stop: Iterable[Tensor] = ()) -> s
     return {tensor for tensor, by_value in seen if by_value}
 
 
+def known_shape(rv: Tensor) -> Any:
+    """Return a variable's shape. To evaluate ``rv.shape`` on PyMC 5 can take a draw."""
+    return rv.shape if None in rv.type.shape else rv.type.shape
+
+
 def is_random(tensor: Tensor) -> bool:
     """Tell whether a random variable's value reaches ``tensor``."""
     return any(isinstance(v.type, RandomType) for v in value_ancestors([tensor]))

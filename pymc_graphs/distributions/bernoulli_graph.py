@@ -9,7 +9,7 @@ from pymc.distributions.dist_math import check_parameters
 
 from pymc_graphs._checks import check_adjacency, check_probability
 from pymc_graphs._labels import align
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs._symbolic import Tensor, known_shape
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
 from pymc_graphs.distributions.parameters import (
     batch_shape,
@@ -86,7 +86,7 @@ class BernoulliGraph(MatrixPrior):
 
     def support_point(rv: Tensor, size: Tensor, pi: Tensor, nodes: Tensor) -> Tensor:
         forced = pt.eq(pi, 1) & ~np.eye(nodes.type.shape[-1], dtype=bool)
-        return forced if rv.ndim == 2 else pt.broadcast_to(forced, rv.shape)
+        return forced if rv.ndim == 2 else pt.broadcast_to(forced, known_shape(rv))
 
     def logp(value: Tensor, pi: Tensor, nodes: Tensor) -> Tensor:
         p = nodes.type.shape[-1]

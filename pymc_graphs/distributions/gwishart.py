@@ -25,6 +25,7 @@ from pymc_graphs._symbolic import (
     example_value,
     is_constant,
     is_random,
+    known_shape,
     unwrap,
 )
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
@@ -223,7 +224,7 @@ class GWishart(MatrixPrior):
     def support_point(rv: Tensor, size: Tensor, graph: Tensor, b: Tensor, D: Tensor) -> Tensor:
         diagonal = _ODD * b[..., None] / pt.diagonal(D, axis1=-2, axis2=-1)
         matrix = diagonal[..., None] * np.eye(rv.type.shape[-1])
-        return matrix if rv.ndim == 2 else pt.broadcast_to(matrix, rv.shape)
+        return matrix if rv.ndim == 2 else pt.broadcast_to(matrix, known_shape(rv))
 
     def logp(value: Tensor, graph: Tensor, b: Tensor, D: Tensor) -> Tensor:
         factor, definite = checked_cholesky(value)

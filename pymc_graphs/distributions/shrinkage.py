@@ -12,7 +12,7 @@ from pytensor.raise_op import CheckAndRaise
 from pymc_graphs._checks import check_positive, check_positive_definite
 from pymc_graphs._labels import align, first_labels
 from pymc_graphs._pymc import default_transforms, log_densities, support_points
-from pymc_graphs._symbolic import Tensor, is_random
+from pymc_graphs._symbolic import Tensor, is_random, known_shape
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
 from pymc_graphs.distributions.parameters import (
     batch_shape,
@@ -136,7 +136,7 @@ def _shrinkage_support_point(op: ShrinkageRV, rv: Tensor, *inputs: Tensor) -> Te
     )
     if (masses := op.point_masses(*inputs[2:-2])) is not None:
         matrix = pt.switch(masses[1] & ~np.eye(p, dtype=bool), 0.0, matrix)
-    return matrix if rv.ndim == 2 else pt.broadcast_to(matrix, rv.shape)
+    return matrix if rv.ndim == 2 else pt.broadcast_to(matrix, known_shape(rv))
 
 
 @log_densities.register(ShrinkageRV)

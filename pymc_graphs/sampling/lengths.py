@@ -32,8 +32,8 @@ def next_length(error: float, mcse: float, length: int, spent: int, budget: int)
         return longer
     warnings.warn(
         f"After {spent} draws of each chain, the uncertain edges have a Monte Carlo error of "
-        f"{error:.2g}, not the mcse of {mcse:g}. To go on, pass max_draws={spent + 3 * wanted}. To "
-        f"accept this error, pass mcse={math.ceil(1000 * error) / 1000}.",
+        f"{error:.2g}, not the mcse of {mcse:g}. To go on, pass max_draws={spent + 10 * wanted}. "
+        f"To accept this error, pass mcse={math.ceil(1000 * error) / 1000}.",
         stacklevel=3,
     )
     return None

@@ -23,7 +23,8 @@ def edge_error(idata: Any) -> float:
             continue
         draws = values.to_numpy().reshape(*values.shape[:2], -1)
         means = draws.mean(axis=(0, 1), dtype=float)
-        edges, own, spread = np.flatnonzero((means > _UNCERTAIN[0]) & (means < _UNCERTAIN[1])), 0, 0
+        edges = np.flatnonzero((means > _UNCERTAIN[0]) & (means < _UNCERTAIN[1]))
+        own = spread = 0.0
         for block in np.array_split(edges, 1 + len(edges) * draws[..., 0].size // _BLOCK):
             part = draws[..., block].astype(float)
             halves = np.vstack([half.mean(axis=1) for half in np.array_split(part, 2, axis=1)])

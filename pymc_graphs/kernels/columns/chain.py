@@ -56,8 +56,8 @@ class MatrixChain:
         if collapses:
             column, visits = self._collapsed = self._collapsed or (make_column(p), Visits(p))
             self._chances, law = np.empty((p, p)), (float(n), scatter, float(prior.lam), entries)
-            state = column, self.matrix, self.inverse
-            collapsed.sweep(rng, *state, *law, self.z, visits.order, repeats, self._chances)
+            plan = self.z, visits.order, repeats, self._chances
+            collapsed.sweep(rng, column, self.matrix, self.inverse, *law, *plan)
             visits.observe(self._chances, repeats)
             self._finish(rng, *law, alone)
 
