@@ -176,7 +176,7 @@ def copula_prediction(mended):
 
 @offers("give learn_graph the number of rows as n")
 def covariance_without_n(mended):
-    return learn(TABLE.cov(), n=60 if mended else None)
+    return pg.edge_probabilities(learn(TABLE.cov(), n=60 if mended else None))
 
 
 @offers("or use ScatterMatrix")

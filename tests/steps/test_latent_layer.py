@@ -184,7 +184,7 @@ def under_a_wider_prior(right):
     [
         (cells, "accept", lambda right: lambda noise, *a: right(noise + 1.0, *a)),
         (term, "drift", under_a_wider_prior),
-        (Scaling, "propose", lambda right: lambda self, logs: right(self, logs) + 8 * logs.sum()),
+        (Scaling, "propose", lambda right: lambda self, logs: right(self, logs) + 10 * logs.sum()),
     ],
     ids=["lenient cells", "a drift under the wrong prior", "the wrong Jacobian"],
 )

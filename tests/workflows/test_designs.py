@@ -294,6 +294,7 @@ def test_options_combine(options, by, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # in ArviZ 0.23
 def test_the_model_of_one_call_serves_pymc_and_arviz():
     data, traces = two_groups(60), {}
     data[NODES] /= np.where(data[["arm"]] == "control", 1, 10)

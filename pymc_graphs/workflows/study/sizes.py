@@ -94,7 +94,8 @@ def _require_spread(study: Study, residuals: Array, spread: Array, fault: str) -
 
 
 def _measure_design(study: Study, values: Array) -> tuple[Sizes, Array]:
-    spread, design, subjects = np.nanstd(values, axis=0), study.membership, study.subjects
+    design, subjects = study.membership, study.subjects
+    spread = np.nanstd(values, axis=0) if study.exposure is None else np.ones(len(study.nodes))
     centre = np.nanmean(values, axis=0) if study.groups is None else study.groups.means(values)
     if study.covariates is not None:
         design = np.hstack([design, study.covariates.to_numpy()])
@@ -175,4 +176,4 @@ def _for_counts(study: Study, sizes: Sizes) -> Sizes:
     )
     assert within is not None
     within = within._replace(n=within.n * max(shown.mean(), 0.1))
-    return replace(sizes, spread=np.ones(len(shown)), within=within, between=between)
+    return replace(sizes, within=within, between=between)
