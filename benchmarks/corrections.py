@@ -86,8 +86,8 @@ def _timed_after_tuning(model, draws, tune, **options):
 
 
 def against_nuts():
-    """Measurement error at p = 30 and n = 500. Tuning is free, and both start from a long run."""
-    model = _error_model(_noisy_rows(30, 500, 0.5)[1])
+    """Measurement error at p = 30 and n = 120. Tuning is free, and both start from a long run."""
+    model = _error_model(_noisy_rows(30, 120, 0.5)[1])
     reference, _, idata = _timed_after_tuning(model, 20_000, 1000, random_seed=0)
     uncertain = np.triu((reference > 0.1) & (reference < 0.9))
     start = {"omega": idata["posterior"]["omega"].to_numpy()[0, -1]}

@@ -45,7 +45,7 @@ def diary():
     day, beep = (items.index.get_level_values(name) for name in ("day", "beep"))
     design = np.column_stack([day, np.eye(4)[beep]])
     items -= design @ np.linalg.lstsq(design, items)[0]
-    pairs = items.join(items.rename(lambda beep: beep + 1, level="beep"), how="inner", rsuffix="_")
+    pairs = items.join(items.rename(lambda k: k + 1, level="beep").add_suffix("_"), how="inner")
     after, before = np.hsplit(pairs.to_numpy(), 2)
     slopes = np.linalg.lstsq(before, after)[0]
     omega = np.linalg.inv(np.cov((after - before @ slopes).T))
@@ -95,7 +95,7 @@ def _tail(change, likelihood, n, seed):
 
 def overall():
     """the share of data sets in which two groups of 400 rows are said to differ."""
-    cases = [("bfi, split at random", None, name, 100) for name in ("copula", "normal")]
+    cases = [("bfi, split at random", None, "normal", 100)]
     cases += [("chain, split at random", 0.0, "normal", 100)]
     cases += [(f"chain, one edge less {size}", size, "normal", 40) for size in (0.1, 0.2, 0.3)]
     for name, change, likelihood, count in cases:

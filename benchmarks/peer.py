@@ -147,15 +147,16 @@ def tasks():
         }
 
 
-def _edges(name, draws, seed):
-    idata = _default(TABLES[name](), draws=draws, tune=draws // 2, cores=1, random_seed=seed)[1]
+def _edges(rows, draws, seed):
+    idata = _default(rows, draws=draws, tune=draws // 2, cores=1, random_seed=seed)[1]
     return pg.edge_summary(idata).sort_values(["source", "target"])[["probability", "mcse"]]
 
 
 def honesty():
     """the reported mcse of the uncertain edges beside their spread over four seeds."""
     for name in ("100 stocks", "Burke-Gilman", "125 genes"):
-        found, errors = np.moveaxis(each(_edges, [(name, 1000, seed) for seed in range(4)]), -1, 0)
+        runs = each(_edges, [(TABLES[name](), 1000, seed) for seed in range(4)])
+        found, errors = np.moveaxis(runs, -1, 0)
         uncertain = np.abs(found.mean(axis=0) - 0.5) < 0.4
         reported = np.sqrt(np.mean(errors[:, uncertain] ** 2))
         yield {"table": name, "reported": reported, "spread": _error(found, found.mean(axis=0))}
