@@ -184,13 +184,13 @@ def under_a_wider_prior(right):
     [
         (cells, "accept", lambda right: lambda noise, *a: right(noise + 1.0, *a)),
         (term, "drift", under_a_wider_prior),
-        (Scaling, "propose", lambda right: lambda self, logs: right(self, logs) + 10 * logs.sum()),
+        (Scaling, "propose", lambda right: lambda self, logs: right(self, logs) + 8 * logs.sum()),
     ],
     ids=["lenient cells", "a drift under the wrong prior", "the wrong Jacobian"],
 )
 def test_the_exact_test_catches(owner, name, spoil, monkeypatch):
     monkeypatch.setattr(owner, name, spoil(getattr(owner, name)))
-    assert largest_z("centred", "poisson", "spike_slab") > 1.5 * exact.LIMIT
+    assert largest_z("centred", "poisson", "spike_slab", draws=2000) > 1.5 * exact.LIMIT
 
 
 def units(model):
