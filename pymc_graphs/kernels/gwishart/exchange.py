@@ -10,9 +10,10 @@ from pymc_graphs.kernels.gwishart.ratio import (
     closed_form_is_exact,
     count_common,
     exchange_estimate,
+    largest_estimate,
 )
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, toggle
-from pymc_graphs.kernels.numerics.jit import Mask, inner
+from pymc_graphs.kernels.numerics.jit import Mask, inner, pasted
 
 
 class Exchange(NamedTuple):
@@ -39,19 +40,21 @@ def flip_survives(
     flip(graph, exchange, j, k)
     adding = graph.adjacent[j, k]
     for m in range(len(priors.b)):
-        # Here the closed form is the largest value of the estimate, so no removal can fail.
-        certain = not adding and count == 0 and priors.rate[m, j, k] == 0.0
-        if priors.rounds[m] == 0 or certain or closed_form_is_exact(graph, j, k):
+        if priors.rounds[m] == 0:
             continue
-        excess = exchange_estimate(rng, priors, exchange.auxiliary, exchange.stale, m, graph, j, k)
-        excess -= closed_form(priors, m, graph, j, k, count)
-        if not (excess if adding else -excess) > -rng.standard_exponential():
+        expected, slack = closed_form(priors, m, graph, j, k, count), rng.standard_exponential()
+        # Most removals would pass even the largest estimate, and so need none.
+        certain = not adding and largest_estimate(priors, m, j, k) - expected <= slack
+        if certain or closed_form_is_exact(graph, j, k):
+            continue
+        found = exchange_estimate(rng, priors, exchange.auxiliary, exchange.stale, m, graph, j, k)
+        if not (found - expected if adding else expected - found) > -slack:
             flip(graph, exchange, j, k)
             return False
     return True
 
 
-@inner
+@pasted
 def swap_survives(
     rng: np.random.Generator, graph: Graph, exchange: Exchange, j: int, old: int, new: int
 ) -> bool:

@@ -15,8 +15,12 @@ from scipy.special import gammaln
 
 from pymc_graphs.kernels.gwishart.column import update_column
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, covariance_row
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, inline, inner, kernel
+from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, inline, inner, kernel, pasted
 from pymc_graphs.kernels.numerics.linalg import factor_block
+
+# Under a diagonal rate, the estimate varies by about 1 / b, and a column explains about 1 / b of
+# the variance of its neighbours. So beyond this b, their redraws are thinned as 1 / b**2.
+_TIGHTEST = 10.0
 
 
 class Priors(NamedTuple):
@@ -30,6 +34,8 @@ class Priors(NamedTuple):
     by_pair: Array
     # Rounds of the auxiliary chain before each exchange; 0 trusts the closed form.
     rounds: Indices
+    # The share of those rounds' column updates that are made.
+    share: Array
 
 
 def make_priors(b: Array, rate: Array, aux_sweeps: int) -> Priors:
@@ -45,7 +51,8 @@ def make_priors(b: Array, rate: Array, aux_sweeps: int) -> Priors:
     inflation = np.ones(len(b))
     inflation[~diagonal] = (np.linalg.inv(rate[~diagonal]) * rate[~diagonal]).max(axis=(1, 2))
     rounds = np.ceil(aux_sweeps * inflation).astype(np.int64)
-    return Priors(b, rate, diagonal, by_count, by_pair, rounds)
+    share = np.where(diagonal, np.minimum(_TIGHTEST / b, 1.0) ** 2, 1.0)
+    return Priors(b, rate, diagonal, by_count, by_pair, rounds, share)
 
 
 @inner
@@ -148,7 +155,13 @@ def log_matern(order: float, x: float) -> float:
     return peak + np.log(total * step) - math.lgamma(order)
 
 
-@inner
+@inline
+def largest_estimate(priors: Priors, m: int, j: int, k: int) -> float:
+    """Return a bound on `exchange_estimate`: ``log g(0)``, where ``g`` is symmetric."""
+    return priors.by_count[m, 0] + priors.by_pair[m, j, k] if priors.rate[m, j, k] == 0 else np.inf
+
+
+@pasted
 def exchange_estimate(
     rng: np.random.Generator,
     priors: Priors,
@@ -163,21 +176,22 @@ def exchange_estimate(
 
     The draw persists from one proposal to the next, so it is close to stationary except near the
     ``stale`` nodes, whose edges have changed. Each round redraws the columns around the edge, and
-    two random ones so that many rounds give an exact draw.
+    two random ones so that many rounds give an exact draw. The edge's own ends always come last.
     """
-    p = len(graph.degree)
+    p, share, rounds = len(graph.degree), priors.share[m], priors.rounds[m]
     for node in range(p):
-        if stale[m, node]:
+        if stale[m, node] and ((node != j and node != k) or rng.random() < share):
             update_column(rng, auxiliary, m, graph, node)
-            stale[m, node] = False
-    for _ in range(priors.rounds[m]):
+        stale[m, node] = False
+    for done in range(1, rounds + 1):
         first, second = int(rng.random() * p), int(rng.random() * p)
         for node in range(p):
-            near = graph.adjacent[j, node] or graph.adjacent[k, node]
-            if node != j and node != k and (near or node in (first, second)):
+            near = graph.adjacent[j, node] or graph.adjacent[k, node] or node in (first, second)
+            if near and node != j and node != k and rng.random() < share:
                 update_column(rng, auxiliary, m, graph, node)
-        update_column(rng, auxiliary, m, graph, j)
-        update_column(rng, auxiliary, m, graph, k)
+        if done == rounds or rng.random() < share:
+            update_column(rng, auxiliary, m, graph, j)
+            update_column(rng, auxiliary, m, graph, k)
 
     row, rate = auxiliary.whitened[m, 0], priors.rate[m]
     covariance_row(auxiliary, m, j, row)

@@ -23,7 +23,7 @@ from pymc_graphs.kernels.gwishart.focus import Focus
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, shuffle_neighbours, toggle
 from pymc_graphs.kernels.gwishart.transport import transport
 from pymc_graphs.kernels.numerics.elementary import exp_in_place
-from pymc_graphs.kernels.numerics.jit import Array, inner, kernel
+from pymc_graphs.kernels.numerics.jit import Array, inner, kernel, pasted
 
 
 @kernel
@@ -86,7 +86,7 @@ def _visit(
         column.close_column(rng, state, m, j, candidates.members, size)
 
 
-@inner
+@pasted
 def _draw_edges(
     rng: np.random.Generator,
     state: Matrices,
@@ -122,7 +122,7 @@ def _draw_edges(
             k += 1
 
 
-@inner
+@pasted
 def _swap(
     rng: np.random.Generator,
     state: Matrices,

@@ -33,12 +33,18 @@ _SOURCES = zlib.crc32(
 )
 
 
-def _compile(function: _Function, **options: bool) -> _Function:
+def _compile(function: _Function, **options: Any) -> _Function:
     function.__qualname__ += f"_{_SOURCES:08x}"
     try:
-        return cast(_Function, numba.njit(cache=True, **_OPTIONS, **options)(function))
+        compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:  # Numba found no folder that it may write to
-        return cast(_Function, numba.njit(**_OPTIONS, **options)(function))
+        compiled = numba.njit(**_OPTIONS, **options)(function)
+    # Numba would compile a kernel, and all that it calls, again for each constant passed to it.
+    if template := getattr(compiled, "get_call_template", None):
+        compiled.get_call_template = lambda types, named: template(
+            tuple(map(numba.types.unliteral, types)), named
+        )
+    return cast(_Function, compiled)
 
 
 def kernel(function: _Function) -> _Function:
@@ -57,6 +63,14 @@ def inner(function: _Function) -> _Function:
 def inline(function: _Function) -> _Function:
     """Compile an `inner` kernel that does so little that passing its arrays would show."""
     return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+
+def pasted(function: _Function) -> _Function:
+    """Compile a part of a kernel within it, under its settings.
+
+    Every kernel optimises all that it calls again, so each level of a deep one costs seconds.
+    """
+    return _compile(function, inline="always")
 
 
 class _Announcer(event.Listener):
