@@ -23,7 +23,7 @@ from pymc_graphs.sampling.runs import (
     without_messages,
     without_scale_advice,
 )
-from pymc_graphs.stats.accuracy import edge_error
+from pymc_graphs.stats.accuracy import edge_error, expected_edges
 from pymc_graphs.stats.convergence import convergence_problems
 from pymc_graphs.steps.base import log
 
@@ -66,7 +66,7 @@ def sample(
         where the last ended. The last is returned, thinned to ``draws``.
     max_draws : int, optional
         With ``mcse``, the most iterations of each chain, after which it stops with a warning. The
-        default is 50,000, and fewer beyond 430 nodes or 400 latent values.
+        default is 50,000, and fewer beyond 430 nodes, 3,500 edges or 400 latent values.
     chains, cores, model, step, var_names, callback, compute_convergence_checks, **kwargs
         As for ``pm.sample``, including options for a step, such as
         ``gwishart_gibbs={"normalizer": "approximate"}``. The callback sees stored draws only.
@@ -116,11 +116,8 @@ def sample(
             "mcse is the error of edge probabilities, which this model's priors do not give. Leave "
             "it out, and set draws."
         )
-    budget = (
-        default_budget(model, p, point)
-        if max_draws is None
-        else check_count("max_draws", max_draws, draws)
-    )
+    if max_draws is not None:
+        check_count("max_draws", max_draws, draws)
 
     say = (lambda text: None) if kwargs.get("quiet") else log.info
     with (
@@ -140,6 +137,7 @@ def sample(
         if mcse is None:
             break
         idata["posterior"].attrs["edge_mcse"] = error = edge_error(idata)
+        budget = max_draws or default_budget(model, p, point, expected_edges(idata))
         if ends is None or not (longer := next_length(error, mcse, length, spent, budget)):
             break
         say(f"The edges' error is {error:.2g}, so {longer} more draws follow, to reach {mcse:g}.")

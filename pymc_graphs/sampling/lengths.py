@@ -11,11 +11,12 @@ from pymc_graphs.steps.inputs import Point
 _SLACK, _MARGIN = 1.1, 1.25
 
 
-def default_budget(model: Any, p: int, point: Point) -> int:
+def default_budget(model: Any, p: int, point: Point, edges: float) -> int:
     """Allow for some 25 minutes of sweeps at most, at the cost that the model's size suggests."""
     others = (rv for rv in model.free_RVs if not hasattr(rv.owner.op, "family"))
     latent = sum(point[model.rvs_to_values[rv].name].size for rv in others)
-    return int(min(50_000, 4e12 / (p**3 + 2e5 * latent)))
+    # Collapsing a column of d neighbours costs about d**2 * p, and d * p is twice the edges.
+    return int(min(50_000, 4e12 / (p**3 + 1.5 * (2.0 * edges) ** 2 + 2e5 * latent)))
 
 
 def next_length(error: float, mcse: float, length: int, spent: int, budget: int) -> int | None:

@@ -3,12 +3,23 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from pymc_graphs import _record
 from pymc_graphs._compat import get_group
 from pymc_graphs.stats.diagnostics import monte_carlo_error
 
 _UNCERTAIN, _BLOCK = (0.1, 0.9), 2**22
+
+
+def _inclusions(idata: Any) -> list[xr.DataArray]:
+    found = get_group(idata, "sample_stats").data_vars.items()
+    return [values for name, values in found if str(name).endswith(_record.entry("", "inclusion"))]
+
+
+def expected_edges(idata: Any) -> float:
+    """Return the posterior mean of the number of edges, in all graphs together."""
+    return sum(float(own.to_numpy().mean(axis=(0, 1)).sum()) for own in _inclusions(idata))
 
 
 def edge_error(idata: Any) -> float:
@@ -18,8 +29,8 @@ def edge_error(idata: Any) -> float:
     chains' halves. The second is noisy for one edge, but holds for edges that hardly mix.
     """
     worst = 0.0
-    for name, values in get_group(idata, "sample_stats").data_vars.items():
-        if not str(name).endswith(_record.entry("", "inclusion")) or values.sizes["draw"] < 4:
+    for values in _inclusions(idata):
+        if values.sizes["draw"] < 4:
             continue
         draws = values.to_numpy().reshape(*values.shape[:2], -1)
         means = draws.mean(axis=(0, 1), dtype=float)
