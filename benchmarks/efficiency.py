@@ -146,6 +146,8 @@ def efficiency():
     table = []
     for p, (seconds, repeats) in BUDGETS.items():
         for name in ("random", "circle", "stocks"):
+            if name == "circle" and p > 100:  # no method converges in the time allowed
+                continue
             rows = dataset(name, p)
             case = rows, seconds, HEADLINE_RUNS if (name, p) == HEADLINE else repeats
             ratios = (*_spike_slab(*case), *_gwishart(*case))

@@ -31,32 +31,33 @@ TABLES = {
     "Burke-Gilman": lambda: np.log1p(reference_data("burke_gilman_2014.csv", index_col=0).dropna()),
     "125 genes": lambda: reference_data("mice_genes.csv.gz").to_numpy()[:, :125],
 }
-# For each table: the peer's iterations, and ours. Each chain then takes some 10 and 6 seconds.
+# For each table: the peer's iterations, and ours. Each chain then takes 5 to 20 seconds.
 LENGTHS = {
     "Random graph": (350, 5000),
     "bfi": (2500, 32_000),
     "100 stocks": (170, 4000),
     "Burke-Gilman": (220, 5000),
-    "125 genes": (24, 3000),
+    "125 genes": (60, 6000),
 }
-CHAINS = 3
+CHAINS = 4
 
 
-def _theirs(rows, iterations):
-    """Return each chain's edge probabilities, and a chain's mean seconds."""
-    check = ["Rscript", "-e", "library(modelSelection)"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        raise Skipped("R has no package modelSelection")
+def _theirs(rows, iterations, starts):
+    """Return each chain's edge probabilities, and a chain's mean seconds.
+
+    The ``starts`` are draws from the posterior, so the peer spends no time on burn-in.
+    """
     script = f"""
         library(modelSelection)
         y <- as.matrix(read.csv("y.csv", header = FALSE))
         p <- ncol(y)
         for (seed in 1:{CHAINS}) {{
           set.seed(seed)
+          start <- unname(as.matrix(read.csv(paste0(seed, ".csv"), header = FALSE)))
           time <- system.time(fit <- modelSelectionGGM(
             y, priorModel = modelbinomprior(2 / (p - 1)), center = FALSE, scale = FALSE,
-            sampler = "Gibbs", niter = {iterations}, burnin = {iterations // 4},
-            updates_per_iter = p, updates_per_column = p, Omegaini = "null", verbose = FALSE))
+            sampler = "Gibbs", niter = {iterations}, burnin = 0,
+            updates_per_iter = p, updates_per_column = p, Omegaini = start, verbose = FALSE))
           found <- matrix(0, p, p)
           found[t(fit$indexes)] <- fit$margpp
           cat(time[["elapsed"]], pmax(found, t(found)), "\\n", file = "out.txt", append = TRUE)
@@ -64,6 +65,8 @@ def _theirs(rows, iterations):
     """
     with tempfile.TemporaryDirectory() as name:
         np.savetxt(Path(name) / "y.csv", rows, delimiter=",")
+        for seed, start in enumerate(starts, 1):
+            np.savetxt(Path(name) / f"{seed}.csv", start, delimiter=",")
         (Path(name) / "run.R").write_text(script)
         subprocess.run(["Rscript", "run.R"], cwd=name, check=True, capture_output=True)
         found = np.loadtxt(Path(name) / "out.txt")
@@ -71,7 +74,7 @@ def _theirs(rows, iterations):
 
 
 def _ours(rows, iterations, v0=0.0, method="auto"):
-    """The same, by pg.sample. Its time includes burn-in and storing 300 draws."""
+    """The same by pg.sample, and the last draws. Its time includes burn-in and storing draws."""
     p = rows.shape[1]
     with pm.Model():
         omega = pg.SpikeSlabPrecision("omega", p, v0, pi=2 / (p - 1))
@@ -82,7 +85,8 @@ def _ours(rows, iterations, v0=0.0, method="auto"):
         options = {"chains": CHAINS, "cores": 1, "random_seed": 1}
         idata = pg.sample(300, tune=100, step=step, **options, **QUIET)
     chains = [pg.edge_probabilities(idata.isel(chain=[c])) for c in range(CHAINS)]
-    return np.reshape(chains, (CHAINS, -1)), idata["posterior"].attrs["sampling_time"] / CHAINS
+    spent, ends = idata["posterior"].attrs["sampling_time"], idata["posterior"]["omega"][:, -1]
+    return np.reshape(chains, (CHAINS, -1)), spent / CHAINS, ends.to_numpy()
 
 
 def _error(chains, reference):
@@ -91,11 +95,14 @@ def _error(chains, reference):
 
 
 def efficiency():
-    """1 / (mean squared error x seconds) of the uncertain edges, from three chains on one core."""
+    """1 / (mean squared error x seconds) of the uncertain edges, from four chains on one core."""
+    check = ["Rscript", "-e", "library(modelSelection)"]
+    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+        raise Skipped("R has no package modelSelection")
     for name, load in TABLES.items():
         rows = standardised(np.asarray(load(), float))
-        theirs, their_time = _theirs(rows, LENGTHS[name][0])
-        ours, our_time = _ours(rows, LENGTHS[name][1])
+        ours, our_time, ends = _ours(rows, LENGTHS[name][1])
+        theirs, their_time = _theirs(rows, LENGTHS[name][0], ends)
         errors = [_error(chains, ours.mean(axis=0)) for chains in (theirs, ours)]
         yield {
             "table": name,
@@ -112,7 +119,7 @@ def continuous_spike():
     for name, load in TABLES.items():
         rows = standardised(np.asarray(load(), float))
         runs = [_ours(rows, LENGTHS[name][1] // 2, 0.005, method) for method in ("scan", "auto")]
-        costs = [_error(chains, runs[1][0].mean(axis=0)) ** 2 * time for chains, time in runs]
+        costs = [_error(chains, runs[1][0].mean(axis=0)) ** 2 * time for chains, time, _ in runs]
         yield {"table": name, "ratio": costs[0] / costs[1]}
 
 

@@ -73,7 +73,8 @@ def overhead():
     with pm.Model() as model:
         pm.MvNormal("y", tau=pg.SpikeSlabPrecision("omega", 100), observed=rows)
     for count in (1, 5):
-        options = QUIET | {"model": model, "chains": 2, "precision_gibbs": {"sweeps": count}}
+        step = {"sweeps": count, "method": "scan"}
+        options = QUIET | {"model": model, "chains": 2, "precision_gibbs": step}
         draws, ratios = 1000 // count, []
         for _ in range(7):
             before = _times([sweep], 1000, 1).item()

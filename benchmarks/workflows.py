@@ -8,7 +8,7 @@ import time
 import warnings
 from functools import partial
 
-from common import QUIET, ROOT, bdgraph, dataset, main, reference_data, seconds, stock_returns  # isort: skip
+from common import QUIET, ROOT, bdgraph, dataset, each, main, reference_data, seconds, stock_returns  # isort: skip
 
 import arviz as az
 import numpy as np
@@ -36,7 +36,7 @@ def _new_process(code, **environment):
             )
         except psutil.Error:  # a chain has just ended
             continue
-        time.sleep(0.25)
+        time.sleep(0.25 if time.perf_counter() < start + 60 else 1)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, code)
     return time.perf_counter() - start, peak / 1e9
@@ -59,21 +59,21 @@ def circle():
         }
 
 
+def _prior_inclusion(b, options):
+    with pm.Model():
+        pg.GWishart("omega", pg.BernoulliGraph("graph", 20, 0.3), b)
+        idata = pm.sample(4000, tune=50, chains=1, gwishart_gibbs=options, random_seed=1, **QUIET)
+    shares = idata["sample_stats"]["graph_n_edges"].to_numpy() / 190
+    return shares.mean(), shares.std() / az.ess(shares) ** 0.5
+
+
 def exchange_error():
     """mean inclusion without data at p = 20 and pi = 0.3, which is exactly 0.3."""
-    cases = [{"normalizer": "approximate"}, {"aux_sweeps": 1}, {"aux_sweeps": 2}]
-    for options in cases:
-        with pm.Model():
-            pg.GWishart("omega", pg.BernoulliGraph("graph", 20, 0.3))
-            idata = pm.sample(
-                2000, tune=50, chains=2, gwishart_gibbs=options, random_seed=1, **QUIET
-            )
-        shares = idata["sample_stats"]["graph_n_edges"].to_numpy() / 190
-        yield {
-            "setting": options,
-            "inclusion": f"{shares.mean():.4f}",
-            "error": f"{shares.std() / az.ess(shares) ** 0.5:.4f}",
-        }
+    settings = [{"normalizer": "approximate"}, {"aux_sweeps": 1}, {"aux_sweeps": 2}]
+    for b in (3, 15, 30):
+        found = each(_prior_inclusion, [(b, options) for options in settings])
+        cells = (f"{mean:.4f} +- {error:.4f}" for mean, error in found)
+        yield {"b": b} | dict(zip(map(str, settings), cells, strict=True))
 
 
 def fund():
@@ -162,19 +162,47 @@ def stocks():
     }
 
 
+def genes():
+    """learn_graph's first 500 draws on 623 mouse genes, in a new process on two cores."""
+    reference_data("mice_genes.csv.gz")
+    with tempfile.TemporaryDirectory() as folder:
+        code = f"""
+from common import reference_data
+table = reference_data("mice_genes.csv.gz")
+idata = pg.learn_graph(table, mcse=0.99, quiet=True, random_seed=1)
+chains = [pg.edge_probabilities(idata.isel(chain=[c])) > 0.5 for c in (0, 1)]
+np.savez("{folder}/found", chains=chains, error=idata["posterior"].attrs["edge_mcse"])
+"""
+        spent, memory = _new_process(code)
+        found = dict(np.load(f"{folder}/found.npz"))
+    first, second = found["chains"]
+    yield {
+        "seconds": spent,
+        "GB": memory,
+        "error": float(found["error"]),
+        "edges": (first.sum() + second.sum()) / 4,
+        "shared by the chains": 2 * np.sum(first & second) / (first.sum() + second.sum()),
+    }
+
+
 def start_up():
-    """seconds from starting Python to the first draw of the quickstart's model."""
+    """seconds from starting Python to the first draw of a model of the Sachs cells."""
     code = (
         "import os\ncells = np.log(pg.datasets.load_sachs())\ncells -= cells.mean()\n"
         "with pm.Model():\n"
-        "    omega = pg.SpikeSlabPrecision('omega', 11, scale=cells.std())\n"
-        "    pm.MvNormal('y', tau=omega, observed=cells)\n"
+        "    pm.MvNormal('y', tau={}, observed=cells)\n"
         "    pm.sample(cores=1, quiet=True, callback=lambda trace, draw: os._exit(0))"
     )
-    with tempfile.TemporaryDirectory() as folder:
-        caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-        yield {name: _new_process(code, **caches)[0] for name in ("empty caches", "warm caches")}
+    priors = {
+        "spike-and-slab": "pg.SpikeSlabPrecision('omega', 11, v0=0, scale=cells.std())",
+        "G-Wishart": "pg.GWishart('omega', pg.BernoulliGraph('graph', 11))",
+    }
+    for name, prior in priors.items():
+        with tempfile.TemporaryDirectory() as folder:
+            caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+            cold, warm = (_new_process(code.format(prior), **caches)[0] for _ in range(2))
+        yield {"prior": name, "empty caches": cold, "warm caches": warm}
 
 
 if __name__ == "__main__":
-    main(circle, exchange_error, fund, copula, cross_validation, sizes, stocks, start_up)
+    main(circle, exchange_error, fund, copula, cross_validation, sizes, stocks, genes, start_up)
