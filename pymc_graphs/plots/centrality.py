@@ -33,6 +33,10 @@ def plot_centrality(
     count : int, default 30
         The most nodes to show.
     ax : matplotlib.axes.Axes, optional
+
+    See Also
+    --------
+    centrality : The numbers behind it.
     """
     table = centrality(idata, var_name, measure=measure, groups=groups, interval=interval)
     leading = list(range(table.index.nlevels - 1))

@@ -29,6 +29,11 @@ def plot_inclusion(
         A group for each node. Nodes are then ordered by group, with lines between groups.
     ax : matplotlib.axes.Axes, optional
         For a batch, an array with one for each graph. They are returned.
+
+    See Also
+    --------
+    edge_probabilities : The numbers behind it.
+    plot_graph : The selected edges, as a network.
     """
     traces = open_traces(idata, var_name)
     return each_panel(traces, lambda trace, ax: _inclusion(trace, groups, ax), ax, (5.0, 4.3))
@@ -85,6 +90,10 @@ def plot_edge_intervals(
     interval : float, default 0.95
     ax : matplotlib.axes.Axes, optional
         For a batch, an array with one for each graph. They are returned.
+
+    See Also
+    --------
+    edge_summary : The numbers behind it.
     """
     traces, count = open_traces(idata, var_name), check_count("count", count)
     size = 4.5, 1.2 + 0.22 * min(count, len(traces[0].rows))
@@ -133,6 +142,10 @@ def plot_graph_size(idata: Any, var_name: str | None = None, *, ax: Any = None) 
     var_name : str, optional
     ax : matplotlib.axes.Axes, optional
         For a batch, an array with one for each graph. They are returned.
+
+    See Also
+    --------
+    edge_summary : Has each edge's R-hat.
     """
     return each_panel(sampled_traces(idata, var_name), _graph_size, ax, (5.0, 3.0))
 

@@ -1,32 +1,34 @@
 """The picture of a network."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
+from dataclasses import dataclass
+from textwrap import fill
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps, patheffects
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 
 from pymc_graphs._tables import node_groups
 from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.plots.arrows import draw_arrows
+from pymc_graphs.plots import links, nodes
+from pymc_graphs.plots.layout import (
+    MOST_LABELLED,
+    free_directions,
+    is_ring,
+    layout,
+    node_radius,
+    pull_matrix,
+)
 from pymc_graphs.plots.panels import panels
-from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes, short, text_style
+from pymc_graphs.plots.style import axes, text_style
+from pymc_graphs.stats.batches import key_of
+from pymc_graphs.stats.centrality import centrality_draws
+from pymc_graphs.stats.coefficients import names_coefficients
 from pymc_graphs.stats.edges import evidence_graph, select_graph
-
-_MOST_ON_CIRCLE = 15
-_MOST_LABELLED = 60
-_STRENGTHS = {
-    "precision": "partial_correlation",
-    "covariance": "correlation",
-    "coefficient": "coefficient",
-}
+from pymc_graphs.stats.trace import open_traces
 
 
 def plot_graph(
@@ -38,35 +40,46 @@ def plot_graph(
     labels: bool | None = None,
     ax: Any = None,
     bayes_factor: float | None = None,
+    predictability: bool | Mapping[Hashable, float] | pd.Series = False,
     **selection: Any,
 ) -> Any:
     """Draw the selected graph.
 
-    An edge's colour and dashes show its sign, its width the strength of the (partial)
-    correlation, and its opacity the probability. A square matrix of coefficients is drawn with
-    arrows from row to column, and with loops for its diagonal.
+    An edge's colour and dashes show its sign. Its width and depth of colour show the strength of
+    the (partial) correlation, beside the strongest one, and its opacity the probability. A square
+    matrix of coefficients is drawn with arrows from row to column, and with loops for its diagonal.
 
     Parameters
     ----------
     idata
-        The result of sampling, or of `select_graph`. A batch gets a panel for each graph, with one
-        layout.
+        The result of sampling, of `ecm` or of `select_graph`. A batch, or a dictionary of graphs,
+        gets a panel for each, with one layout and one scale.
     var_name : str, optional
         Needed where the trace holds several graphs, and for coefficients.
     groups : mapping or sequence, optional
         A group for each node, shown by colour.
     pos : mapping, optional
-        Coordinates for each node. By default small graphs lie on a circle, and larger ones are
-        laid out by their edges.
+        Coordinates for each node. By default up to 8 nodes lie on a circle. In larger graphs, the
+        stronger an edge is, the shorter it is.
     labels : bool, optional
-        Whether to name the nodes; by default up to 60 are named.
+        Whether to name the nodes; by default up to 60 are named. Names go inside the nodes. If
+        some do not fit, all go around a circle of nodes; in other layouts those get numbers.
     ax : matplotlib.axes.Axes, optional
         For a batch, an array with one for each graph. They are returned.
     bayes_factor : float, optional
         Show the ``evidence`` of `edge_summary` at this factor, in place of a selection: a line if
         it is for the edge, grey dots if it is inconclusive, and nothing if it is against.
+    predictability : bool or mapping, default False
+        Draw a ring around each node, filled to the share of its variance that the others explain.
+        A selected graph does not hold those shares, so with one, pass them by node.
     **selection
         Passed to `select_graph`.
+
+    See Also
+    --------
+    select_graph : The rules of selection.
+    plot_inclusion : The probabilities of all pairs.
+    plot_edge_intervals : The edges' sizes, with intervals.
     """
     selected = isinstance(idata, nx.Graph | dict)
     if bayes_factor is None:
@@ -75,186 +88,135 @@ def plot_graph(
         raise ValueError("bayes_factor replaces a selection. Pass it with the trace alone.")
     else:
         found = evidence_graph(idata, var_name, bayes_factor)
-    graph = nx.compose_all(list(found.values())) if isinstance(found, dict) else found
-    graph = (
-        nx.restricted_view(nx.Graph(graph), [], list(nx.selfloop_edges(graph)))
-        if graph.is_directed()
-        else graph
-    )
-    graph = nx.restricted_view(graph, [], _inconclusive(graph))
-    nodes, p = list(graph), len(graph)
-    membership = node_groups(groups, nodes)
-    on_circle = pos is None and (p <= _MOST_ON_CIRCLE or not graph.edges)
-    if pos is not None and (absent := [node for node in nodes if node not in pos]):
+    graphs = found if isinstance(found, dict) else {(): found}
+    names = list(dict.fromkeys(node for graph in graphs.values() for node in graph))
+    if not names:
+        raise ValueError("idata holds no nodes. Pass a trace, or a graph from select_graph.")
+    if pos is not None and (absent := [node for node in names if node not in pos]):
         raise ValueError(f"pos must place every node; it lacks {absent[:5]}.")
-    xy = np.array([pos[node] for node in nodes], float) if pos else _layout(graph, on_circle)
+    membership = node_groups(groups, names)
+    shares = _shares(idata, var_name, predictability, graphs, names)
+    pull = pull_matrix(graphs.values(), names)
+    xy = layout(pull) if pos is None else np.array([pos[node] for node in names], float)
+    named = len(names) <= MOST_LABELLED if labels is None else labels
+    picture = _Picture(graphs, names, xy, pull, membership, shares, named)
 
-    side = 6.0 if p <= 20 else 8.0
-    places = dict(zip(nodes, xy, strict=True))
-    draw = partial(_draw, places=places, membership=membership, labels=labels, on_circle=on_circle)
+    side = float(np.clip(1.45 * np.sqrt(len(names)), 4.5, 8.0))
     if isinstance(found, dict):
-        return panels(found, draw, ax, (0.75 * side, 0.75 * side + 0.6))
-    return draw(found, axes(ax, side, side + 0.4))
+        side = max(0.85 * side, 4.0 if len(names) <= 8 else 5.2)
+        return panels({key: key for key in graphs}, picture.draw, ax, (side, side + 0.7))
+    return picture.draw((), axes(ax, side, side + 0.5))
 
 
-def _draw(
-    graph: nx.Graph,
-    ax: Axes,
-    places: dict[Hashable, Array],
-    membership: pd.Series | None,
-    labels: bool | None,
-    on_circle: bool,
-) -> Axes:
-    nodes, xy, p = list(places), np.array(list(places.values())), len(places)
-    doubts = _draw_doubts(ax, graph, places)
-    handles = _draw_edges(ax, nx.restricted_view(graph, [], _inconclusive(graph)), places) + doubts
-    handles += _draw_nodes(ax, xy, membership)
-    if labels or (labels is None and p <= _MOST_LABELLED):
-        _name_nodes(ax, nodes, xy, on_circle)
+def _shares(
+    idata: Any, var_name: str | None, given: Any, graphs: dict[Any, nx.Graph], names: list[Hashable]
+) -> dict[Any, Array]:
+    """Return how far to fill the rings of each graph."""
+    if given is False or given is None:
+        return {}
+    remedy = 'Pass pg.centrality(idata, measure="predictability")["mean"] as predictability.'
+    if given is True:
+        if isinstance(idata, nx.Graph | dict) or names_coefficients(idata, var_name):
+            raise ValueError(f"predictability=True needs the draws of a matrix. {remedy}")
+        return {
+            key_of(trace): centrality_draws(trace, "predictability", None, 0.95, 100).mean(axis=0)
+            for trace in open_traces(idata, var_name)
+        }
+    table, found = pd.Series(given), {}
+    for key in graphs:
+        own = table.loc[key] if table.index.nlevels > 1 and key in table.index else table
+        found[key] = np.array([own.get(node, np.nan) for node in names], float)
+        if not np.all((found[key] >= 0) & (found[key] <= 1)):
+            raise ValueError(f"predictability must give each node a share from 0 to 1. {remedy}")
+    return found
+
+
+@dataclass
+class _Picture:
+    """What all panels have in common."""
+
+    graphs: dict[Any, nx.Graph]
+    names: list[Hashable]
+    xy: Array
+    pull: Array
+    membership: pd.Series | None
+    shares: dict[Any, Array]
+    named: bool
+
+    def draw(self, key: Any, ax: Axes) -> Axes:
+        graph, xy, outer = self.graphs[key], self.xy, node_radius(self.xy)
+        outer *= 1.1 if self.shares else 1.0
+        radius = outer / nodes.RING if self.shares else outer
+        has_loops = any(own.is_directed() and nx.number_of_selfloops(own) for own in self._all)
+        reach = outer * (links.LOOP_REACH if has_loops else 1.0) + 0.25 * outer
+        points = self._frame(ax, reach)
+        inside = nodes.captions(self.names, radius * points) if self.named else None
+        if inside is not None and inside.numbered and is_ring(xy):
+            inside = None
+        outside = self.named and inside is None
+        directions = free_directions(xy, self.pull, 2.5 * outer) if outside or has_loops else xy
+        places, towards = (dict(zip(self.names, own, strict=True)) for own in (xy, directions))
+
+        width = float(np.clip(0.5 * outer * points, 2.0, 8.0))
+        scale = links.shared_scale(self._all, graph, width * (0.7 if graph.is_directed() else 1.0))
+        links.draw_links(ax, graph, links.Geometry(places, outer, towards), scale)
+        rings = [nodes.draw_rings(ax, xy, radius, self.shares[key])] if self.shares else []
+        colours, groups = nodes.draw_nodes(ax, xy, radius, self.membership, inside is not None)
+        if inside is not None:
+            nodes.name_inside(ax, inside.texts, xy, inside.size * radius, colours)
+        elif outside:
+            nodes.name_outside(ax, self.names, xy + reach * directions, directions)
+
+        # A key stands once, under the first panel that it serves.
+        alike = [own for own in self._all if _kind(own) == _kind(graph)]
+        alike = [own for own in alike if own.edges] or alike
+        keys = links.keys(graph, scale, links.signs_in(alike)) if graph is alike[0] else []
+        keys += groups + rings if graph is self._all[0] else []
+        notes = [] if graph.edges else ["No edge selected"]
+        notes += inside.numbered if inside is not None and graph is self._all[0] else []
+        _legend(ax, keys, notes, int(np.ptp(xy, axis=0).max() * points / 4.5))
+        return ax
+
+    @property
+    def _all(self) -> list[nx.Graph]:
+        return list(self.graphs.values())
+
+    def _frame(self, ax: Axes, margin: float) -> float:
+        """Set the limits, and return about how many points long a data unit is."""
+        low, high = self.xy.min(axis=0) - margin, self.xy.max(axis=0) + margin
+        ax.update_datalim([low, high])
+        ax.margins(0.01)
+        # Axes that keep their size leave the legend where the layout expects it.
+        shared = len(ax.get_shared_x_axes().get_siblings(ax)) > 1
+        ax.set_aspect("equal", "box" if shared else "datalim")
+        ax.set_axis_off()
+        cell = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
+        # A layout engine will take back the margins that the hidden axes do not need.
+        growth = 1.0 if ax.figure.figure.get_layout_engine() is None else 1.15
+        return float(np.min(growth * cell.size / (high - low)) * 72.0 / ax.figure.dpi)
+
+
+def _kind(graph: nx.Graph) -> tuple[Any, bool]:
+    return graph.graph.get("kind"), graph.is_directed()
+
+
+def _legend(ax: Axes, keys: list[Line2D], notes: list[str], width: int) -> None:
+    """Put the notes, in lines of about ``width`` characters, and the keys under the axes."""
+    if not keys and not notes:
+        return
+    whole = "   ".join(note.replace(" ", "\N{NO-BREAK SPACE}") for note in notes)
+    title = fill(whole, max(width, 30), break_on_hyphens=False).replace("\N{NO-BREAK SPACE}", " ")
     legend = ax.legend(
-        handles=handles,
+        handles=keys,
         loc="upper center",
         bbox_to_anchor=(0.5, 0.0),
-        ncols=3,
+        ncols=3 if len(keys) < 10 else 4,
         frameon=False,
         fontsize=8,
-        title=None if graph.edges else "No edge selected",
+        handlelength=3.0,
+        columnspacing=1.2,
+        title=title or None,
+        title_fontsize=8,
     )
-    for text in legend.get_texts():
+    for text in (*legend.get_texts(), legend.get_title()):
         text.set(**text_style([text.get_text()]))
-    ax.margins(0.14 if p <= _MOST_LABELLED else 0.03)
-    ax.set_aspect("equal")
-    ax.set_axis_off()
-    return ax
-
-
-def _strength(attributes: dict[str, Any]) -> float:
-    return next((attributes[key] for key in _STRENGTHS.values() if key in attributes), np.nan)
-
-
-def _circle(count: int) -> Array:
-    angles = 2.0 * np.pi * np.arange(count) / count
-    return np.column_stack([np.sin(angles), np.cos(angles)])
-
-
-def _layout(graph: nx.Graph, on_circle: bool) -> Array:
-    """Place connected nodes by their distance in the graph, and isolated ones in a ring outside."""
-    if on_circle:
-        return _circle(len(graph))
-    linked = [node for node in graph if graph.degree[node]]
-    core = nx.Graph()
-    core.add_nodes_from(linked)
-    for a, b, attributes in graph.edges(data=True):
-        core.add_edge(a, b, weight=float(np.nan_to_num(abs(_strength(attributes)), nan=0.3)))
-    if len(core) > _MOST_LABELLED and core.number_of_edges() > 1.5 * len(core):
-        with np.errstate(invalid="ignore"):  # it divides by each node's distance from itself
-            places = nx.forceatlas2_layout(core, max_iter=300, weight="weight", linlog=True, seed=0)
-    else:
-        hops = nx.floyd_warshall_numpy(core, weight=None)
-        # Separate components sit a little farther apart than the farthest connected nodes.
-        hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() / 2.0 + 2.0
-        distances = {
-            a: dict(zip(linked, row, strict=True)) for a, row in zip(linked, hops, strict=True)
-        }
-        places = nx.kamada_kawai_layout(core, dist=distances, pos=nx.spring_layout(core, seed=0))
-    inner = np.array([places[node] for node in linked])
-    inner -= np.median(inner, axis=0)
-    radii = np.hypot(*inner.T)
-    # Pull in stragglers, which would otherwise shrink the rest of the picture.
-    reach = 1.15 * np.quantile(radii, 0.9)
-    xy = np.empty((len(graph), 2))
-    isolated = np.array([not graph.degree[node] for node in graph])
-    xy[~isolated] = _apart(inner / np.maximum(radii, reach)[:, None])
-    xy[isolated] = 1.15 * _circle(int(isolated.sum()))
-    return xy
-
-
-def _apart(xy: Array) -> Array:
-    """Push crowded nodes apart within the unit disc, to leave room for their labels."""
-    room = (1.3 if len(xy) <= _MOST_LABELLED else 0.7) / np.sqrt(len(xy))
-    for _ in range(40):
-        gaps = xy[:, None] - xy
-        distances = np.linalg.norm(gaps, axis=2, keepdims=True)
-        xy = xy + 0.3 * (gaps * np.maximum(room / (distances + 1e-9) - 1.0, 0.0)).sum(axis=1)
-        xy /= np.maximum(np.hypot(*xy.T), 1.0)[:, None]
-    return xy
-
-
-def _inconclusive(graph: nx.Graph) -> list[tuple[Hashable, Hashable]]:
-    return [(a, b) for a, b, evidence in graph.edges(data="evidence") if evidence == "inconclusive"]
-
-
-def _draw_doubts(ax: Axes, graph: nx.Graph, places: dict[Hashable, Array]) -> list[Line2D]:
-    if "bayes_factor" not in graph.graph:
-        return []
-    ends, dots = [(places[a], places[b]) for a, b in _inconclusive(graph)], (0, (1, 2))
-    if graph.is_directed():
-        looks: Any = ([look] * len(ends) for look in (NEUTRAL, 0.8, dots))
-        draw_arrows(ax, np.array(list(places.values())), ends, *looks)
-    else:
-        ax.add_collection(LineCollection(ends, colors=NEUTRAL, linewidths=0.8, linestyles=[dots]))
-    against = f"no line: Bayes factor under 1/{graph.graph['bayes_factor']:g}"
-    return [
-        Line2D([], [], color=NEUTRAL, ls=dots, lw=0.8, label="inconclusive"),
-        Line2D([], [], ls="", label=against),
-    ]
-
-
-def _draw_edges(ax: Axes, graph: nx.Graph, places: dict[Hashable, Array]) -> list[Line2D]:
-    edges = sorted(graph.edges(data=True), key=lambda edge: abs(_strength(edge[2])))
-    if not edges:
-        return []
-    strengths = np.array([_strength(attributes) for *_, attributes in edges])
-    colours = np.where(np.isnan(strengths), NEUTRAL, np.where(strengths < 0, NEGATIVE, POSITIVE))
-    opacity = [0.1 + 0.8 * attributes.get("probability", 1.0) ** 2 for *_, attributes in edges]
-    thickness = min(1.0, 6.0 / np.sqrt(len(graph)))
-    widths = thickness * (0.5 + 7.0 * np.nan_to_num(np.abs(strengths), nan=0.15).clip(0.0, 1.0))
-    shades = [to_rgba(colour, alpha) for colour, alpha in zip(colours, opacity, strict=True)]
-    styles = [(0, (3, 1)) if strength < 0 else "solid" for strength in strengths]
-    ends = [(places[a], places[b]) for a, b, _ in edges]
-    if graph.is_directed():
-        draw_arrows(ax, np.array(list(places.values())), ends, shades, widths, styles)
-    else:
-        ax.add_collection(LineCollection(ends, colors=shades, linewidths=widths, linestyles=styles))
-    if np.isnan(strengths).all():
-        return []
-    what = _STRENGTHS.get(graph.graph.get("kind"), "partial_correlation").replace("_", " ")
-    return [
-        Line2D([], [], color=colour, ls=style, lw=thickness * 2.6, label=f"{what} {value}")
-        for colour, style, value in ((POSITIVE, "-", "+0.3"), (NEGATIVE, (0, (3, 1)), "\u22120.3"))
-    ]
-
-
-def _draw_nodes(ax: Axes, xy: Array, membership: pd.Series | None) -> list[Line2D]:
-    colours: Any = "#444444"
-    handles = []
-    if membership is not None:
-        codes, names = pd.factorize(membership, sort=True, use_na_sentinel=False)
-        palette = colormaps["tab10" if len(names) <= 10 else "tab20"]
-        colours = palette(codes % palette.N)
-        handles = [
-            Line2D([], [], ls="", marker="o", color=palette(i % palette.N), label=short(name))
-            for i, name in enumerate(names)
-        ]
-    size = np.clip(4000.0 / len(xy), 22.0, 140.0)
-    ax.scatter(xy[:, 0], xy[:, 1], s=size, c=colours, edgecolors="white", linewidths=0.5, zorder=3)
-    return handles
-
-
-def _name_nodes(ax: Axes, nodes: list[Hashable], xy: Array, on_circle: bool) -> None:
-    names = [short(node) for node in nodes]
-    style = text_style(names)
-    for name, place in zip(names, xy, strict=True):
-        across, up = place if on_circle else (0.0, 1.0)
-        ax.annotate(
-            name,
-            tuple(place),
-            xytext=(9.0 * across, 8.0 * up),
-            textcoords="offset points",
-            ha="left" if across > 0.1 else "right" if across < -0.1 else "center",
-            va="bottom" if up > 0.5 else "top" if up < -0.5 else "center",
-            fontsize=10 if len(nodes) <= 20 else 8 if len(nodes) <= _MOST_LABELLED else 4,
-            path_effects=[patheffects.withStroke(linewidth=2, foreground="white")],
-            zorder=4,
-            **style,
-        )

@@ -46,6 +46,16 @@ def plot_path(result: Mode | ModePath, *, ax: Axes | None = None) -> Axes:
     result
         From `ecm_path`; or from `ecm_cv`, whose choice is then marked.
     ax : matplotlib.axes.Axes, optional
+
+    See Also
+    --------
+    ecm_path : The modes behind it.
+    plot_validation : How well each one predicts.
+
+    References
+    ----------
+    Li, Z. R. and McCormick, T. H. (2019). An expectation conditional maximization approach for
+    Gaussian graphical models. *Journal of Computational and Graphical Statistics* 28.
     """
     path, ax = _path_axes(result, ax)
     traces = [ModeTrace(mode) for mode in path.modes]
@@ -87,6 +97,11 @@ def plot_validation(result: Mode | ModePath, *, ax: Axes | None = None) -> Axes:
     result
         From `ecm_cv` or `ecm_path`.
     ax : matplotlib.axes.Axes, optional
+
+    See Also
+    --------
+    ecm_cv : The criteria.
+    plot_path : The modes themselves.
     """
     path, ax = _path_axes(result, ax)
     table = path.summary

@@ -14,6 +14,15 @@ def plot_rolling(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     result
         From `rolling_graphs`.
     ax : matplotlib.axes.Axes, optional
+
+    See Also
+    --------
+    rolling_graphs : The numbers behind it.
+
+    References
+    ----------
+    Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models.
+    *Bayesian Analysis* 10.
     """
     ax, ends = axes(ax, 7.5, 3.5), result["end"].to_numpy()
     for kind in result["kind"].to_numpy():

@@ -233,6 +233,7 @@ class ModeTrace(GraphTrace):
     """A result of `ecm`, seen as a trace of one draw."""
 
     is_mode = has_indicators = True
+    is_copula = False
     name, kind = "precision", "precision"
 
     def __init__(self, mode: Mode) -> None:

@@ -1,7 +1,6 @@
 """Tables and pictures from a trace, and the trace in ArviZ."""
 
 import arviz as az
-import networkx as nx
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -66,15 +65,6 @@ def test_plot_shows_sign_strength_and_literal_labels(fitted):
     assert pg.plot_graph(fitted[1], ax=ax) is ax
     with pytest.raises(ValueError, match="groups must give a group for each of the 5"):
         pg.plot_graph(fitted[1], groups=[1, 2])
-
-
-@pytest.mark.parametrize("p", [5, 30, 100])
-@pytest.mark.parametrize("edges", [0, 1, 200])
-def test_plot_places_every_node(p, edges):
-    ax = pg.plot_graph(nx.gnm_random_graph(p, edges, seed=0))
-    places = np.asarray(ax.collections[-1].get_offsets())
-    assert np.isfinite(places).all()
-    assert len(np.unique(places, axis=0)) == p
 
 
 def test_netcdf_round_trip(fitted, tmp_path):

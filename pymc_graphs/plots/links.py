@@ -1,0 +1,180 @@
+"""The edges of a network: lines, arrows and loops."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any, NamedTuple
+
+import networkx as nx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgb
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle, FancyArrowPatch
+
+from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.plots.layout import MOST_LABELLED, STRENGTHS, strength
+from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE
+
+_DASHES, _DOTS = (0, (2.5, 1)), (0, (1, 2))
+# A network whose correlations all fall short of this looks weak.
+_LEAST_TOP = 0.25
+# A loop's radius and the distance to its centre, in radii of its node.
+_LOOP, _LOOP_CENTRE = 0.6, 1.25
+LOOP_REACH = _LOOP + _LOOP_CENTRE
+# As Matplotlib's arc3 counts them, the slightest first.
+_BENDS = 0.05 * np.array([0, 1, -1, 2, -2, 3, -3, 4, -4, 5, -5, 6, -6])
+
+
+class Look(NamedTuple):
+    colour: tuple[float, ...]
+    width: float
+    dashes: Any
+
+
+class Scale(NamedTuple):
+    """The strength ``top`` is drawn in full colour, ``width`` points wide."""
+
+    top: float
+    width: float
+
+    def look(self, value: float, probability: float = 1.0) -> Look:
+        if np.isnan(value):
+            return Look((*to_rgb("#666666"), 0.2 + 0.8 * probability), 0.3 * self.width, "solid")
+        share = min(abs(value) / self.top, 1.0)
+        # Weak edges are paler, not transparent, so that many of them do not add up to a strong one.
+        depth = min(0.1 + 1.8 * share**1.25, 1.0)
+        colour = 1.0 - depth * (1.0 - np.array(to_rgb(NEGATIVE if value < 0 else POSITIVE)))
+        width = self.width * (0.04 + 0.96 * share**1.1)
+        return Look((*colour, 0.2 + 0.8 * probability), width, _DASHES if value < 0 else "solid")
+
+
+class Geometry(NamedTuple):
+    places: dict[Hashable, Array]
+    # Of a node, with any ring.
+    radius: float
+    # For each node, the unit vector towards its loop and any name outside it.
+    directions: dict[Hashable, Array]
+
+
+def _is_doubtful(attributes: dict[str, Any]) -> bool:
+    return attributes.get("evidence") == "inconclusive"
+
+
+def _strengths(graph: nx.Graph) -> Array:
+    found = np.array([strength(own) for *_, own in graph.edges(data=True) if not _is_doubtful(own)])
+    return found[~np.isnan(found)]
+
+
+def shared_scale(graphs: Iterable[nx.Graph], like: nx.Graph, width: float) -> Scale:
+    """Return one scale for all graphs whose edges are in the units of those of ``like``."""
+    unitless = not like.is_directed()
+    alike = (graph for graph in graphs if graph.is_directed() != unitless)
+    top = max(np.abs(_strengths(graph)).max(initial=_LEAST_TOP * unitless) for graph in alike)
+    return Scale(top or 1.0, width)
+
+
+def draw_links(ax: Axes, graph: nx.Graph, geometry: Geometry, scale: Scale) -> None:
+    """Draw doubtful edges as dots, and above them the others, the strongest last."""
+    edges = sorted(graph.edges(data=True), key=lambda edge: np.nan_to_num(abs(strength(edge[2]))))
+    dots = Look(to_rgb(NEUTRAL), min(0.8, 8.0 / len(graph)), _DOTS)
+    doubtful = [(a, b, dots) for a, b, own in edges if _is_doubtful(own)]
+    others = [
+        (a, b, scale.look(strength(own), own.get("probability", 1.0)))
+        for a, b, own in edges
+        if not _is_doubtful(own)
+    ]
+    for layer in filter(None, (doubtful, others)):
+        if not graph.is_directed():
+            _draw_lines(ax, geometry, layer)
+            continue
+        for a, b, look in layer:
+            if a == b:
+                _draw_loop(ax, geometry, a, look)
+            else:
+                _draw_arrow(ax, geometry, a, b, look, graph.has_edge(b, a))
+
+
+def keys(graph: nx.Graph, scale: Scale, signs: set[bool]) -> list[Line2D]:
+    """Return the legend's entries. ``signs`` holds True if some edge is negative."""
+    found = []
+    if signs:
+        what = STRENGTHS.get(graph.graph.get("kind"), "partial_correlation").replace("_", " ")
+        unit = 10.0 ** np.floor(np.log10(scale.top))
+        large = np.floor(scale.top / unit + 1e-9) * unit
+        small = float(f"{large / 3:.1g}")
+        for value in (large, small, -small) if True in signs else (large, small):
+            colour, width, dashes = scale.look(value)
+            label = f"{what} " * (not found) + f"{value:+g}".replace("-", "\u2212")
+            line = Line2D([], [], color=colour, lw=width, ls=dashes, label=label)
+            line.set_solid_capstyle("butt")
+            found.append(line)
+    if "bayes_factor" in graph.graph:
+        against = f"no line: Bayes factor under 1/{graph.graph['bayes_factor']:g}"
+        found.append(Line2D([], [], color=NEUTRAL, ls=_DOTS, lw=0.8, label="inconclusive"))
+        found.append(Line2D([], [], ls="", label=against))
+    return found
+
+
+def signs_in(graphs: Iterable[nx.Graph]) -> set[bool]:
+    return {bool(value < 0) for graph in graphs for value in _strengths(graph)}
+
+
+def _detour(offsets: Array, span: Array, radius: float) -> float:
+    """Return the least bend that keeps an edge from seeming to end at a node on its way.
+
+    ``offsets`` holds the nodes and ``span`` the edge's end, both seen from its start.
+    """
+    length = np.hypot(*span)
+    if len(offsets) > MOST_LABELLED or length == 0:
+        return 0.0
+    along, across = offsets @ span / length**2, offsets @ [span[1], -span[0]] / length
+    between = (along > 0.01) & (along < 0.99)
+    reached = 2.0 * length * _BENDS[:, None] * (along * (1.0 - along))[between]
+    gaps = np.abs(reached - across[between]).min(axis=1, initial=1.2 * radius)
+    return float(_BENDS[np.argmax(gaps)])
+
+
+def _draw_lines(ax: Axes, geometry: Geometry, edges: list[tuple[Hashable, Hashable, Look]]) -> None:
+    xy, along = np.array(list(geometry.places.values())), np.linspace(0.0, 1.0, 15)[:, None]
+    ends = []
+    for a, b, _ in edges:
+        start, span = geometry.places[a], geometry.places[b] - geometry.places[a]
+        bulge = 2.0 * _detour(xy - start, span, geometry.radius) * np.array([span[1], -span[0]])
+        ends.append(start + along * span + along * (1.0 - along) * bulge)
+    colours, widths, dashes = map(list, zip(*(look for *_, look in edges), strict=True))
+    lines = LineCollection(
+        ends, colors=colours, linewidths=widths, linestyles=dashes, clip_on=False
+    )
+    ax.add_collection(lines, autolim=False)
+
+
+def _draw_head(ax: Axes, start: Any, end: Any, look: Look, **path: Any) -> None:
+    size = 13.0 + 3.5 * look.width
+    style = {"arrowstyle": "-|>", "lw": 0, "shrinkA": 0, "shrinkB": 0, "color": look.colour}
+    ax.add_artist(FancyArrowPatch(start, end, mutation_scale=size, **style, **path))
+
+
+def _draw_arrow(
+    ax: Axes, geometry: Geometry, a: Hashable, b: Hashable, look: Look, is_mutual: bool
+) -> None:
+    start, end = (tuple(geometry.places[node]) for node in (a, b))
+    offsets, span = np.array(list(geometry.places.values())) - start, np.subtract(end, start)
+    bend = 0.15 if is_mutual else _detour(offsets, span, geometry.radius)
+    target = Circle(end, 1.05 * geometry.radius, transform=ax.transData)
+    path: dict[str, Any] = {"connectionstyle": f"arc3,rad={bend}", "patchB": target}
+    # A dashed head would be ragged, so the shaft is drawn apart from it.
+    shaft: dict[str, Any] = {"color": look.colour, "lw": look.width, "ls": look.dashes}
+    shaft |= {"arrowstyle": "-", "shrinkB": 4.5 + 1.2 * look.width, "capstyle": "butt"}
+    ax.add_artist(FancyArrowPatch(start, end, **shaft, **path))
+    _draw_head(ax, start, end, look, **path)
+
+
+def _draw_loop(ax: Axes, geometry: Geometry, node: Hashable, look: Look) -> None:
+    radius, out = geometry.radius, complex(*geometry.directions[node])
+    centre = complex(*geometry.places[node]) + _LOOP_CENTRE * radius * out
+    ring = Circle((centre.real, centre.imag), _LOOP * radius, fill=False)
+    ring.set(ec=look.colour, lw=0.7 * look.width, ls=look.dashes)
+    ax.add_artist(ring)
+    # The head lies along the last stretch of the ring before it meets the node.
+    ends = centre + _LOOP * radius * out * np.exp(1j * np.radians([65.0, 132.0]))
+    _draw_head(ax, *((z.real, z.imag) for z in ends), look._replace(width=0.5 * look.width))
