@@ -1,14 +1,17 @@
 """The Gaussian copula: exact answers, invariance, and the tables that break other packages."""
 
+import inspect
+
 import exact
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 from scipy import stats
-from support import labelled_model, reference_data, sample, values
+from support import labelled_model, learn, reference_data, sample, values
 
 import pymc_graphs as pg
+from pymc_graphs.kernels.latent import copula
 from pymc_graphs.kernels.latent.copula import Scores, draw_rescaling
 from pymc_graphs.kernels.numerics.variates import truncated_normal
 
@@ -80,6 +83,46 @@ def test_anchored_scores_given_the_matrix():
 
     reference = exact.weighted_mean(features(z), -((z @ omega) * z).sum((1, 2)) / 2)
     exact.assert_matches(features(np.array(draws))[None], reference)
+
+
+def many_levels_z(anchored):
+    """A sweep given the ranks of true scores must give true scores again."""
+    rng, n = np.random.default_rng(0), 25
+    omega = np.eye(2) if anchored else np.array([[2.0, -1.4], [-1.4, 1.5]])
+    z = rng.multivariate_normal([0, 0], np.linalg.inv(omega), (3000, n))
+    z = z / np.sqrt(np.mean(z**2, axis=1, keepdims=True)) if anchored else z
+    moved = np.empty(z.shape)
+    for own, out in zip(z, moved, strict=True):
+        scores = Scores(rng, own, anchored)
+        scores.values[:] = own.T
+        for _ in range(10):
+            scores.sweep(rng, omega)
+        out[:] = scores.values.T
+
+    def described(z):
+        return np.hstack([np.abs(z).mean(1), (z**4).mean(1), z.prod(2).mean(1, keepdims=True)])
+
+    return exact.z_scores((described(moved) - described(z))[None], (0, 0)).max()
+
+
+@pytest.mark.parametrize("anchored", [False, True])
+def test_scores_with_many_levels_keep_their_law(anchored):
+    assert many_levels_z(anchored) < exact.LIMIT
+
+
+@pytest.mark.slow
+def test_a_stretch_that_counts_one_gap_too_many_is_caught(monkeypatch):
+    source, spoilt = inspect.getsource(copula), {"__name__": copula.__name__}
+    exec(source.replace("change + gaps * step", "change + (gaps + 1) * step"), spoilt)
+    monkeypatch.setattr(copula, "_sweep", spoilt["_sweep"])
+    assert many_levels_z(False) > 1.5 * exact.LIMIT
+
+
+def test_continuous_columns_that_the_copula_misfits_converge():
+    """Moved one by one, these scores leave the edges an error of 0.06."""
+    cells = np.log(pg.datasets.load_sachs()[:853])
+    idata = learn(cells, likelihood="copula", draws=500, tune=200, mcse=0.5)
+    assert idata["posterior"].attrs["edge_mcse"] < 0.03
 
 
 def test_rescaling_keeps_a_gwishart_with_a_full_rate():

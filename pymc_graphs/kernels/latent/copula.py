@@ -8,8 +8,9 @@ To draw on that sphere, a column first gets an auxiliary length, ``chi(n)``. Hof
 normal draws then serve as Metropolis proposals, and the column is projected back. `_log_weight`
 is nearly flat around the sphere, so nearly all are accepted.
 
-With a mean the scores' margins are not normal, and single cells, each hemmed in by its neighbours,
-would take on the order of ``n**2`` sweeps to find their shape. `_stretch` moves them together.
+The scores' margins need not be normal: they may have a mean, or the copula may not fit. Where a
+column has many levels its cells hem each other in, and alone would take on the order of ``n**2``
+sweeps to find their shape. `_stretch` moves them together.
 """
 
 import numpy as np
@@ -20,7 +21,8 @@ from pymc_graphs.kernels.numerics.jit import Array, Indices, inner, kernel
 from pymc_graphs.kernels.numerics.linalg import cholesky, dot, inverse
 from pymc_graphs.kernels.numerics.variates import truncated_normal
 
-_STRETCHES = 8
+# Without a mean, columns with fewer levels than this need no stretches.
+_STRETCHES, _MANY_LEVELS = 8, 20
 
 
 class Scores:
@@ -90,9 +92,10 @@ def _sweep(
             _set_squares(z, rng.gamma(0.5 * n, 2.0))
         _draw_cells(rng, z, mean, omega[j, j], order[j], ends[j], anchored)
         _draw_shift(rng, z, mean, omega[j, j], anchored)
+        if len(offsets) or (n >= _MANY_LEVELS and ends[j, _MANY_LEVELS - 1]):
+            for _ in range(_STRETCHES):
+                _stretch(rng, z, mean, omega[j, j], anchored, work)
         if anchored:
-            for _ in range(_STRETCHES if len(offsets) else 0):
-                _stretch(rng, z, mean, omega[j, j], work)
             _set_squares(z, float(n))
 
 
@@ -159,14 +162,17 @@ def _draw_shift(
 
 
 @inner
-def _log_anchored(z: Array, mean: Array, precision: float) -> float:
-    """Return the log density of an anchored column that has its auxiliary length."""
-    squares = dot(z, z, len(z))
-    return precision * dot(z, mean, len(z)) * np.sqrt(len(z) / squares) - 0.5 * squares
+def _log_density(z: Array, mean: Array, precision: float, anchored: bool) -> float:
+    """Return the log density of a column. An anchored one has its auxiliary length."""
+    product, squares = dot(z, mean, len(z)), dot(z, z, len(z))
+    plain = precision * (product - 0.5 * squares)
+    return plain + _log_weight(len(z), precision, product, squares) if anchored else plain
 
 
 @inner
-def _stretch(rng: np.random.Generator, z: Array, mean: Array, precision: float, new: Array) -> None:
+def _stretch(
+    rng: np.random.Generator, z: Array, mean: Array, precision: float, anchored: bool, new: Array
+) -> None:
     """Scale the gaps between the scores of two random rows, which keeps the column's order."""
     n, gaps = len(z), 0
     first, second = z[int(n * rng.random())], z[int(n * rng.random())]
@@ -177,7 +183,8 @@ def _stretch(rng: np.random.Generator, z: Array, mean: Array, precision: float, 
     growth, middle = np.expm1(step), 0.5 * (low + high)
     for i in range(n):
         new[i] = z[i] + growth * (min(max(z[i], low), high) - middle)
-    change = _log_anchored(new, mean, precision) - _log_anchored(z, mean, precision)
+    change = _log_density(new, mean, precision, anchored)
+    change -= _log_density(z, mean, precision, anchored)
     if _accepts(rng, change + gaps * step):
         for i in range(n):
             z[i] = new[i]
