@@ -28,8 +28,8 @@ from pymc_graphs.stats.centrality import centrality
 from pymc_graphs.stats.differences import compare_graphs
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary, select_graph
 from pymc_graphs.stats.estimates import partial_correlations, predict, stein_estimate
-from pymc_graphs.stats.networks import top_graphs
 from pymc_graphs.stats.normalizer import graph_log_marginal_likelihood, gwishart_log_normalizer
+from pymc_graphs.stats.top_graphs import top_graphs
 from pymc_graphs.steps.coefficients.step import CoefficientGibbs
 from pymc_graphs.steps.methods import CovarianceGibbs, GWishartGibbs, PrecisionGibbs
 from pymc_graphs.workflows.funds import fund_alphas

@@ -27,6 +27,10 @@ class DataWarning(UserWarning):
     """The data, as given, are likely to produce a misleading network.
 
     The text names the columns or rows and a remedy, and is also kept with the result.
+
+    See Also
+    --------
+    learn_graph, ecm : Keep each finding with their result.
     """
 
 

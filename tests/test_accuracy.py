@@ -9,6 +9,8 @@ from scipy.signal import lfilter
 from support import learn
 
 import pymc_graphs as pg
+from pymc_graphs.sampling.lengths import default_budget
+from pymc_graphs.stats.accuracy import expected_edges
 from pymc_graphs.stats.diagnostics import monte_carlo_error
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -65,6 +67,17 @@ def test_any_model_goes_on_from_its_last_points(options):
     with pytest.warns(UserWarning, match="After 60 draws of each chain"):
         idata = learn(rows, mcse=1e-4, max_draws=60, **SHORT | {"draws": 10, "tune": 5}, **options)
     assert idata["posterior"].attrs["thinning"] == 5
+
+
+def test_the_default_budget_shrinks_for_dense_graphs():
+    """A sweep of the 623 mouse genes, with 21,000 edges, takes about a second."""
+    with pm.Model() as model:
+        pg.SpikeSlabPrecision("omega", 12, v0=0, pi=1)
+        idata = pg.sample(5, tune=0, chains=1, quiet=True, compute_convergence_checks=False)
+    assert expected_edges(idata) == pytest.approx(66)
+    sparse, dense = (default_budget(model, 623, {}, edges) for edges in (900, 21_000))
+    assert 1000 < dense < 2000 < 10_000 < sparse
+    assert default_budget(model, 100, {}, 800) == 50_000
 
 
 def test_learn_graph_asks_for_it_unless_draws_is_given():

@@ -1,6 +1,7 @@
 """Imports run one way, and the public API is what the reference lists."""
 
 import ast
+import re
 
 import networkx as nx
 import pytest
@@ -72,6 +73,14 @@ def test_no_import_circles():
 
 def test_every_module_has_a_layer():
     assert {layer(path.relative_to(PACKAGE).parts[0]) for path in MODULES} == set(ALLOWED)
+
+
+@pytest.mark.parametrize("name", sorted(set(pg.__all__) - {"datasets", "simulate"}))
+def test_see_also_names_the_public_api(name):
+    section = getattr(pg, name).__doc__.split("See Also")[1].split("\n\n")[0]
+    names = re.findall(r"\w+", " ".join(re.findall(r"^ *([\w, ]+) : ", section, re.M)))
+    assert names
+    assert set(names) <= set(pg.__all__) - {name}
 
 
 def test_the_reference_lists_the_public_api():

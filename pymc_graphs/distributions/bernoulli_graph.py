@@ -61,6 +61,16 @@ class BernoulliGraph(MatrixPrior):
     pi : scalar or symmetric matrix, default ``min(2 / (p - 1), 1 / 2)``
         Probability of an edge, constant or random. 0 forbids an edge and 1 forces it.
 
+    See Also
+    --------
+    GWishart : The prior on a matrix, given the graph.
+    edge_probabilities : Its posterior mean.
+
+    References
+    ----------
+    Wang, H. and Li, S. Z. (2012). Efficient Gaussian graphical model determination under G-Wishart
+    prior distributions. *Electronic Journal of Statistics* 6.
+
     Examples
     --------
     >>> with pm.Model():

@@ -57,6 +57,16 @@ class SpikeSlabCoefficients(Continuous):
     pi : tensor_like, default 0.5
         Probability of the slab. With 1 the prior is a plain normal, drawn in the same block.
 
+    See Also
+    --------
+    CoefficientGibbs : Its sampler.
+    sparse_sur : A model that uses it.
+
+    References
+    ----------
+    Wang, H. and Li, S. Z. (2012). Efficient Gaussian graphical model determination under G-Wishart
+    prior distributions. *Electronic Journal of Statistics* 6.
+
     Examples
     --------
     >>> with pm.Model():

@@ -108,6 +108,15 @@ class GaussianCopula(Distribution):
         table and the nodes in the order of ``tau``. Ranks say nothing about an intercept, so leave
         that out, and centre the covariates. Prefer `sample`, which does not store the scores.
 
+    See Also
+    --------
+    learn_graph : Builds such a model, with ``likelihood="copula"``.
+
+    References
+    ----------
+    Hoff, P. D. (2007). Extending the rank likelihood for semiparametric copula estimation. *Annals
+    of Applied Statistics* 1.
+
     Examples
     --------
     >>> answers = np.random.default_rng(0).integers(1, 6, size=(100, 4))

@@ -170,6 +170,17 @@ class GWishart(MatrixPrior):
         The prior mean of the covariance is ``D / (b - 2)`` on the graph. For data in their own
         units, use ``np.diag(data.var(axis=0))``.
 
+    See Also
+    --------
+    BernoulliGraph : A random graph for it.
+    GWishartGibbs : Its sampler.
+    gwishart_log_normalizer : The log of its constant.
+
+    References
+    ----------
+    Wang, H. and Li, S. Z. (2012). Efficient Gaussian graphical model determination under G-Wishart
+    prior distributions. *Electronic Journal of Statistics* 6.
+
     Examples
     --------
     >>> cycle = np.roll(np.eye(4), 1, axis=0) + np.roll(np.eye(4), -1, axis=0)

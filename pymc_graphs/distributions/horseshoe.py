@@ -65,6 +65,16 @@ class GraphicalHorseshoe(ShrinkagePrior):
     scale : vector, optional
         As for `SpikeSlabPrecision`.
 
+    See Also
+    --------
+    AdaptiveGraphicalLasso : Another prior that spares large entries.
+    SpikeSlabPrecision : For edge probabilities.
+
+    References
+    ----------
+    Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models.
+    *Bayesian Analysis* 10.
+
     Examples
     --------
     >>> with pm.Model():

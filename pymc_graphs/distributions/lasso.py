@@ -73,6 +73,16 @@ class GraphicalLasso(_LassoPrior):
     scale : vector, optional
         As for `SpikeSlabPrecision`.
 
+    See Also
+    --------
+    AdaptiveGraphicalLasso, GraphicalHorseshoe : These shrink large entries less.
+    SpikeSlabPrecision : For edge probabilities.
+
+    References
+    ----------
+    Wang, H. (2012). Bayesian graphical lasso models and efficient posterior computation. *Bayesian
+    Analysis* 7.
+
     Examples
     --------
     >>> with pm.Model():
@@ -87,6 +97,16 @@ class CovarianceLasso(_LassoPrior):
 
     The density and the parameters are those of `GraphicalLasso`, except that the prior applies to
     ``diag(1 / scale) @ sigma @ diag(1 / scale)``.
+
+    See Also
+    --------
+    GraphicalLasso : The same prior on a precision matrix.
+    SpikeSlabCovariance : For edge probabilities.
+
+    References
+    ----------
+    Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models.
+    *Bayesian Analysis* 10.
 
     Examples
     --------
@@ -120,6 +140,16 @@ class AdaptiveGraphicalLasso(ShrinkagePrior):
         Twice the rate of the diagonal's exponential prior.
     scale : vector, optional
         As for `SpikeSlabPrecision`.
+
+    See Also
+    --------
+    GraphicalLasso : One penalty for all entries.
+    GraphicalHorseshoe : Another prior that spares large entries.
+
+    References
+    ----------
+    Wang, H. (2012). Bayesian graphical lasso models and efficient posterior computation. *Bayesian
+    Analysis* 7.
 
     Examples
     --------

@@ -65,6 +65,10 @@ class ScatterMatrix(Distribution):
     observed : matrix
         ``Y.T @ Y``. For a sample covariance or correlation matrix, multiply it by ``n``.
 
+    See Also
+    --------
+    learn_graph : Takes a covariance or correlation matrix, with ``n``.
+
     Examples
     --------
     >>> with pm.Model():

@@ -137,6 +137,17 @@ class SpikeSlabPrecision(_SpikeSlabPrior):
         The size of each variable in the data's units, such as its standard deviation. The prior
         applies to ``diag(scale) @ omega @ diag(scale)``; ``omega`` stays in the data's units.
 
+    See Also
+    --------
+    SpikeSlabCovariance : The same prior on a covariance matrix.
+    GWishart : Another prior with edge probabilities.
+    calibrate_pi : The ``pi`` for a wanted probability of an edge.
+
+    References
+    ----------
+    Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models.
+    *Bayesian Analysis* 10.
+
     Examples
     --------
     >>> data = np.random.default_rng(0).normal(size=(50, 4))
@@ -153,6 +164,16 @@ class SpikeSlabCovariance(_SpikeSlabPrior):
 
     The density and the parameters are those of `SpikeSlabPrecision`, except that the prior applies
     to ``diag(1 / scale) @ sigma @ diag(1 / scale)``.
+
+    See Also
+    --------
+    SpikeSlabPrecision : For conditional independences.
+    CovarianceLasso : Shrinkage without edge probabilities.
+
+    References
+    ----------
+    Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models.
+    *Bayesian Analysis* 10.
 
     Examples
     --------

@@ -81,6 +81,16 @@ def ecm(
         ``data_warnings``
             The text of each `DataWarning` that the table drew.
 
+    See Also
+    --------
+    ecm_cv : Chooses ``v0``.
+    learn_graph : The whole posterior.
+
+    References
+    ----------
+    Li, Z. R. and McCormick, T. H. (2019). An expectation conditional maximization approach for
+    Gaussian graphical models. *Journal of Computational and Graphical Statistics* 28.
+
     Examples
     --------
     >>> truth = pg.simulate.precision_matrix("ar1", 4)

@@ -41,6 +41,16 @@ def ecm_path(
     ModePath
         ``modes`` holds the results of `ecm`. ``summary`` is a table by ``v0``, with ``n_edges``,
         ``log_likelihood``, ``bic`` and ``converged``. ``data_warnings`` is as in each mode.
+
+    See Also
+    --------
+    plot_path : Draws the result.
+    ecm_cv : Chooses one of the modes.
+
+    References
+    ----------
+    Li, Z. R. and McCormick, T. H. (2019). An expectation conditional maximization approach for
+    Gaussian graphical models. *Journal of Computational and Graphical Statistics* 28.
     """
     problem = _read_problem(data, options)
     grid = problem.grid(v0)
@@ -122,6 +132,16 @@ def ecm_cv(
         ``graph_standard_error`` too. ``imputed`` then comes from the mode with the best ``score``.
         Unless ``tol`` is given, the folds and the other modes are fitted only to a tolerance of
         0.005.
+
+    See Also
+    --------
+    plot_validation : Draws the criterion.
+    ecm : The mode at one ``v0``.
+
+    References
+    ----------
+    Li, Z. R. and McCormick, T. H. (2019). An expectation conditional maximization approach for
+    Gaussian graphical models. *Journal of Computational and Graphical Statistics* 28.
     """
     check_choice("criterion", criterion, ("graph", "cv", "bic"))
     problem, rng = _read_problem(data, options), np.random.default_rng(random_seed)

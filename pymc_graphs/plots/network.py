@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 
 from pymc_graphs._tables import node_groups
@@ -191,9 +192,16 @@ class _Picture:
         ax.set_aspect("equal", "box" if shared else "datalim")
         ax.set_axis_off()
         cell = ax.get_position(original=True).transformed(ax.figure.transSubfigure)
-        # A layout engine will take back the margins that the hidden axes do not need.
-        growth = 1.0 if ax.figure.figure.get_layout_engine() is None else 1.15
-        return float(np.min(growth * cell.size / (high - low)) * 72.0 / ax.figure.dpi)
+        points = float(np.min(cell.size / (high - low)) * 72.0 / ax.figure.dpi)
+        if not isinstance(ax.figure.figure.get_layout_engine(), ConstrainedLayoutEngine):
+            return points
+        # The layout will take back the margins of the hidden axes. Limits only ever widen to keep
+        # the aspect, so let the box begin in the data's shape.
+        if ax.get_subplotspec() is not None and ax.get_in_layout():
+            shape = (high - low) / ax.figure.bbox.size
+            ax.set_position(ax.get_position(original=True).shrunk_to_aspect(shape[1] / shape[0]))
+            ax.set_in_layout(True)
+        return 1.2 * points
 
 
 def _kind(graph: nx.Graph) -> tuple[Any, bool]:

@@ -12,7 +12,7 @@ from pymc_graphs.stats.batches import each_item
 from pymc_graphs.stats.trace import GraphTrace
 
 T = TypeVar("T")
-_MOST_ACROSS = 3
+_MOST_ACROSS, _LONGEST_TITLE = 3, 40
 
 
 def panels(
@@ -21,7 +21,7 @@ def panels(
     """Draw each item in its own titled axes, of about ``size`` inches, and return those."""
     count = len(items)
     if ax is None:
-        across = min(count, _MOST_ACROSS)
+        across = 2 if count == 4 else min(count, _MOST_ACROSS)
         down = -(-count // across)
         figure = plt.figure(figsize=(size[0] * across, size[1] * down), layout="constrained")
         ax = [figure.add_subplot(down, across, i + 1) for i in range(count)]
@@ -32,7 +32,7 @@ def panels(
         )
     for own, (key, item) in zip(np.ravel(ax), items.items(), strict=True):
         draw(item, own)
-        title = ", ".join(map(short, key)) if isinstance(key, tuple) else short(key)
+        title = ", ".join(map(short, key)) if isinstance(key, tuple) else short(key, _LONGEST_TITLE)
         own.set_title(title, loc="left", **text_style([title]))
     return np.asarray(ax)
 

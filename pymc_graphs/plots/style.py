@@ -21,11 +21,11 @@ def axes(ax: Axes | None, width: float, height: float) -> Axes:
     return plt.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def short(label: Any) -> str:
+def short(label: Any, longest: int = _LONGEST_LABEL) -> str:
     """Return a label as text, without its middle if it is long."""
     text = " / ".join(map(str, label)) if isinstance(label, tuple) else str(label)
-    half = _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}"
+    half = longest // 2
+    return text if len(text) <= longest else f"{text[:half]}…{text[1 - half :]}"
 
 
 @cache

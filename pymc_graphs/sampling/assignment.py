@@ -7,7 +7,8 @@ from pymc.step_methods import STEP_METHODS
 
 from pymc_graphs._pymc import assign_step_methods, instantiate_steppers
 from pymc_graphs.steps.base import GraphStep
-from pymc_graphs.steps.samplers.hyperparameters import ConjugateGibbs, is_conjugate
+from pymc_graphs.steps.hyperparameters.conjugacy import is_conjugate
+from pymc_graphs.steps.hyperparameters.step import ConjugateGibbs
 
 
 def make_steps(model: Any, step: Any, point: Any, kwargs: dict[str, Any]) -> list[Any]:

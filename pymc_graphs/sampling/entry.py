@@ -76,6 +76,11 @@ def sample(
     InferenceData or DataTree
         The posterior's attribute ``thinning`` is the number of iterations for each stored draw.
         With ``mcse``, its attribute ``edge_mcse`` is the error that was reached.
+
+    See Also
+    --------
+    learn_graph : Builds the model too.
+    edge_summary : The edges, each with its Monte Carlo error and R-hat.
     """
     model = pm.modelcontext(model)
     draws, tune = check_count("draws", draws), check_count("tune", tune, 0)

@@ -102,7 +102,8 @@ def without_scale_advice(model: Any) -> Iterator[None]:
         yield
         return
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The prior on '(omega|sigma).* swamps the")
+        own = r"(omega|sigma)(_between|_first)?(\[.*\])?"
+        warnings.filterwarnings("ignore", f"The prior on '{own}' swamps the")
         yield
 
 

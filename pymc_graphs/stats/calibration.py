@@ -36,6 +36,15 @@ def calibrate_pi(
         Length of the chain. The relative error is about ``2 / sqrt(sweeps * expected edges)``.
     random_seed : int or Generator, optional
 
+    See Also
+    --------
+    SpikeSlabPrecision : The prior that it calibrates.
+
+    References
+    ----------
+    Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models.
+    *Bayesian Analysis* 10.
+
     Examples
     --------
     >>> pg.calibrate_pi(0.1, p=20, random_seed=0) > 0.1

@@ -116,7 +116,8 @@ def centrality(
 
     See Also
     --------
-    plot_centrality, compare_graphs
+    plot_centrality : Draws the result.
+    compare_graphs : Its differences between networks.
     """
     check_choice("measure", measure, MEASURES)
     check_groups(measure, groups)

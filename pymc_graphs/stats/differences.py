@@ -64,6 +64,11 @@ def compare_graphs(
             far from its mean; it reads like a p-value, and allows for all rows of the table.
             ``differ`` is whether it is below ``1 - interval``, so ``differ.any()`` answers whether
             the networks differ at all.
+
+    See Also
+    --------
+    learn_graph : Fits several groups, with ``by``.
+    centrality : The measures of a node.
     """
     check_fraction("interval", interval)
     check_choice("measure", measure, ("edge", "network", *MEASURES))

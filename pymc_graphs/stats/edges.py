@@ -32,6 +32,11 @@ def edge_probabilities(idata: Any, var_name: str | None = None) -> xr.DataArray:
     xarray.DataArray
         A labelled symmetric p x p matrix with a zero diagonal, behind any leading dimensions.
         For coefficients, the probability of each one's slab, with the variable's own dimensions.
+
+    See Also
+    --------
+    edge_summary : The same as a table, with errors and sizes.
+    plot_inclusion : Draws the matrix.
     """
     if names_coefficients(idata, var_name):
         return CoefficientTrace(idata, str(var_name)).probabilities()
@@ -86,6 +91,16 @@ def edge_summary(
             For the lassos and the horseshoe: whether the interval excludes 0; the mean as a share
             of its value without shrinkage (Wang 2012, section 2.3), which is no probability; and
             the R-hat of the (partial) correlation.
+
+    See Also
+    --------
+    select_graph : One graph from this table.
+    plot_edge_intervals : Draws its first rows.
+
+    References
+    ----------
+    Wang, H. (2012). Bayesian graphical lasso models and efficient posterior computation. *Bayesian
+    Analysis* 7.
     """
     if isinstance(bayes_factor, bool) or not 1 <= bayes_factor < np.inf:
         raise ValueError(f"bayes_factor must be a number of at least 1; got {bayes_factor!r}.")
@@ -191,6 +206,11 @@ def select_graph(
         With every node. Each edge carries its row of `edge_summary`, less the Bayes factor.
         For a batch, a dictionary of such graphs by their labels on the leading dimensions.
         A square matrix of coefficients gives a ``networkx.DiGraph``, from row to column.
+
+    See Also
+    --------
+    plot_graph : Draws it.
+    edge_summary : All pairs, selected or not.
     """
     check_fraction("threshold", threshold)
     if fdr is not None and (rule not in (None, "probability") or threshold != 0.5):

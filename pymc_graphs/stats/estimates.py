@@ -32,6 +32,10 @@ def partial_correlations(idata: Any, var_name: str | None = None) -> xr.DataArra
     var_name : str, optional
         Needed only where the trace holds several matrices.
 
+    See Also
+    --------
+    edge_summary : Their means and intervals.
+
     Examples
     --------
     >>> rho = pg.partial_correlations(idata)  # doctest: +SKIP
@@ -62,6 +66,15 @@ def stein_estimate(idata: Any, var_name: str | None = None, *, nu: Any = None) -
         Needed only where the trace holds several matrices.
     nu : str or float, optional
         As for `predict`.
+
+    See Also
+    --------
+    predict : Some columns from the others.
+
+    References
+    ----------
+    Wang, H. (2012). Bayesian graphical lasso models and efficient posterior computation. *Bayesian
+    Analysis* 7.
     """
     return each_array(sampled_traces(idata, var_name), lambda trace: _stein_estimate(trace, nu))
 
@@ -125,6 +138,11 @@ def predict(
     pandas.DataFrame
         ``row``, ``column``, ``mean``, ``lower`` and ``upper`` for each predicted cell. A batch
         predicts every row under each of its matrices, and a first column says which.
+
+    See Also
+    --------
+    stein_estimate : The covariance matrix.
+    ecm : Imputes without intervals.
     """
     check_fraction("interval", interval)
     traces, options = sampled_traces(idata, var_name), (read_cells(data), mean, nu, interval)

@@ -49,6 +49,18 @@ def gwishart_log_normalizer(
     value, standard_error : float
         A named tuple. The error is 0 for a closed form, and NaN for Laplace's approximation.
 
+    See Also
+    --------
+    graph_log_marginal_likelihood : A ratio of two such constants.
+
+    References
+    ----------
+    Atay-Kayis, A. and Massam, H. (2005). A Monte Carlo method for computing the marginal likelihood
+    in nondecomposable Gaussian graphical models. *Biometrika* 92.
+
+    Wang, H. and Li, S. Z. (2012). Efficient Gaussian graphical model determination under G-Wishart
+    prior distributions. *Electronic Journal of Statistics* 6.
+
     Examples
     --------
     >>> round(pg.gwishart_log_normalizer(np.zeros((2, 2))).value, 4)  # log(2 pi)
@@ -85,6 +97,16 @@ def graph_log_marginal_likelihood(
     -------
     value, standard_error : float
         A named tuple.
+
+    See Also
+    --------
+    gwishart_log_normalizer : Each of its two constants.
+    top_graphs : The likeliest graphs, by sampling.
+
+    References
+    ----------
+    Wang, H. and Li, S. Z. (2012). Efficient Gaussian graphical model determination under G-Wishart
+    prior distributions. *Electronic Journal of Statistics* 6.
     """
     labels = first_labels([graph, S, D])
     prior, scatter = _law(graph, b, D, labels), np.asarray(align("S", S, labels), dtype=float)

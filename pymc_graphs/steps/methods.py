@@ -67,6 +67,18 @@ class PrecisionGibbs(_ShrinkageGibbs):
     sweeps : int, default 1
         Sweeps over all columns for each draw.
 
+    See Also
+    --------
+    CovarianceGibbs, GWishartGibbs : The steps for the other matrix priors.
+
+    References
+    ----------
+    Wang, H. (2012). Bayesian graphical lasso models and efficient posterior computation. *Bayesian
+    Analysis* 7.
+
+    Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models.
+    *Bayesian Analysis* 10.
+
     Examples
     --------
     >>> with pm.Model():
@@ -83,6 +95,15 @@ class CovarianceGibbs(_ShrinkageGibbs):
 
     ``pm.sample`` picks it without being asked. The parameters and the sampler statistics are those
     of `PrecisionGibbs`.
+
+    See Also
+    --------
+    PrecisionGibbs : Has the same parameters.
+
+    References
+    ----------
+    Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models.
+    *Bayesian Analysis* 10.
     """
 
     name = "covariance_gibbs"
@@ -113,6 +134,19 @@ class GWishartGibbs(GraphStep):
     method : {"auto", "column", "edgewise", "clique"}
         The update on a known graph: column by column, or the block Gibbs sampler of Wang and Li
         (2012) over edges or maximal cliques. ``"auto"`` draws exactly on a decomposable graph.
+
+    See Also
+    --------
+    GWishart, BernoulliGraph : What it samples.
+
+    References
+    ----------
+    Wang, H. and Li, S. Z. (2012). Efficient Gaussian graphical model determination under G-Wishart
+    prior distributions. *Electronic Journal of Statistics* 6.
+
+    Mohammadi, R., Massam, H. and Letac, G. (2023). Accelerating Bayesian structure learning in
+    sparse Gaussian graphical models. *Journal of the American Statistical Association*.
+    doi:10.1080/01621459.2021.1996377.
 
     Examples
     --------

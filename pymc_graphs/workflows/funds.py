@@ -59,6 +59,15 @@ def fund_alphas(
         standard error or posterior standard deviation; the ``probability`` of a real alpha; the
         ``r_hat`` of the sparse alpha; and the ``error`` of a failed fit. Its
         ``attrs["data_warnings"]`` holds the text of each `DataWarning`, one to a line.
+
+    See Also
+    --------
+    sparse_sur : The model of one fund.
+
+    References
+    ----------
+    Wang, H. and Li, S. Z. (2012). Efficient Gaussian graphical model determination under G-Wishart
+    prior distributions. *Electronic Journal of Statistics* 6.
     """
     tables = [read_cells(*named) for named in ((funds, "funds"), (passive, "passive"), (X, "X"))]
     if not same_rows([table.index for table in tables]):

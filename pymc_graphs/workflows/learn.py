@@ -36,6 +36,10 @@ def graph_model(
     The parameters are those of `learn_graph`. The observed table is ``y``, with the dimensions
     ``row`` and ``node``. Sample with `sample`, whose steps suit the hyperpriors better than NUTS.
 
+    See Also
+    --------
+    learn_graph : Builds this model and samples it.
+
     Examples
     --------
     >>> cells = np.log(pg.datasets.load_sachs())[:850]
@@ -115,6 +119,8 @@ def learn_graph(
     See Also
     --------
     graph_model : The same model, before it is sampled.
+    edge_summary, plot_graph : Read the result.
+    ecm_cv : One estimate, without sampling.
 
     Examples
     --------

@@ -58,6 +58,16 @@ def rolling_graphs(
         (NaN for a column that sat out), ``n_edges`` above 0.5 for each kind, ``n_common`` to all
         kinds, ``n_nodes``, the largest ``r_hat`` of an edge, and the ``error`` of a failed window.
         The attribute ``data_warnings`` holds the text of each `DataWarning`, one to a line.
+
+    See Also
+    --------
+    plot_rolling : Draws the result.
+    learn_graph : The fit in each window.
+
+    References
+    ----------
+    Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models.
+    *Bayesian Analysis* 10.
     """
     kinds = [kinds] if isinstance(kinds, str) else list(kinds)
     prior, likelihood = options.get("prior", "spike_slab"), options.get("likelihood", "normal")

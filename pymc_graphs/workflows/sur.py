@@ -59,6 +59,15 @@ def sparse_sur(
         ``alpha_probability``, whose posterior mean is the probability that an alpha is real. Its
         attribute ``data_warnings`` holds the text of each `DataWarning`.
 
+    See Also
+    --------
+    fund_alphas : Fits this model for many funds.
+
+    References
+    ----------
+    Wang, H. and Li, S. Z. (2012). Efficient Gaussian graphical model determination under G-Wishart
+    prior distributions. *Electronic Journal of Statistics* 6.
+
     Examples
     --------
     >>> returns = 4 * np.random.default_rng(0).normal(size=(120, 4))

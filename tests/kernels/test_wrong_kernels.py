@@ -9,21 +9,25 @@ from steps import (
     test_copula,
     test_hand_written,
     test_latent_rows,
+    test_point_mass,
     test_precision_gibbs,
     test_regression,
 )
 from steps.test_latent_rows import GAPPY, HEAVY
 
-from pymc_graphs.kernels.columns import chain
+from pymc_graphs.kernels.columns import chain, covariance
 from pymc_graphs.kernels.gwishart import chain as gwishart_chain
-from pymc_graphs.kernels.latent import copula, missing
+from pymc_graphs.kernels.latent import copula, kronecker, missing
+from pymc_graphs.steps.coefficients import general
+from pymc_graphs.steps.hyperparameters import step as hyperparameters
 from pymc_graphs.steps.likelihoods import latent_rows
-from pymc_graphs.steps.samplers import gwishart, hyperparameters
+from pymc_graphs.steps.samplers import gwishart
 
 pytestmark = [
     pytest.mark.slow,
     pytest.mark.usefixtures("interpreted"),
     pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+    pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning"),
 ]
 
 # The exact test, and the function of which one argument is spoilt.
@@ -59,6 +63,20 @@ FAULTS = {
     "the slab's variance counts two edges too many": (
         lambda: test_known_truths.test_the_slab_variance_against_importance_sampling(0.5),
         (hyperparameters, "gamma_below", 1, lambda shape: shape + 1.0),
+    ),
+    "a covariance with a point mass counts a row too many": (
+        lambda: test_point_mass.test_any_likelihood_against_importance_sampling(
+            "rows", "covariance"
+        ),
+        (covariance, "sweep", 3, lambda n: n + 1.0),
+    ),
+    "coefficients leave a point mass too readily": (
+        lambda: test_point_mass.test_coefficients_against_enumeration("normal"),
+        (kronecker, "draw_block", 4, lambda own: own._replace(log_odds=own.log_odds + 0.5)),
+    ),
+    "logistic ones do": (
+        lambda: test_point_mass.test_coefficients_against_enumeration("logistic"),
+        (general, "draw_block", 4, lambda own: own._replace(log_odds=own.log_odds + 0.5)),
     ),
     "the pair move counts a row too many": (
         lambda: test_precision_gibbs.test_the_move_for_tight_pairs(1),

@@ -61,7 +61,7 @@ def test_plot_shows_sign_strength_and_literal_labels(fitted):
     weaker, stronger = ax.collections[0].get_linewidths()
     assert weaker < stronger
     assert len({tuple(colour[:3]) for colour in ax.collections[0].get_colors()}) == 2
-    assert [text.get_text() for text in ax.texts] == NAMES
+    assert [text.get_text().replace("\n", " ") for text in ax.texts] == NAMES
     assert pg.plot_graph(fitted[1], ax=ax) is ax
     with pytest.raises(ValueError, match="groups must give a group for each of the 5"):
         pg.plot_graph(fitted[1], groups=[1, 2])

@@ -15,9 +15,9 @@ from support import COVARIANCE, MILD_ROWS, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.kernels.latent import copula
+from pymc_graphs.steps.hyperparameters import step as hyperparameters
 from pymc_graphs.steps.latent_layer import effects
 from pymc_graphs.steps.latent_layer.finding import find_layers
-from pymc_graphs.steps.samplers import hyperparameters
 
 pytestmark = [
     pytest.mark.usefixtures("interpreted"),

@@ -54,6 +54,11 @@ def test_enumeration_tells_the_exchange_step_from_the_closed_form():
     assert four_node_z(case, sweeps=3, normalizer="approximate") > exact.LIMIT
 
 
+def test_enumeration_with_a_thinned_auxiliary_chain():
+    rate = np.diag([20.0, 10, 40, 20])
+    assert four_node_z([(20, rate, 30, 5 * CYCLE_SCATTER)], draws=4000) < exact.LIMIT
+
+
 def test_shared_graph_with_forced_and_forbidden_edges():
     matrices = [(3, np.diag([1.0, 2, 3, 1]), 6, CYCLE_SCATTER), (5, FAR, 2, np.eye(4))]
     assert four_node_z(matrices, pi=(1, 0.3, 0.7, 0.6, 0, 0.5)) < exact.LIMIT
@@ -100,6 +105,18 @@ def test_prior_inclusion_without_data(normalizer, expected):
         pg.GWishart("omega", pg.BernoulliGraph("graph", 20, 0.3))
         idata = sample(400, tune=30, gwishart_gibbs={"normalizer": normalizer})
     assert pg.edge_summary(idata)["probability"].mean() == pytest.approx(expected, abs=0.005)
+
+
+@pytest.mark.slow
+def test_a_thinned_auxiliary_chain_still_removes_the_bias():
+    found = {}
+    for normalizer in ("exchange", "approximate"):
+        with pm.Model():
+            pg.GWishart("omega", pg.BernoulliGraph("graph", 30, 0.5), b=20)
+            idata = sample(1000, tune=30, gwishart_gibbs={"normalizer": normalizer})
+        shares = values(idata, "graph_n_edges", "sample_stats")[..., None] / 435
+        found[normalizer] = exact.z_scores(shares, (0.5, 0)).max()
+    assert found["exchange"] < exact.LIMIT < found["approximate"]
 
 
 @pytest.mark.slow

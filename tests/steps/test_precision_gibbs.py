@@ -186,3 +186,14 @@ def test_extreme_shapes(method, n, p):
         draws = values(sample(step=pg.PrecisionGibbs([omega], method)), "omega")
     assert np.array_equal(draws, draws.swapaxes(-1, -2))
     assert np.linalg.eigvalsh(draws).min() > 0
+
+
+@pytest.mark.slow
+def test_the_size_of_the_tilt_that_the_manual_gives():
+    pi = np.random.default_rng(1).uniform(0, 0.4, (60_000, 1))
+    expected = exact.weighted_mean(pi[exact.spike_slab_prior(len(pi), 20, 0.02, 0.4, pi)[2]])
+    with pm.Model():
+        pg.SpikeSlabPrecision("omega", 20, v1=0.4, pi=pm.Beta("pi", 1, 1))
+        idata = pg.sample(4000, chains=1, random_seed=1, quiet=True, var_names=["pi"])
+    exact.assert_matches(values(idata, "pi")[..., None], expected)
+    assert expected[0] == pytest.approx(0.055, abs=0.005)

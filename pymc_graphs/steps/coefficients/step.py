@@ -171,6 +171,10 @@ class CoefficientGibbs(GraphStep):
         By default all that it suits.
     sweeps : int, default 1
         Passes over the coefficients for each draw.
+
+    See Also
+    --------
+    SpikeSlabCoefficients : What it samples.
     """
 
     name = "coefficient_gibbs"

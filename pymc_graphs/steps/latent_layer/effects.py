@@ -149,16 +149,11 @@ class EffectsTerm(LatentTerm):
     def draw(self, rng: np.random.Generator, precision: Array) -> Statistics:
         values, shape = self._values, self._rows.shape
         self._evidence = self._evidence or self._gather(rng)
-        law = RowLaw(
-            np.array(precision.reshape(-1, self.p, self.p), order="C"),
-            np.array(np.broadcast_to(values.get("index", 0), shape[:-1]), np.int64),
-            np.array(np.broadcast_to(self.scales(values), shape), order="C"),
-        )
+        stack = np.array(precision.reshape(-1, self.p, self.p), order="C")
+        law = RowLaw(stack, *self._row_frames(values, shape))
         old = np.ascontiguousarray(values["data"] - values["mean"])
         self._rows = draw_rows(rng, old, law, *self._evidence)
-        rows = self._rows * law.scales
-        parts = ((index, rows[members]) for index, members in self._groups(values, shape[:-1]))
-        return self._collect((index, len(part), part.T @ part) for index, part in parts)
+        return self._scatter(self._rows * law.scales, self._groups(values, shape[:-1]))
 
     def store(self, point: Point, matrix: Array) -> None:
         point[self.name] = np.array(self._rows + self._values["mean"], point[self.name].dtype)

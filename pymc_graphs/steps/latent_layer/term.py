@@ -84,11 +84,8 @@ class LayerTerm(LatentTerm):
 
     def _take(self, values: Point) -> None:
         self._given = [np.array(values[f"given {v.name}"], v.dtype) for v in self.layer.given]
-        shape = self.layer.shape
-        self._factors = np.array(np.broadcast_to(self.scales(values), shape).reshape(-1, self.p))
-        self._members = list(self._groups(values, shape[:-1]))
-        owners = np.broadcast_to(values.get("index", 0), shape[:-1])
-        self._owners = np.array(owners.ravel(), np.int64)
+        self._owners, self._factors = self._row_frames(values, self.layer.shape)
+        self._members = list(self._groups(values, self.layer.shape[:-1]))
         self._densities: Array | None = None
 
     def _law(self, precision: Array) -> cells.RowLaw:
@@ -97,9 +94,7 @@ class LayerTerm(LatentTerm):
 
     @property
     def current(self) -> Statistics:
-        rows = self._rows * self._factors
-        parts = ((index, rows[members]) for index, members in self._members)
-        return self._collect((index, len(part), part.T @ part) for index, part in parts)
+        return self._scatter(self._rows * self._factors, self._members)
 
     def start(self, rng: np.random.Generator, values: Point) -> Statistics:
         """Spread out rows that stand at their mean, where PyMC starts them."""

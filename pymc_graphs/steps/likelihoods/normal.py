@@ -70,9 +70,7 @@ class NormalTerm(Term):
             scatter = scatter + n * np.outer(centre - mean, centre - mean)
             return np.array(float(n)), scatter * np.outer(scales, scales)
         rows = self._residuals(values)
-        flat = rows.reshape(-1, self.p)
-        parts = ((i, flat[members]) for i, members in self._groups(values, rows.shape[:-1]))
-        return self._collect((i, len(part), part.T @ part) for i, part in parts)
+        return self._scatter(rows.reshape(-1, self.p), self._groups(values, rows.shape[:-1]))
 
     def data_statistics(self, values: Point, any_scale: bool) -> Statistics | None:
         if self._unknown(any_scale) - {"mean", "nu", "missing"}:

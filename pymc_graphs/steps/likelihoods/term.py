@@ -4,14 +4,14 @@ A term contributes ``n/2 log|K| - tr(S K)/2`` to the log density, where ``K`` is
 matrix if that is a precision, and its inverse if it is a covariance.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from pymc_graphs._checks import check_finite, check_scatter
 from pymc_graphs._symbolic import Tensor
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.numerics.jit import Array, Indices
 from pymc_graphs.steps.inputs import Inputs, Point
 from pymc_graphs.steps.likelihoods.forms import Form, node_scales
 
@@ -126,6 +126,17 @@ class Term:
         for owner in np.unique(owners[owners >= 0]):
             index = tuple(map(int, np.unravel_index(owner, self.batch)))
             yield index, np.flatnonzero(owners == owner)
+
+    def _scatter(self, rows: Array, groups: Iterable[tuple[Index, Any]]) -> Statistics:
+        """Return the statistics of flat rows, which `_groups` has shared out."""
+        parts = ((index, rows[members]) for index, members in groups)
+        return self._collect((index, len(part), part.T @ part) for index, part in parts)
+
+    def _row_frames(self, values: Point, shape: tuple[int, ...]) -> tuple[Indices, Array]:
+        """Return which matrix each row of a table of this shape uses, and its flat `scales`."""
+        owners = np.broadcast_to(values.get("index", 0), shape[:-1]).ravel()
+        factors = np.broadcast_to(self.scales(values), shape).reshape(-1, self.p)
+        return np.array(owners, np.int64), np.array(factors, order="C")
 
     def _collect(self, parts: Any) -> Statistics:
         """Lay out ``(index, n, S)`` for some matrices as statistics for all."""

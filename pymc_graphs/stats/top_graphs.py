@@ -28,6 +28,10 @@ def top_graphs(idata: Any, var_name: str | None = None, *, count: int = 5) -> pd
     -------
     pandas.DataFrame
         ``probability``, its Monte Carlo error ``mcse``, ``n_edges``, and the list of ``edges``.
+
+    See Also
+    --------
+    select_graph : One graph, from the edges' probabilities.
     """
     return each_table(sampled_traces(idata, var_name), lambda trace: _top_graphs(trace, count))
 

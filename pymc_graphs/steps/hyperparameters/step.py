@@ -1,132 +1,44 @@
-"""Conjugate updates of ``pi``, ``lam`` and ``v1**2``, which `pymc_graphs.sample` uses."""
+"""The step that draws conjugate hyperparameters."""
 
 from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
-import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.distributions import transforms
 from pytensor.graph.replace import graph_replace
-from pytensor.tensor.random.basic import BetaRV, GammaRV, InvGammaRV
 from scipy.special import expit
 
-from pymc_graphs._pymc import IntervalTransform, TruncatedRV
+from pymc_graphs._pymc import TruncatedRV
 from pymc_graphs._symbolic import (
     Tensor,
     dependents,
     evaluate,
-    is_constant,
-    is_random,
-    moved_inputs,
-    scalar_op,
-    unwrap,
-    value_ancestors,
 )
-from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
 from pymc_graphs.distributions.lasso import LassoRV
-from pymc_graphs.distributions.shrinkage import ShrinkageRV
-from pymc_graphs.distributions.spike_slab import SpikeSlabRV
-from pymc_graphs.distributions.transforms import PositiveDefinite
 from pymc_graphs.kernels.latent.regression import slab_probability
 from pymc_graphs.kernels.numerics.jit import Array, Indices
 from pymc_graphs.kernels.numerics.packing import unpack
 from pymc_graphs.kernels.numerics.variates import gamma_below
 from pymc_graphs.steps.base import GraphStep, Stats, Updater
+from pymc_graphs.steps.hyperparameters.conjugacy import RULES, hyperprior, named_parameters
 from pymc_graphs.steps.inputs import Inputs, Point, by_index
 
-# For each hyperprior: the parameter that it is conjugate for, in which priors, and its transform.
-_RULES = {
-    BetaRV: ("pi", (SpikeSlabRV, BernoulliGraphRV, SpikeSlabCoefficientsRV), transforms.logodds),
-    GammaRV: ("lam", (ShrinkageRV,), transforms.log),
-    InvGammaRV: ("v1", (SpikeSlabRV,), transforms.log),
-}
 _NEEDED = {"pi": ("v0", "v1", "scale"), "v1": ("v0", "pi", "scale"), "lam": ("scale",)}
 # Beyond these log odds a probability would round to 0 or 1, where PyMC's logp can be infinite.
 _MOST_LOG_ODDS = 30.0
 
 
-def _square(tensor: Tensor) -> Tensor | None:
-    """Return ``x`` if the tensor is written as the square root of ``x``."""
-    if (op := scalar_op(tensor)) is None:
-        return None
-    inputs = tensor.owner.inputs
-    halved = (
-        isinstance(op, ps.Pow) and is_constant(inputs[1]) and np.all(evaluate(inputs[1]) == 0.5)
-    )
-    return unwrap(inputs[0]) if halved or isinstance(op, ps.Sqrt) else None
-
-
-def _arranges(tensor: Tensor, rv: Tensor) -> bool:
-    """Tell whether each entry of a tensor is a constant, or a copy of an entry of ``rv``."""
-    if (tensor := unwrap(tensor)) is rv or is_constant(tensor):
-        return True
-    moved = moved_inputs(tensor.owner) if tensor.owner else []
-    return bool(moved) and all(
-        _arranges(source, rv) if i in moved else not is_random(source)
-        for i, source in enumerate(tensor.owner.inputs)
-    )
-
-
-def _parameters(child: Tensor) -> dict[str, Tensor]:
-    op = child.owner.op
-    return dict(zip(op.parameters, op.dist_params(child.owner), strict=True))
-
-
-def _hyperprior(rv: Tensor) -> tuple[Any, list[Tensor]]:
-    """Return the type of a variable's law and its parameters.
-
-    An inverse Gamma law may be cut off below, and has that bound as a third parameter.
-    """
-    op, inputs = rv.owner.op, rv.owner.inputs
-    if isinstance(op, TruncatedRV) and isinstance(op.base_rv_op, InvGammaRV):
-        lower, upper = inputs[4:6]
-        if is_constant(lower) and is_constant(upper) and np.all(evaluate(upper) == np.inf):
-            return InvGammaRV, inputs[2:5]
-    return type(op), inputs[2:]
-
-
-def is_conjugate(model: Any, rv: Tensor) -> bool:
-    """Tell whether a variable with fixed parameters serves only as ``pi``, ``lam`` or ``v1**2``.
-
-    The last two must be scalars. The entries of a ``pi`` may be spread over the edges in any way.
-    """
-    law, parameters = _hyperprior(rv)
-    if law not in _RULES or (rv.ndim and law is not BetaRV) or any(map(is_random, parameters)):
-        return False
-    role, families, transform = _RULES[law]
-    children = dependents(model, rv)
-    for child in children:
-        if child not in model.free_RVs or not isinstance(child.owner.op, families):
-            return False
-        others = _parameters(child)
-        use = unwrap(others.pop(role))
-        use = _square(use) if role == "v1" else use
-        direct = _arranges(use, rv) if role == "pi" else use is rv
-        if not direct or rv in value_ancestors(others.values(), model.basic_RVs):
-            return False
-        if not isinstance(model.rvs_to_transforms[child], PositiveDefinite | None):
-            return False
-    own = model.rvs_to_transforms[rv]
-    if isinstance(rv.owner.op, TruncatedRV):  # the point must hold log(value - lower)
-        shifted = own and own.backward(pt.constant(0.0), *rv.owner.inputs) - parameters[2]
-        return bool(
-            children and isinstance(own, IntervalTransform) and np.isclose(evaluate(shifted), 1)
-        )
-    return bool(children) and type(own) is type(transform)
-
-
 class _HyperUpdater(Updater):
     def __init__(self, model: Any, rv: Tensor, compile_kwargs: dict[str, Any] | None) -> None:
         self.name, self.variables, self._key = rv.name, [rv], model.rvs_to_values[rv].name
-        law, parameters = _hyperprior(rv)
-        self._role, self.stats = _RULES[law][0], {}
+        law, parameters = hyperprior(rv)
+        self._role, self.stats = RULES[law][0], {}
         self._prior = [evaluate(value).astype(float) for value in parameters]
         self._children = []
         for child in dependents(model, rv):
-            others = _parameters(child)
+            others = named_parameters(child)
             wanted = {key: others[key] for key in _NEEDED[self._role] if key in others}
             if self._role == "pi":  # its own entries show as -1, -2, ...
                 shape = tuple(evaluate(rv.shape))
@@ -223,7 +135,7 @@ class ConjugateGibbs(GraphStep):
 
     @classmethod
     def _suits(cls, op: Any) -> bool:
-        return type(op) in _RULES or isinstance(op, TruncatedRV)
+        return type(op) in RULES or isinstance(op, TruncatedRV)
 
     def _make_updaters(
         self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
