@@ -24,7 +24,16 @@ def _stocks():
     return ndtri((rankdata(returns, axis=0) - 0.5) / len(returns))
 
 
+def _weak():
+    """The random graph's edges, as partial correlations of 0.15 to 0.3."""
+    rng = np.random.default_rng(0)
+    edges = np.triu(np.sign(pg.simulate.precision_matrix("random", 100, random_seed=0)), 1)
+    upper = edges * rng.uniform(0.15, 0.3, edges.shape)
+    return pg.simulate.normal_data(np.eye(100) + upper + upper.T, 200, random_seed=rng)
+
+
 TABLES = {
+    "Weak random graph": _weak,
     "Random graph": lambda: dataset("random", 100),
     "bfi": lambda: reference_data("bfi.csv", index_col=0).iloc[:, :25].dropna().to_numpy(),
     "100 stocks": _stocks,
@@ -33,6 +42,7 @@ TABLES = {
 }
 # For each table: the peer's iterations, and ours. Each chain then takes 5 to 20 seconds.
 LENGTHS = {
+    "Weak random graph": (350, 5000),
     "Random graph": (350, 5000),
     "bfi": (2500, 32_000),
     "100 stocks": (170, 4000),

@@ -1,16 +1,21 @@
-"""Which series move together within a period, and which lead others?
+"""
+Which series move together, and which lead?
+===========================================
 
 In a graphical vector autoregression each row is a sparse regression on the row before, and the
-errors have a graph of their own. By default six simulated series pass shocks along a ring.
+errors have a graph of their own.
+
+By default six simulated series get shocks in two clusters, and pass them along a ring. The model
+tells the two networks apart. ``learn_graph(table, time=...)`` builds such a model, and this script
+writes it out.
 """
 
 import sys
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
-from common import make_parser, save
+from common import make_parser, sampling, save
 from csv_files import add_csv_options, read_csv
 
 import pymc_graphs as pg
@@ -59,17 +64,15 @@ def main():
         lagged = pg.SpikeSlabCoefficients("lagged", 0.005, 0.3, pi=0.2, dims=dims)
         omega = pg.GWishart("omega", pg.BernoulliGraph("graph", pi=0.2, dims=dims))
         pm.MvNormal("y", intercept + before @ lagged, tau=omega, observed=after)
-        draws = 30 if options.quick else 1000
-        idata = pg.sample(draws, tune=draws // 2, random_seed=1)
+        idata = pg.sample(**sampling(30 if options.quick else 1000))
 
-    print(pg.edge_summary(idata, "lagged").head(15).round(2).to_string(index=False))
-    _, axes = plt.subplots(1, 2, figsize=(12, 6), layout="constrained")
+    shown = ["source", "target", "probability", "coefficient", "lower", "upper"]
+    print(pg.edge_summary(idata, "lagged")[shown].head(15).round(2).to_string(index=False))
     titles = {"omega": "Within a period", "lagged": "From one period to the next"}
-    for ax, (name, title) in zip(axes, titles.items(), strict=True):
-        graph = pg.select_graph(idata, name)
+    graphs = {title: pg.select_graph(idata, name) for name, title in titles.items()}
+    for title, graph in graphs.items():
         print(f"{title}: {graph.number_of_edges()} edges")
-        pg.plot_graph(graph, ax=ax).set_title(title)
-    save(ax, options.output, "autoregression.png")
+    save(pg.plot_graph(graphs), options.output, "autoregression.png")
 
 
 if __name__ == "__main__":

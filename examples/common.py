@@ -4,20 +4,30 @@ import argparse
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 
 def make_parser(description):
-    parser = argparse.ArgumentParser(description=description)
+    style = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(description=description, formatter_class=style)
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for results")
     parser.add_argument("--quick", action="store_true", help="a short run, to check the set-up")
     return parser
 
 
+def sampling(draws=None):
+    """Return options for sampling: a seed, and progress only where a terminal can show it."""
+    lengths = {} if draws is None else {"draws": draws, "tune": draws // 2}
+    watched = sys.stdout.isatty()
+    return lengths | {"random_seed": 1, "progressbar": watched, "quiet": not watched}
+
+
 def save(ax, folder, name):
+    """Save the figure of some axes, or of an array of them."""
     folder.mkdir(parents=True, exist_ok=True)
-    ax.figure.savefig(folder / name, dpi=130)
-    print(f"Saved {folder / name}")
+    np.ravel(ax)[0].figure.savefig(folder / name, dpi=130)
+    print(f"Saved {name} in {folder}")
 
 
 def french_returns():

@@ -1,9 +1,17 @@
-"""Let a logistic regression on the distance between simulated sites set the edge probabilities."""
+"""
+Are nearby sites more likely to be linked?
+==========================================
+
+The prior probability of an edge can be a model of its own. Here it is a logistic regression on the
+distance between 25 simulated sites, and is learned together with the network.
+
+They are: the slope is clearly negative, and within its error of the value that made the data.
+"""
 
 import networkx as nx
 import numpy as np
 import pymc as pm
-from common import make_parser, save
+from common import make_parser, sampling, save
 from scipy.spatial.distance import cdist
 from scipy.special import expit
 
@@ -24,8 +32,7 @@ def main():
         graph = pg.BernoulliGraph("graph", p, pi=pm.math.sigmoid(intercept + slope * distance))
         omega = pg.GWishart("omega", graph, D=np.diag(data.var(axis=0)))
         pm.MvNormal("y", tau=omega, observed=data)
-        draws = 20 if options.quick else 1000
-        idata = pg.sample(draws, tune=draws, random_seed=1)
+        idata = pg.sample(**sampling(40 if options.quick else 1000))
 
     for name, value in (("intercept", 2), ("slope", -12)):
         found = idata["posterior"][name]

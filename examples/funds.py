@@ -1,7 +1,18 @@
-"""Estimate fund alphas by OLS, SUR and sparse SUR, as in table 2 of Wang and Li (2012).
+"""
+Does a young fund beat the market?
+==================================
 
-Without files, sorted portfolios cut to their last 60 months stand in for funds. Your own files hold
-monthly returns as decimals, and a column of months.
+Five years of returns say little about a fund's alpha. But the fund moves with passive assets whose
+alphas are known from decades, and a model of them together carries that knowledge over. This is
+the study of Wang and Li (2012, table 2), with three estimates: least squares (OLS), seemingly
+unrelated regressions (SUR), and SUR with a learned graph and a spike on the alphas.
+
+Without files, 18 sorted portfolios cut to their last 60 months stand in for funds, so their full
+history can judge the estimates. OLS shows no portfolio to beat the market, and SUR shows two. Both
+joint models come closer to the full history than OLS does. The full SUR is closest, because these
+alphas are real and the spike pulls them towards zero. Raise ``--draws`` where ``r_hat`` is above 1.05.
+
+Your own files hold monthly returns as decimals, and a column of months.
 """
 
 import re
@@ -10,7 +21,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import INDUSTRIES, french_returns, make_parser, save
+from common import INDUSTRIES, french_returns, make_parser, sampling, save
 from csv_files import add_csv_options, read_csv, write_csv
 
 import pymc_graphs as pg
@@ -59,21 +70,23 @@ def from_files(options):
     return funds.reindex(factors.index).sub(factors["RF"], axis=0), passive, factors["MktRF"]
 
 
-def forest_plot(table):
+def forest_plot(table, truth):
     _, ax = plt.subplots(figsize=(6.5, 1.5 + 0.4 * len(table)), layout="constrained")
     places = np.arange(len(table))
-    for shift, key, label in (
-        (-0.22, "ols", "OLS"),
-        (0, "sur", "SUR"),
-        (0.22, "sparse_sur", "sparse SUR"),
+    for shift, key, label, marker in (
+        (-0.22, "ols", "OLS", "o"),
+        (0, "sur", "SUR", "s"),
+        (0.22, "sparse_sur", "sparse SUR", "^"),
     ):
         ax.errorbar(
-            table[key], places + shift, xerr=2 * table[f"{key}_se"], fmt="o", ms=3, label=label
+            table[key], places + shift, xerr=2 * table[f"{key}_se"], fmt=marker, ms=3.5, label=label
         )
+    if truth is not None:
+        ax.plot(truth, places, "k|", ms=16, mew=1.5, label="full history", zorder=3)
     ax.axvline(0, color="grey", lw=0.8)
     ax.set_yticks(places, table.index, parse_math=False)
     ax.set(xlabel="alpha, % a month, with two standard errors", ylim=(len(table), -1))
-    ax.legend(frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
+    ax.legend(frameon=False, ncols=4, loc="lower right", bbox_to_anchor=(1, 1))
     return ax
 
 
@@ -105,21 +118,21 @@ def main():
     if options.quick:
         funds, passive, draws = funds.iloc[:, :2], passive.iloc[:, :3], 20
     runs = {"draws": draws, "tune": draws // 4, "random_seed": 1}
+    runs["progressbar"] = sampling()["progressbar"]
     table = pg.fund_alphas(funds, passive, market, n_jobs=1 if options.quick else -1, **runs)
     print(table.round(3).to_string())
 
-    if not options.funds:
-        truth = np.polyfit(market, whole[funds.columns], 1)[1]
+    truth = None if options.funds else np.polyfit(market, whole[funds.columns], 1)[1]
+    if truth is not None:
         distance = np.sqrt((table[["ols", "sur", "sparse_sur"]].sub(truth, axis=0) ** 2).mean())
         print("\nRoot mean square distance from the full-history alpha:")
         print(distance.round(3).to_string())
-    save(forest_plot(table), options.output, "fund_alphas.png")
+    save(forest_plot(table, truth), options.output, "fund_alphas.png")
     write_csv(table, options.output / "fund_alphas.csv")
 
     name = table["probability"].idxmax()
-    idata = pg.sample(
-        model=pg.sparse_sur(pd.concat([funds[name], passive], axis=1), market), **runs
-    )
+    model = pg.sparse_sur(pd.concat([funds[name], passive], axis=1), market)
+    idata = pg.sample(model=model, **sampling(2 * draws))
     groups = ["fund"] + ["passive asset"] * passive.shape[1]
     save(pg.plot_graph(idata, groups=groups), options.output, "fund_graph.png")
 

@@ -1,17 +1,22 @@
-"""Which stocks are still linked once a hidden factor is allowed for?
+"""
+Which stocks are linked beyond the market?
+==========================================
 
 A common shock ties every return to every other, so the plain network links unrelated firms. Here
-the covariance is that of a graph plus that of the factor, and the graph keeps only what the factor
-leaves. The data are the monthly returns of 20 large US stocks from 1990 to 2022, from skfolio.
+the covariance is that of a graph plus that of a hidden factor, and the graph keeps only what the
+factor leaves. The data are the monthly returns of 20 large US stocks from 1990 to 2022, from
+skfolio.
+
+Most positive edges across sectors vanish, and those within sectors stay. A few negative ones appear,
+between cyclical firms and defensive ones: they move together less than one market would explain.
 """
 
 import sys
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from common import make_parser, save
+from common import make_parser, sampling, save
 
 import pymc_graphs as pg
 
@@ -38,27 +43,25 @@ def monthly_returns():
 def fit(returns, with_factor, draws):
     with pm.Model(coords={"node": returns.columns, "node_": returns.columns}):
         # What the others leave of a standardised return is about this large.
-        omega = pg.SpikeSlabPrecision("omega", scale=0.8, dims=("node", "node_"))
+        omega = pg.SpikeSlabPrecision("omega", v0=0, v1=0.4, scale=0.8, dims=("node", "node_"))
         covariance = pt.linalg.inv(omega)
         if with_factor:
-            # A positive prior mean settles the factor's sign.
-            loadings = pm.Normal("loadings", 0.3, 0.3, dims="node")
-            covariance += pt.outer(loadings, loadings)
+            # One loading serves all stocks. Free ones would let the factor turn into a sector.
+            covariance += pm.HalfNormal("loading", 0.5) ** 2
         pg.ScatterMatrix("S", len(returns) - 1, cov=covariance, observed=returns.T @ returns)
-        return pg.sample(draws, tune=draws // 2, random_seed=1)
+        return pg.sample(**sampling(draws))
 
 
 def main():
     options = make_parser(__doc__).parse_args()
     returns = monthly_returns().iloc[:, : 5 if options.quick else None]
-    _, axes = plt.subplots(1, 2, figsize=(12, 6), layout="constrained")
-    for ax, name in zip(axes, ("No factor", "One hidden factor"), strict=True):
-        idata = fit(returns, ax is axes[1], 6 if options.quick else 2000)
-        edges = pg.select_graph(idata).edges
-        across = sum(SECTOR[a] != SECTOR[b] for a, b in edges)
-        print(title := f"{name}: {len(edges)} edges, {across} of them across sectors")
-        pg.plot_graph(idata, ax=ax).set_title(title)
-    save(ax, options.output, "hidden_factors.png")
+    graphs = {}
+    for name, with_factor in {"No factor": False, "One hidden factor": True}.items():
+        graphs[name] = pg.select_graph(fit(returns, with_factor, 6 if options.quick else 1000))
+        edges = graphs[name].edges(data="partial_correlation")
+        across = sum(SECTOR[a] != SECTOR[b] and size > 0 for a, b, size in edges)
+        print(f"{name}: {len(edges)} edges, {across} of them positive and across sectors")
+    save(pg.plot_graph(graphs, groups=SECTOR), options.output, "hidden_factors.png")
 
 
 if __name__ == "__main__":

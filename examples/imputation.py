@@ -1,13 +1,21 @@
-"""Hide half the columns on half the rows, impute them with ECM, and compare with scikit-learn.
+"""
+How well does a network fill in missing cells?
+==============================================
 
-The default data are 150 Sachs cells of one condition. Your own file has a column for each variable.
+Half the columns are hidden on half the rows. ``ecm_cv`` learns a network from all that is left, and
+predicts them. scikit-learn's estimators do the same from the complete rows.
+
+The default data are 150 Sachs cells of one condition. There the two sparse estimators do about
+equally well, and better than the sample covariance or the columns' means.
+
+Your own file has a column for each variable.
 """
 
 import sys
 import warnings
 
 import numpy as np
-from common import make_parser, save
+from common import make_parser, sampling, save
 from csv_files import add_csv_options, read_csv
 from sklearn.covariance import EmpiricalCovariance, GraphicalLassoCV
 
@@ -31,7 +39,7 @@ def main():
     rows, columns = rng.permutation(n) < n // 2, rng.permutation(p) < p // 2
     hidden = np.outer(rows, columns)
     seen = table.mask(hidden)
-    mode = pg.ecm_cv(seen, folds=2 if options.quick else 5)
+    mode = pg.ecm_cv(seen, folds=2 if options.quick else 5, progressbar=sampling()["progressbar"])
     guesses = {"ECM": mode.imputed.to_numpy()}
 
     # The peers cannot use incomplete rows, so they learn from the others.

@@ -1,15 +1,18 @@
-"""What does measurement error do to a network, and can the model undo it?
+"""
+Can a model undo measurement error?
+===================================
 
 Eight simulated traits form a chain, and each is measured with a reliability of 0.7. The error
-weakens the real edges and opens false ones between nodes two steps apart. Adding its variance to
-the covariance gives the network of the traits themselves.
+weakens the real edges and opens false ones between nodes two steps apart.
+
+Adding its variance to the covariance gives the network of the traits themselves: the real edges
+regain their size, and the false ones go.
 """
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from common import make_parser, save
+from common import make_parser, sampling, save
 
 import pymc_graphs as pg
 
@@ -24,20 +27,19 @@ def main():
     scores = traits + rng.normal(size=(n, p)) * traits.std(axis=0) * (1 / RELIABILITY - 1) ** 0.5
     errors = {"ignored": None, "modelled": np.diag((1 - RELIABILITY) * scores.var(axis=0))}
 
-    _, axes = plt.subplots(1, 2, figsize=(11, 6), layout="constrained")
-    for ax, (name, error) in zip(axes, errors.items(), strict=True):
+    graphs = {}
+    for name, error in errors.items():
         with pm.Model():
             covariance = pt.linalg.inv(pg.GWishart("omega", pg.BernoulliGraph("graph", p)))
             covariance = covariance if error is None else covariance + error
             pg.ScatterMatrix("S", n, cov=covariance, observed=scores.T @ scores)
-            draws = 20 if options.quick else 1000
-            idata = pg.sample(draws, tune=draws, random_seed=1)
+            idata = pg.sample(**sampling(40 if options.quick else 1000))
+        graph = graphs[f"Error {name}"] = pg.select_graph(idata)
         edges = pg.edge_summary(idata)
         real = edges.loc[edges["target"] == edges["source"] + 1, "partial_correlation"]
-        false = pg.simulate.graph_scores(pg.select_graph(idata), truth)["false_positives"]
+        false = pg.simulate.graph_scores(graph, truth)["false_positives"]
         print(f"Error {name}: real edges of {real.mean():.2f} (truly 0.45), {false:.0f} false ones")
-        pg.plot_graph(idata, ax=ax).set_title(f"Error {name}")
-    save(ax, options.output, "measurement_error.png")
+    save(pg.plot_graph(graphs), options.output, "measurement_error.png")
 
 
 if __name__ == "__main__":

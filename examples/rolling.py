@@ -1,13 +1,20 @@
-"""Follow a market's precision and covariance graphs over time, as in section 6 of Wang (2015).
+"""
+How does a market's network change over time?
+=============================================
 
-The default data are the monthly returns of 12 US industries. Your own file holds prices, with a
-column of dates, and empty cells where a firm is not traded.
+A precision graph and a covariance graph are learned in a moving window, as in section 6 of Wang
+(2015). The default data are the monthly returns of 12 US industries.
+
+The covariance graph is always complete, since the market moves every industry. The precision graph
+links about a third of the pairs, and is densest in the five years to 1999 and to 2012.
+
+Your own file holds prices, with a column of dates, and empty cells where a firm is not traded.
 """
 
 import sys
 
 import numpy as np
-from common import INDUSTRIES, french_returns, make_parser, save
+from common import INDUSTRIES, french_returns, make_parser, sampling, save
 from csv_files import add_csv_options, read_csv
 
 import pymc_graphs as pg
@@ -40,6 +47,7 @@ def main():
         draws=draws,
         tune=draws,
         n_jobs=1 if options.quick else -1,
+        progressbar=sampling()["progressbar"],
         random_seed=1,
     )
     table = result["n_edges"].to_pandas().assign(both=result["n_common"], nodes=result["n_nodes"])

@@ -1,14 +1,19 @@
-"""Which species occur together more, or less, than their habitat explains?
+"""
+Which species occur together, beyond their habitat?
+===================================================
 
 Each count is Poisson. Its log rate is the log of the sampling effort, plus a regression on the
-site's covariates, plus a latent normal row whose precision holds the network. By default the counts
-are simulated from a chain of species that also share a liking for depth.
+site's covariates, plus a latent normal row whose precision holds the network.
+
+By default the counts are simulated from a chain of species that all like depth, so that every pair
+is correlated. The model finds the chain. ``learn_graph(table, likelihood="poisson")`` builds such a
+model, and this script writes it out.
 """
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-from common import make_parser, save
+from common import make_parser, sampling, save
 from csv_files import add_csv_options, read_csv
 
 import pymc_graphs as pg
@@ -75,12 +80,12 @@ def main():
         u = pm.MvNormal("u", mean, tau=pg.GWishart("omega", graph), shape=counts.shape)
         rates = effort.to_numpy()[:, None] * pm.math.exp(u)
         pm.Poisson("y", rates, observed=np.ma.array(counts.fillna(0), mask=counts.isna()))
-        draws = 10 if options.quick else 1000
-        idata = pg.sample(draws, tune=draws // 2, random_seed=1)
+        idata = pg.sample(**sampling(10 if options.quick else 1000))
 
     edges = pg.edge_summary(idata)
+    shown = ["source", "target", "probability", "r_hat", "partial_correlation", "lower", "upper"]
     print(f"{(edges['probability'] > 0.5).sum()} edges among {counts.shape[1]} species")
-    print(edges.head(10).round(2).to_string(index=False))
+    print(edges[shown].head(10).round(2).to_string(index=False))
     save(pg.plot_graph(idata), options.output, "species.png")
 
 

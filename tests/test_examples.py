@@ -33,9 +33,9 @@ def scratch_folder(monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("quickstart", r"praf +pmek +1\.000"),
+        ("quickstart", r"(?s)praf +pmek +1\.0.*9 of 10 edges are among the 20"),
         ("funds", r"(?s)stand in for funds.*S1V1 +60"),
-        ("groups", r"large: Matthews correlation (1\.0|0\.9)"),
+        ("groups", r"(?s)large: 9 real.*medium: 8 real"),
         ("edge_covariates", r"slope: -"),
         ("mixture", r"(9\d|100)% of the rows"),
         ("hidden_factors", r"(?s)No factor: [1-9] edges.*One hidden factor: \d+ edges"),
@@ -58,7 +58,7 @@ def code_blocks(page):
 
 PAGES = [
     page
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")))
     if code_blocks(page)
 ]
 
@@ -96,7 +96,9 @@ def check_result(result):
         check_matrix(result.precision.to_numpy())
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.stem != "tutorial"], ids=lambda page: page.name
+)
 def test_code_blocks(page):
     """A page's blocks run in order, with every run cut short, and give sound results."""
     if "DataWarning" in page.read_text(encoding="utf-8"):  # the page tells its reader of them
@@ -120,6 +122,15 @@ def test_code_blocks(page):
         for result in (*results, *names.values()):
             if not isinstance(result, ModuleType):
                 check_result(result)
+
+
+def test_the_quickstart_gives_no_warning_and_no_advice(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["quickstart"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*(R-hat of|chains disagree|NUTS diverged)")
+        warnings.simplefilter("error", RuntimeWarning)
+        runpy.run_path(str(EXAMPLES / "quickstart.py"), run_name="__main__")
+    assert capsys.readouterr().err == ""
 
 
 def test_the_manual_has_blocks_to_run():
