@@ -10,7 +10,8 @@ unrelated regressions (SUR), and SUR with a learned graph and a spike on the alp
 Without files, 18 sorted portfolios cut to their last 60 months stand in for funds, so their full
 history can judge the estimates. OLS shows no portfolio to beat the market, and SUR shows two. Both
 joint models come closer to the full history than OLS does. The full SUR is closest, because these
-alphas are real and the spike pulls them towards zero. Raise ``--draws`` where ``r_hat`` is above 1.05.
+alphas are real and the spike pulls them towards zero.
+Raise ``--draws`` where ``r_hat`` is above 1.05.
 
 Your own files hold monthly returns as decimals, and a column of months.
 """

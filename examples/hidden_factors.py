@@ -7,8 +7,8 @@ the covariance is that of a graph plus that of a hidden factor, and the graph ke
 factor leaves. The data are the monthly returns of 20 large US stocks from 1990 to 2022, from
 skfolio.
 
-Most positive edges across sectors vanish, and those within sectors stay. A few negative ones appear,
-between cyclical firms and defensive ones: they move together less than one market would explain.
+Most positive edges across sectors vanish, and those within sectors stay. A few negative ones
+appear between cyclical and defensive firms, which move together less than one market would explain.
 """
 
 import sys

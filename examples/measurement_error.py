@@ -33,7 +33,7 @@ def main():
             covariance = pt.linalg.inv(pg.GWishart("omega", pg.BernoulliGraph("graph", p)))
             covariance = covariance if error is None else covariance + error
             pg.ScatterMatrix("S", n, cov=covariance, observed=scores.T @ scores)
-            idata = pg.sample(**sampling(40 if options.quick else 1000))
+            idata = pg.sample(**sampling(100 if options.quick else 1000))
         graph = graphs[f"Error {name}"] = pg.select_graph(idata)
         edges = pg.edge_summary(idata)
         real = edges.loc[edges["target"] == edges["source"] + 1, "partial_correlation"]

@@ -28,6 +28,7 @@ def test_the_error_of_slow_chains_is_their_spread(memory):
     assert reported == pytest.approx(draws.mean((0, 1)).std(), rel=0.2)
 
 
+@pytest.mark.slow
 def test_it_goes_on_until_the_error_is_met_and_one_seed_gives_one_result():
     found = [
         learn(ROWS, mcse=0.005, **SHORT, **own) for own in ({}, {"cores": 2}, {"random_seed": 2})

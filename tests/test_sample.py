@@ -30,6 +30,7 @@ def spike_slab_model():
     return model
 
 
+@pytest.mark.slow
 def test_conjugate_pi_and_lam_with_thinning():
     idata = run(6000, model=spike_slab_model(), max_memory=5e5)
     assert idata["posterior"].attrs["thinning"] > 5
@@ -53,6 +54,7 @@ def test_the_lasso_penalty_without_data_follows_its_hyperprior():
     exact.assert_matches(np.dstack([lam, lam**2]), ([2.5, 7.5], 0))
 
 
+@pytest.mark.slow
 def test_swept_gwishart_probabilities_against_enumeration():
     """This prior makes the exchange step reject often, so the estimate's correction matters."""
     D = np.linalg.inv(toeplitz([1, 0.45, 0, 0.45]))

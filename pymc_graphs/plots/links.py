@@ -26,7 +26,7 @@ _BENDS = 0.05 * np.array([0, 1, -1, 2, -2, 3, -3, 4, -4, 5, -5, 6, -6])
 
 
 class Look(NamedTuple):
-    colour: tuple[float, ...]
+    colour: Any
     width: float
     dashes: Any
 
@@ -96,7 +96,7 @@ def draw_links(ax: Axes, graph: nx.Graph, geometry: Geometry, scale: Scale) -> N
 
 def keys(graph: nx.Graph, scale: Scale, signs: set[bool]) -> list[Line2D]:
     """Return the legend's entries. ``signs`` holds True if some edge is negative."""
-    found = []
+    found: list[Line2D] = []
     if signs:
         what = STRENGTHS.get(graph.graph.get("kind"), "partial_correlation").replace("_", " ")
         unit = 10.0 ** np.floor(np.log10(scale.top))
@@ -150,8 +150,8 @@ def _draw_lines(ax: Axes, geometry: Geometry, edges: list[tuple[Hashable, Hashab
 
 def _draw_head(ax: Axes, start: Any, end: Any, look: Look, **path: Any) -> None:
     size = 13.0 + 3.5 * look.width
-    style = {"arrowstyle": "-|>", "lw": 0, "shrinkA": 0, "shrinkB": 0, "color": look.colour}
-    ax.add_artist(FancyArrowPatch(start, end, mutation_scale=size, **style, **path))
+    path.update(arrowstyle="-|>", lw=0, shrinkA=0, shrinkB=0, color=look.colour)
+    ax.add_artist(FancyArrowPatch(start, end, mutation_scale=size, **path))
 
 
 def _draw_arrow(
@@ -177,4 +177,5 @@ def _draw_loop(ax: Axes, geometry: Geometry, node: Hashable, look: Look) -> None
     ax.add_artist(ring)
     # The head lies along the last stretch of the ring before it meets the node.
     ends = centre + _LOOP * radius * out * np.exp(1j * np.radians([65.0, 132.0]))
-    _draw_head(ax, *((z.real, z.imag) for z in ends), look._replace(width=0.5 * look.width))
+    start, end = ((z.real, z.imag) for z in ends)
+    _draw_head(ax, start, end, look._replace(width=0.5 * look.width))

@@ -107,7 +107,7 @@ def draw_nodes(
         [paths[code] for code in codes],
         offsets=xy,
         offset_transform=ax.transData,
-        transform=AffineDeltaTransform(ax.transData),
+        transform=AffineDeltaTransform(ax.transData),  # type: ignore[arg-type]
         facecolors=colours,
         edgecolors=_OUTLINE,
         linewidths=outline,
@@ -135,7 +135,8 @@ def draw_rings(ax: Axes, xy: Array, radius: float, shares: Array) -> Line2D:
 
 
 def name_inside(ax: Axes, names: list[str], xy: Array, height: float, colours: list[str]) -> None:
-    style = text_style(names) | {"ha": "center", "va": "center", "linespacing": 0.95, "zorder": 4}
+    style = text_style(names)
+    style.update(ha="center", va="center", linespacing=0.95, zorder=4)
     for name, (x, y), fill in zip(names, xy, colours, strict=True):
         is_dark = np.dot(to_rgb(fill), (0.3, 0.59, 0.11)) < 0.5
         text = _FittedText(x, y, name, color="white" if is_dark else "black", **style)
@@ -147,7 +148,8 @@ def name_inside(ax: Axes, names: list[str], xy: Array, height: float, colours: l
 def name_outside(ax: Axes, nodes: list[Hashable], places: Array, directions: Array) -> None:
     """Write names that start at ``places`` and lead away along ``directions``."""
     names = ["\n".join(_wrapped(name)) if len(name) > 14 else name for name in map(short, nodes)]
-    style = text_style(names) | {"fontsize": 9 if len(nodes) <= 20 else 7 if len(nodes) < 99 else 4}
+    style = text_style(names)
+    style["fontsize"] = 9 if len(nodes) <= 20 else 7 if len(nodes) < 99 else 4
     halo = [patheffects.withStroke(linewidth=2, foreground="white")]
     for name, (x, y), (across, up) in zip(names, places, directions, strict=True):
         ha = "left" if across > 0.3 else "right" if across < -0.3 else "center"

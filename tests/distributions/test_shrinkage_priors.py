@@ -47,7 +47,7 @@ PRIORS = {
     ),
 }
 EACH = pytest.mark.parametrize("name", PRIORS)
-METHODS = pytest.mark.parametrize("method", ["scan", "block"])
+METHODS = pytest.mark.parametrize("method", ["scan", pytest.param("block", marks=pytest.mark.slow)])
 
 
 @cache
@@ -96,12 +96,14 @@ def geweke_z(name, method, rows_claimed=3):
     return exact.z_scores(features(draws), exact.weighted_mean(features(prior_draws(name)))).max()
 
 
+@pytest.mark.slow
 @EACH
 @METHODS
 def test_geweke(name, method):
     assert geweke_z(name, method) < exact.LIMIT
 
 
+@pytest.mark.slow
 def test_geweke_catches_a_wrong_covariance_kernel():
     assert geweke_z("covariance_lasso", "scan", rows_claimed=2.8) > exact.LIMIT
 
@@ -171,6 +173,7 @@ def test_random_global_scale_of_the_horseshoe():
     exact.assert_matches(draws, expected)
 
 
+@pytest.mark.slow
 def test_the_penalty_on_the_sachs_data():
     cells = pg.datasets.load_sachs()
     cells = ((cells - cells.mean()) / cells.std()).to_numpy()

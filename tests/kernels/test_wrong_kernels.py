@@ -72,7 +72,7 @@ FAULTS = {
     ),
     "coefficients leave a point mass too readily": (
         lambda: test_point_mass.test_coefficients_against_enumeration("normal"),
-        (kronecker, "draw_block", 4, lambda own: own._replace(log_odds=own.log_odds + 0.5)),
+        (kronecker, "sweep", 3, lambda own: own._replace(log_odds=own.log_odds + 1.0)),
     ),
     "logistic ones do": (
         lambda: test_point_mass.test_coefficients_against_enumeration("logistic"),

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.usefixtures("interpreted")
 UNCHECKED = {"chains": 1, "compute_convergence_checks": False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["spike_slab", "gwishart"])
 @pytest.mark.parametrize("likelihood", ["normal", "student_t", "copula"])
 def test_cells_missing_at_random(prior, likelihood):
@@ -127,6 +128,7 @@ def test_truncated_gamma(shape, bound):
         exact.assert_same_law(draws, lambda x: np.interp(x, grid, cdf))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lower", [0, 0.5])
 @pytest.mark.filterwarnings("ignore:RandomVariables .* were found")  # PyMC 5, of its own code
 def test_the_slab_variance_against_importance_sampling(lower):
@@ -150,11 +152,18 @@ def test_the_slab_variance_against_importance_sampling(lower):
     exact.assert_matches(draws, exact.weighted_mean(expected, exact.normal_loglik(prior, ROWS)))
 
 
+DENSE = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="The priors allow edges of any small size, and this truth has none: see validation.md.",
+)
+
+
 @pytest.mark.parametrize("prior", ["spike_slab", "gwishart"])
 @pytest.mark.parametrize(
     # In a dense graph few pairs fall below 0.5, so it takes more data sets.
     ("share", "count"),
-    [(0.3, 5), pytest.param(0.6, 40, marks=pytest.mark.slow)],
+    [(0.3, 5), pytest.param(0.6, 40, marks=[pytest.mark.exhaustive, DENSE])],
 )
 def test_probabilities_of_weak_edges_mean_what_they_say(prior, share, count):
     found, real, pairs = [], [], np.triu_indices(14, 1)

@@ -102,7 +102,7 @@ def test_evidence_has_three_kinds(idata):
         pg.edge_summary(few, bayes_factor=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("change", "least", "most"), [(0.0, 0, 5), (0.3, 32, 40)])
 def test_the_overall_answer_on_forty_splits(change, least, most):
     """A level of 0.05 gives more than 5 alarms in 40 once in 70 seeds."""

@@ -23,11 +23,7 @@ PRIORS = {
     "learned": lambda: pg.GWishart("matrix", pg.BernoulliGraph("graph", 3, 0.5), D=2 * np.eye(3)),
 }
 # The quick run has three priors. The slow one has every pair.
-QUICK = {
-    ("measurement error", "learned"),
-    ("bound", "lasso"),
-    ("hidden factor", "covariance"),
-}
+QUICK = {("bound", "lasso")}
 
 
 @cache
@@ -60,14 +56,15 @@ def largest_z(case, prior, draws=2500):
     return exact.z_scores(np.dstack([features(values(idata, "matrix")), *found]), reference).max()
 
 
-@pytest.mark.parametrize(
-    ("case", "prior"),
-    [
-        pytest.param(case, prior, marks=[] if (case, prior) in QUICK else [pytest.mark.slow])
-        for case in CASES
-        for prior in PRIORS
-    ],
-)
+def pairs(cases, priors, every, quick=()):
+    """Give each case to each prior. The slow tests take the priors in turn, once in ``every``."""
+    for i, case in enumerate(cases):
+        for j, prior in enumerate(priors):
+            mark = pytest.mark.slow if i % every == j else pytest.mark.exhaustive
+            yield pytest.param(case, prior, marks=[] if (case, prior) in quick else [mark])
+
+
+@pytest.mark.parametrize(("case", "prior"), list(pairs(CASES, PRIORS, len(PRIORS), QUICK)))
 def test_against_importance_sampling(case, prior):
     assert largest_z(case, prior) < exact.LIMIT
 
@@ -85,9 +82,10 @@ def simulate(case):
     return rows + {"non-centred": 0.7 * noise, "hidden factor": 0.5 * noise[:, :1]}.get(case, 0)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("prior", ["spike_slab", "learned"])
-@pytest.mark.parametrize("case", [case for case in CASES if case != "bounded by an entry"])
+@pytest.mark.parametrize(
+    ("case", "prior"),
+    list(pairs([k for k in CASES if k != "bounded by an entry"], ["spike_slab", "learned"], 8)),
+)
 def test_each_model_finds_its_graph(case, prior):
     def declare():
         if prior == "learned":

@@ -257,6 +257,7 @@ def test_blocks_by_response_and_by_predictor(monkeypatch):
     exact.assert_matches(np.dstack([draws, products]), reference)
 
 
+@pytest.mark.slow
 def test_coefficients_whose_prior_depends_on_others():
     with pm.Model():
         a = pg.SpikeSlabCoefficients("a", 0.1, 1.0)

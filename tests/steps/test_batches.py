@@ -92,13 +92,9 @@ BATCHES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("prior", "error"),
-    [
-        *((prior, 0) for prior in BATCHES),
-        *(pytest.param(prior, 0.3, marks=pytest.mark.slow) for prior in BATCHES),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("error", [0, 0.3])
+@pytest.mark.parametrize("prior", BATCHES)
 def test_against_importance_sampling(prior, error):
     rows = MILD_ROWS.copy()
     rows[:2, 0] = rows[:2, 0] if error else np.nan

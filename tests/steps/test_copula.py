@@ -61,6 +61,7 @@ def anchored_proposals(count):
     return z
 
 
+@pytest.mark.slow
 def test_anchored_scores_against_importance_sampling():
     prior = exact.spike_slab_prior(1_500_000, 3, 0.1, 1, 0.5)[0]
     z = anchored_proposals(len(prior))

@@ -92,6 +92,7 @@ def asymmetry(prior):
     ).max()
 
 
+@pytest.mark.slow
 @interpreted
 @pytest.mark.parametrize("prior", ["spike_slab", "covariance", "learned"])
 def test_proposals_keep_detailed_balance_and_a_fixed_order_does_not(prior, monkeypatch):
@@ -179,6 +180,7 @@ def test_the_log_and_the_statistics_say_what_happened(caplog):
     with caplog.at_level(logging.INFO, "pymc.graphs"):
         idata = sample(10, tune=10, model=build(PRIORS["spike_slab"], "kink", MILD_ROWS))
     lines = [record.getMessage() for record in caplog.records if record.name == "pymc.graphs"]
+    lines = [line for line in lines if not line.startswith("Compiling")]  # if the cache is cold
     assert lines == ["Terms of matrix: conjugate y; corrected kink"]
     assert 0.1 < values(idata, "matrix_acceptance", "sample_stats").mean() < 1
 

@@ -141,7 +141,8 @@ def test_a_stretch_without_its_jacobian_is_caught(monkeypatch):
     assert scores_z() > 1.5 * exact.LIMIT
 
 
-@pytest.mark.parametrize("prior", ["spike_slab", pytest.param("learned", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", ["spike_slab", "learned"])
 def test_a_copula_regression_against_importance_sampling(prior):
     with pm.Model():
         beta = pg.SpikeSlabCoefficients("beta", 0.1, 0.7, 0.5, shape=(1, 3))
@@ -199,7 +200,8 @@ def shared_pi_z(family, draws=3000):
     return exact.z_scores(np.dstack([found, found**2]), reference).max()
 
 
-@pytest.mark.parametrize("family", ["spike_slab", pytest.param("gwishart", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["spike_slab", "gwishart"])
 def test_a_shared_pi_against_importance_sampling(family):
     assert shared_pi_z(family) < exact.LIMIT
 

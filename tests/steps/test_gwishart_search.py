@@ -48,6 +48,7 @@ def test_enumeration_with_d_far_from_diagonal():
     assert four_node_z([(4, FAR, 6, CYCLE_SCATTER)], sweeps=2) < exact.LIMIT
 
 
+@pytest.mark.slow
 def test_enumeration_tells_the_exchange_step_from_the_closed_form():
     case = [(10, np.linalg.inv(toeplitz([1, 0.45, 0, 0.45])), 0, np.zeros((4, 4)))]
     assert four_node_z(case, sweeps=3) < exact.LIMIT
@@ -64,6 +65,7 @@ def test_shared_graph_with_forced_and_forbidden_edges():
     assert four_node_z(matrices, pi=(1, 0.3, 0.7, 0.6, 0, 0.5)) < exact.LIMIT
 
 
+@pytest.mark.slow
 def test_random_pi():
     with pm.Model():
         graph = pg.BernoulliGraph("graph", 4, pm.Beta("pi", 2, 3))
@@ -76,6 +78,7 @@ def test_random_pi():
     exact.assert_matches(draws, (posterior @ np.column_stack([edges, (2 + edges.sum(1)) / 11]), 0))
 
 
+@pytest.mark.slow
 def test_six_node_example_of_wang_and_li():
     circle = toeplitz([1, 0.5, 0, 0, 0, 0.4])
     with pm.Model():
@@ -119,8 +122,9 @@ def test_a_thinned_auxiliary_chain_still_removes_the_bias():
     assert found["exchange"] < exact.LIMIT < found["approximate"]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(k, marks=pytest.mark.exhaustive if k else pytest.mark.slow) for k in range(5)]
+)
 def test_hundred_node_circle(seed):
     circle = toeplitz([1, 0.5, *np.zeros(97), 0.4])
     with pm.Model():

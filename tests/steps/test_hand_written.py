@@ -24,6 +24,7 @@ PRIORS = {
 interpreted = pytest.mark.usefixtures("interpreted")
 
 
+@pytest.mark.slow
 def test_latent_rows_under_a_covariance_prior():
     with pm.Model():
         sigma = pg.SpikeSlabCovariance("sigma", 3, 0.1, lam=2)

@@ -314,6 +314,7 @@ def test_who_moves_the_rows(spelling, caplog):
     assert "latent rows u" in owners(caplog, lambda: sample(model=model, step=others, **quick))
 
 
+@pytest.mark.slow
 @interpreted
 def test_rows_that_do_not_separate_go_to_nuts(caplog):
     with pm.Model() as model:

@@ -37,8 +37,12 @@ def observed_loglik(covariances, rows, nu=None):
 
 @pytest.mark.parametrize(
     ("kind", "rows", "nu"),
-    [("tau", GAPPY, None), ("cov", GAPPY, None), ("tau", HEAVY, 3.0), ("tau", GAPPY, 3.0)],
-    ids=["missing", "missing, covariance", "t", "t and missing"],
+    [
+        pytest.param("tau", GAPPY, None, id="missing", marks=pytest.mark.slow),
+        pytest.param("cov", GAPPY, None, id="missing, covariance", marks=pytest.mark.slow),
+        pytest.param("tau", HEAVY, 3.0, id="t", marks=pytest.mark.slow),
+        pytest.param("tau", GAPPY, 3.0, id="t and missing"),
+    ],
 )
 def test_spike_slab(kind, rows, nu):
     mean, scale = np.array([1.0, -2.0, 0.0]), np.array([2.0, 1.0, 0.5])

@@ -25,6 +25,7 @@ def features(idata, *more):
     return np.concatenate([exact.matrix_features(values(idata, "omega")), inclusion, *more], -1)
 
 
+@pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("pi", [(0.2, 0.5, 0.8), (1.0, 0.3, 0.0)])
 def test_edge_priors_and_unequal_scale(method, pi):
@@ -43,6 +44,7 @@ def test_edge_priors_and_unequal_scale(method, pi):
     np.testing.assert_allclose(found, exact.chain_mean(features(idata))[0][-3:])
 
 
+@pytest.mark.slow
 @METHODS
 def test_random_mean_and_tilted_pi(method):
     rows = ROWS + 0.5
@@ -65,13 +67,15 @@ def test_random_mean_and_tilted_pi(method):
     exact.assert_matches(draws, exact.weighted_mean(reference, weights))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_move_for_tight_pairs(sign):
     rows = ROWS[:5] @ [[1, sign, 0], [0, 0.3, 0.5], [0, 0, 1]] * 1.5
     assert len(tight_pairs(rows.T @ rows))
     with pm.Model():
         pm.MvNormal("y", tau=pg.SpikeSlabPrecision("omega", 3, 0.2, 0.7), observed=rows)
-        idata = sample(8000)
+        # A collapsed sweep after the move would hide a fault in it.
+        idata = sample(8000, precision_gibbs={"method": "scan"})
     prior, z, _ = exact.spike_slab_prior(2_000_000, 3, 0.2, 0.7, 0.5)
     reference = np.hstack([exact.matrix_features(prior), z])
     exact.assert_matches(
@@ -164,6 +168,7 @@ def test_sweeps_keep_symmetry_and_definiteness(p, n, block, seed):
     assert np.linalg.eigvalsh(omega)[0] > 0
 
 
+@pytest.mark.slow
 @METHODS
 def test_long_run_on_nearly_collinear_data(method):
     rng = np.random.default_rng(0)

@@ -77,13 +77,10 @@ class Still(ChainStep):
         return point, [{"moved": False}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "shape"),
-    [
-        ("spike_slab", (1, 3)),
-        pytest.param("covariance", (1, 3), marks=pytest.mark.slow),
-        pytest.param("learned", (8, 1), marks=pytest.mark.slow),
-    ],
+    [("spike_slab", (1, 3)), ("covariance", (1, 3)), ("learned", (8, 1))],
 )
 def test_a_shared_scale_against_importance_sampling(prior, shape):
     assert largest_z(prior, shape) < exact.LIMIT

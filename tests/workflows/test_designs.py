@@ -64,6 +64,7 @@ def confounded(n=600):
     return rows(n) + mean, pd.DataFrame({"age": 40 + 10 * age, "site": site})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["normal", "student_t", "copula", "poisson"])
 def test_covariates(likelihood):
     data, covariates = confounded()
@@ -213,9 +214,10 @@ def test_a_series_with_two_lags():
     assert "time=occasion" in warned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("level", "spread", "n", "zeros"),
-    [(1, 1, 400, 0.2), pytest.param(-5.9, 2.5, 2500, 0.895, marks=pytest.mark.slow)],
+    [(1, 1, 400, 0.2), (-5.9, 2.5, 2500, 0.895)],
 )
 def test_counts_with_exposure(level, spread, n, zeros):
     rng = np.random.default_rng(3)

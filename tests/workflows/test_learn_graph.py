@@ -29,7 +29,9 @@ def idata():
     return learn(FRAME, draws=1000)
 
 
-@pytest.mark.parametrize("likelihood", ["normal", "student_t", "copula"])
+@pytest.mark.parametrize(
+    "likelihood", ["normal", pytest.param("student_t", marks=pytest.mark.slow), "copula"]
+)
 @pytest.mark.parametrize(
     ("prior", "kind"),
     [
@@ -89,6 +91,7 @@ def test_false_discovery_rate(idata):
         assert count == 6 or errors[: count + 1].mean() > fdr
 
 
+@pytest.mark.slow
 def test_monte_carlo_error_is_the_spread_over_chains():
     with pm.Model():
         pg.SpikeSlabPrecision("omega", 4)
