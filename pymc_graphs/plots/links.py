@@ -60,8 +60,13 @@ def _is_doubtful(attributes: dict[str, Any]) -> bool:
     return attributes.get("evidence") == "inconclusive"
 
 
+def _edges(graph: nx.Graph) -> list[tuple[Hashable, Hashable, dict[str, Any]]]:
+    """The diagonal of a symmetric matrix is no edge."""
+    return [edge for edge in graph.edges(data=True) if graph.is_directed() or edge[0] != edge[1]]
+
+
 def _strengths(graph: nx.Graph) -> Array:
-    found = np.array([strength(own) for *_, own in graph.edges(data=True) if not _is_doubtful(own)])
+    found = np.array([strength(own) for *_, own in _edges(graph) if not _is_doubtful(own)])
     return found[~np.isnan(found)]
 
 
@@ -75,8 +80,8 @@ def shared_scale(graphs: Iterable[nx.Graph], like: nx.Graph, width: float) -> Sc
 
 def draw_links(ax: Axes, graph: nx.Graph, geometry: Geometry, scale: Scale) -> None:
     """Draw doubtful edges as dots, and above them the others, the strongest last."""
-    edges = sorted(graph.edges(data=True), key=lambda edge: np.nan_to_num(abs(strength(edge[2]))))
-    dots = Look(to_rgb(NEUTRAL), min(0.8, 8.0 / len(graph)), _DOTS)
+    edges = sorted(_edges(graph), key=lambda edge: np.nan_to_num(abs(strength(edge[2]))))
+    dots = Look(to_rgb(NEUTRAL), min(0.8, 8.0 / len(geometry.places)), _DOTS)
     doubtful = [(a, b, dots) for a, b, own in edges if _is_doubtful(own)]
     others = [
         (a, b, scale.look(strength(own), own.get("probability", 1.0)))

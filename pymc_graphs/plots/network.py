@@ -47,7 +47,7 @@ def plot_graph(
     """Draw the selected graph.
 
     An edge's colour and dashes show its sign. Its width and depth of colour show the strength of
-    the (partial) correlation, beside the strongest one, and its opacity the probability. A square
+    the (partial) correlation, on the legend's scale, and its opacity the probability. A square
     matrix of coefficients is drawn with arrows from row to column, and with loops for its diagonal.
 
     Parameters
@@ -60,8 +60,8 @@ def plot_graph(
     groups : mapping or sequence, optional
         A group for each node, shown by colour.
     pos : mapping, optional
-        Coordinates for each node. By default up to 8 nodes lie on a circle. In larger graphs, the
-        stronger an edge is, the shorter it is.
+        Coordinates for each node. By default up to 8 nodes lie on a circle. In larger graphs,
+        stronger edges tend to be shorter.
     labels : bool, optional
         Whether to name the nodes; by default up to 60 are named. Names go inside the nodes. If
         some do not fit, all go around a circle of nodes; in other layouts those get numbers.
@@ -99,6 +99,10 @@ def plot_graph(
     shares = _shares(idata, var_name, predictability, graphs, names)
     pull = pull_matrix(graphs.values(), names)
     xy = layout(pull) if pos is None else np.array([pos[node] for node in names], float)
+    if xy.shape != (len(names), 2) or not np.isfinite(xy).all():
+        raise ValueError(
+            "pos must give each node two finite coordinates. Leave it out for a layout."
+        )
     named = len(names) <= MOST_LABELLED if labels is None else labels
     picture = _Picture(graphs, names, xy, pull, membership, shares, named)
 
@@ -125,7 +129,8 @@ def _shares(
         }
     table, found = pd.Series(given), {}
     for key in graphs:
-        own = table.loc[key] if table.index.nlevels > 1 and key in table.index else table
+        by_panel = names[0] not in table.index.tolist() and key != () and key in table.index
+        own = table.loc[key] if by_panel and table.index.nlevels > 1 else table
         found[key] = np.array([own.get(node, np.nan) for node in names], float)
         if not np.all((found[key] >= 0) & (found[key] <= 1)):
             raise ValueError(f"predictability must give each node a share from 0 to 1. {remedy}")
@@ -188,7 +193,7 @@ class _Picture:
         ax.update_datalim([low, high])
         ax.margins(0.01)
         # Axes that keep their size leave the legend where the layout expects it.
-        shared = len(ax.get_shared_x_axes().get_siblings(ax)) > 1
+        shared = ax in ax.get_shared_x_axes() and ax in ax.get_shared_y_axes()
         ax.set_aspect("equal", "box" if shared else "datalim")
         ax.set_axis_off()
         cell = ax.get_position(original=True).transformed(ax.figure.transSubfigure)

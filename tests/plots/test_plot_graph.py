@@ -170,3 +170,21 @@ def test_rings_show_the_true_predictability():
 def test_rings_need_a_share_for_each_node(shares):
     with pytest.raises(ValueError, match=r"predictability.*Pass pg\.centrality"):
         pg.plot_graph(star(0.3), predictability=shares)
+
+
+def test_odd_graphs_and_axes():
+    graph = star(0.3, 0.1)
+    assert len(places(pg.plot_graph({"a": graph, "b": nx.Graph()})[1])) == 3
+    pg.plot_graph(graph, ax=plt.subplots()[1].twinx()).figure.canvas.draw()
+    pairs = nx.relabel_nodes(graph, {k: ("a", k) for k in graph})
+    (ax,) = pg.plot_graph({"a": pairs}, predictability=dict.fromkeys(pairs, 0.4))
+    np.testing.assert_allclose(filled(ax), 0.4)
+    widths = pg.plot_graph(graph).collections[0].get_linewidths()
+    graph.add_edge(0, 0, partial_correlation=1.0)
+    np.testing.assert_allclose(pg.plot_graph(graph).collections[0].get_linewidths(), widths)
+
+
+@pytest.mark.parametrize("place", [(np.nan, 0), (0, 0, 0)])
+def test_bad_positions(place):
+    with pytest.raises(ValueError, match="pos must give each node two finite"):
+        pg.plot_graph(star(0.3), pos={0: place, 1: np.add(place, 1)})

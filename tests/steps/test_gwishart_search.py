@@ -123,7 +123,8 @@ def test_a_thinned_auxiliary_chain_still_removes_the_bias():
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=pytest.mark.exhaustive if k else pytest.mark.slow) for k in range(5)]
+    "seed",
+    [pytest.param(k, marks=pytest.mark.exhaustive if k else pytest.mark.slow) for k in range(5)],
 )
 def test_hundred_node_circle(seed):
     circle = toeplitz([1, 0.5, *np.zeros(97), 0.4])
