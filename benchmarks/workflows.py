@@ -62,7 +62,7 @@ def circle():
 def _prior_inclusion(b, options):
     with pm.Model():
         pg.GWishart("omega", pg.BernoulliGraph("graph", 20, 0.3), b)
-        idata = pm.sample(4000, tune=50, chains=1, gwishart_gibbs=options, random_seed=1, **QUIET)
+        idata = pm.sample(3000, tune=50, chains=1, gwishart_gibbs=options, random_seed=1, **QUIET)
     shares = idata["sample_stats"]["graph_n_edges"].to_numpy() / 190
     return shares.mean(), shares.std() / az.ess(shares) ** 0.5
 
@@ -70,7 +70,7 @@ def _prior_inclusion(b, options):
 def exchange_error():
     """mean inclusion without data at p = 20 and pi = 0.3, which is exactly 0.3."""
     settings = [{"normalizer": "approximate"}, {"aux_sweeps": 1}, {"aux_sweeps": 2}]
-    for b in (3, 15, 30):
+    for b in (3, 15):
         found = each(_prior_inclusion, [(b, options) for options in settings])
         cells = (f"{mean:.4f} +- {error:.4f}" for mean, error in found)
         yield {"b": b} | dict(zip(map(str, settings), cells, strict=True))

@@ -126,7 +126,7 @@ def test_the_exact_test_catches(method, position, spoil, case, prior, monkeypatc
         return right(*(spoil(a) if i == position else a for i, a in enumerate(arguments)))
 
     monkeypatch.setattr(Walk, method, wrong)
-    assert largest_z(case, prior) > 2 * exact.LIMIT
+    assert largest_z(case, prior, 6000 if prior == "learned" else 2500) > 2 * exact.LIMIT
 
 
 @pytest.mark.slow
@@ -153,7 +153,7 @@ def test_a_potential_on_the_edges_and_a_known_graph():
         idata = sample(2500)
     edges = values(idata, "graph")[..., *np.triu_indices(3, 1)]
     exact.assert_matches(edges, (1 / (1 + np.e), 0))
-    prior = prior_draws("learned")
+    prior = exact.three_node_gwishart(160_000) / 2
     prior = prior[(prior[:, 0, 2] == 0) & (prior[:, 0, 1] * prior[:, 1, 2] != 0)]
     weights = exact.normal_loglik(prior + 0.3 * np.eye(3), MILD_ROWS)
     exact.assert_matches(
