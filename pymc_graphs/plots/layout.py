@@ -23,13 +23,17 @@ def strength(attributes: dict[str, Any]) -> float:
     return next((attributes[key] for key in STRENGTHS.values() if key in attributes), np.nan)
 
 
+def is_doubtful(attributes: dict[str, Any]) -> bool:
+    return attributes.get("evidence") == "inconclusive"
+
+
 def pull_matrix(graphs: Iterable[nx.Graph], nodes: list[Hashable]) -> Array:
     """Return how strongly each pair belongs together, from 0 to 1, summed over the graphs."""
     place, total = {node: i for i, node in enumerate(nodes)}, np.zeros((len(nodes), len(nodes)))
     for graph in graphs:
         own = np.zeros(total.shape)
         for a, b, attributes in graph.edges(data=True):
-            if a != b and attributes.get("evidence") != "inconclusive":
+            if a != b and not is_doubtful(attributes):
                 own[place[a], place[b]] = abs(strength(attributes))
         largest = np.nanmax(own, initial=0.0) or 1.0
         total += np.nan_to_num(own + own.T, nan=0.5 * largest) / largest
@@ -54,10 +58,10 @@ def layout(pull: Array) -> Array:
 def node_radius(xy: Array) -> float:
     """Return a radius that suits the number of nodes, and that keeps most of them apart."""
     extent = np.ptp(xy, axis=0).max(initial=0.0) or 1.0
-    gaps = np.sort(pdist(xy)) if len(xy) > 1 else np.array([extent])
-    gaps = gaps[gaps > 0] if gaps.any() else np.array([extent])
+    gaps = pdist(xy)
+    nearest = gaps[gaps > 0].min() if gaps.any() else extent
     wanted = extent * min(0.085, 0.22 / np.sqrt(len(xy)))
-    return float(np.clip(0.38 * gaps[0], 0.5 * wanted, wanted))
+    return float(np.clip(0.38 * nearest, 0.5 * wanted, wanted))
 
 
 def is_ring(xy: Array) -> bool:

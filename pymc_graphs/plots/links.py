@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
 
 from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.plots.layout import MOST_LABELLED, STRENGTHS, strength
+from pymc_graphs.plots.layout import MOST_LABELLED, STRENGTHS, is_doubtful, strength
 from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE
 
 _DASHES, _DOTS = (0, (2.5, 1)), (0, (1, 2))
@@ -56,17 +56,13 @@ class Geometry(NamedTuple):
     directions: dict[Hashable, Array]
 
 
-def _is_doubtful(attributes: dict[str, Any]) -> bool:
-    return attributes.get("evidence") == "inconclusive"
-
-
 def _edges(graph: nx.Graph) -> list[tuple[Hashable, Hashable, dict[str, Any]]]:
     """The diagonal of a symmetric matrix is no edge."""
     return [edge for edge in graph.edges(data=True) if graph.is_directed() or edge[0] != edge[1]]
 
 
 def _strengths(graph: nx.Graph) -> Array:
-    found = np.array([strength(own) for *_, own in _edges(graph) if not _is_doubtful(own)])
+    found = np.array([strength(own) for *_, own in _edges(graph) if not is_doubtful(own)])
     return found[~np.isnan(found)]
 
 
@@ -82,11 +78,11 @@ def draw_links(ax: Axes, graph: nx.Graph, geometry: Geometry, scale: Scale) -> N
     """Draw doubtful edges as dots, and above them the others, the strongest last."""
     edges = sorted(_edges(graph), key=lambda edge: np.nan_to_num(abs(strength(edge[2]))))
     dots = Look(to_rgb(NEUTRAL), min(0.8, 8.0 / len(geometry.places)), _DOTS)
-    doubtful = [(a, b, dots) for a, b, own in edges if _is_doubtful(own)]
+    doubtful = [(a, b, dots) for a, b, own in edges if is_doubtful(own)]
     others = [
         (a, b, scale.look(strength(own), own.get("probability", 1.0)))
         for a, b, own in edges
-        if not _is_doubtful(own)
+        if not is_doubtful(own)
     ]
     for layer in filter(None, (doubtful, others)):
         if not graph.is_directed():

@@ -122,7 +122,7 @@ def sample(
             "it out, and set draws."
         )
     if max_draws is not None:
-        check_count("max_draws", max_draws, draws)
+        max_draws = check_count("max_draws", max_draws, draws)
 
     say = (lambda text: None) if kwargs.get("quiet") else log.info
     with (
