@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 
 import pymc_graphs as pg
-from pymc_graphs._audit import examine
-from pymc_graphs._tables import read_cells
+from pymc_graphs.tables.audit import examine
+from pymc_graphs.tables.reading import read_cells
 
 SHAPES = [(3, 3), (4, 20), (5, 3), (8, 5), (10, 50), (12, 10), (20, 8), (25, 22), (30, 100)]
 SHAPES += [(60, 8), (60, 200), (100, 30), (200, 3), (500, 8), (500, 50), (5000, 10)]

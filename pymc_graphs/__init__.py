@@ -6,7 +6,6 @@ The names in ``__all__`` are the public API. The subpackages behind them are pri
 from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 
 from pymc_graphs import datasets, simulate
-from pymc_graphs._audit import DataWarning
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraph
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
 from pymc_graphs.distributions.copula import GaussianCopula
@@ -15,6 +14,8 @@ from pymc_graphs.distributions.horseshoe import GraphicalHorseshoe
 from pymc_graphs.distributions.lasso import AdaptiveGraphicalLasso, CovarianceLasso, GraphicalLasso
 from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabPrecision
+from pymc_graphs.finance.funds import fund_alphas
+from pymc_graphs.finance.sur import sparse_sur
 from pymc_graphs.modes.fit import ecm
 from pymc_graphs.modes.path import ecm_cv, ecm_path
 from pymc_graphs.plots.centrality import plot_centrality
@@ -32,10 +33,9 @@ from pymc_graphs.stats.normalizer import graph_log_marginal_likelihood, gwishart
 from pymc_graphs.stats.top_graphs import top_graphs
 from pymc_graphs.steps.coefficients.step import CoefficientGibbs
 from pymc_graphs.steps.methods import CovarianceGibbs, GWishartGibbs, PrecisionGibbs
-from pymc_graphs.workflows.funds import fund_alphas
-from pymc_graphs.workflows.learn import graph_model, learn_graph
-from pymc_graphs.workflows.rolling import rolling_graphs
-from pymc_graphs.workflows.sur import sparse_sur
+from pymc_graphs.study.learn import graph_model, learn_graph
+from pymc_graphs.study.rolling import rolling_graphs
+from pymc_graphs.tables.reading import DataWarning
 
 __all__ = [
     "AdaptiveGraphicalLasso",

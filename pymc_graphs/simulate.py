@@ -7,16 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular, toeplitz
 
-from pymc_graphs._checks import (
+from pymc_graphs.kernels.arrays import Array, Mask
+from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
+from pymc_graphs.tables.checks import (
     check_choice,
     check_count,
     check_positive_definite,
     check_probability,
     check_square,
 )
-from pymc_graphs._labels import align, first_labels, labelled_axes
-from pymc_graphs.kernels.numerics.jit import Array, Mask
-from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
+from pymc_graphs.tables.labels import align, first_labels, labelled_axes
 
 __all__ = ["graph_scores", "normal_data", "precision_matrix", "stein_loss"]
 

@@ -10,69 +10,82 @@ from support import ROOT
 import pymc_graphs as pg
 
 PACKAGE = ROOT / "pymc_graphs"
-# Each layer may import itself and those named beside it. Private top-level modules are "shared".
+# Each layer may import itself and those named beside it. Only the root may import them all.
+BASE = {"kernels", "backend", "tables"}
 ALLOWED = {
     "kernels": set(),
-    "shared": {"kernels"},
+    "backend": set(),
     "datasets": set(),
-    "simulate": {"kernels", "shared"},
-    "distributions": {"kernels", "shared"},
-    "steps": {"kernels", "shared", "distributions"},
-    "modes": {"kernels", "shared", "distributions"},
-    "stats": {"kernels", "shared", "distributions", "modes"},
-    "sampling": {"shared", "distributions", "steps", "stats"},
-    "models": set(),
-    "workflows": {"kernels", "shared", "modes", "stats", "sampling", "models"},
-    "plots": {"kernels", "shared", "modes", "stats"},
+    "tables": {"kernels", "backend"},
+    "simulate": BASE,
+    "distributions": BASE,
+    "terms": {*BASE, "distributions"},
+    "steps": {*BASE, "distributions", "terms"},
+    "modes": {*BASE, "distributions"},
+    "stats": {*BASE, "distributions", "modes"},
+    "plots": {*BASE, "distributions", "modes", "stats"},
+    "sampling": {"backend", "tables", "distributions", "terms", "steps", "stats"},
+    "study": {*BASE, "distributions", "modes", "stats", "sampling"},
+    "finance": {*BASE, "distributions", "sampling"},
 }
 LABELLED_LIBRARIES = {"pymc", "pytensor", "pandas", "xarray", "networkx"}
-MODULES = sorted(path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py")
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted(PACKAGE.rglob("*.py"))
+}
 
 
-def layer(name):
-    return "shared" if name.startswith("_") else name.removesuffix(".py")
+def layer(module):
+    """Return the layer of one of our modules, which for the root is its own name."""
+    return module.removeprefix("pymc_graphs.").split(".")[0]
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = node.module.split(".") if isinstance(node, ast.ImportFrom) else []
-            yield from ([*prefix, *alias.name.split(".")] for alias in node.names)
+def modules_of(name):
+    return [module for module in MODULES if layer(module) == name]
+
+
+def syntax(module):
+    return ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8")))
+
+
+def imports(module):
+    """Yield the modules that one imports. A name from the root counts as the root."""
+    for node in syntax(module):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                child = f"{node.module}.{alias.name}"
+                yield child if child in MODULES else node.module
 
 
 @pytest.mark.parametrize("name", ALLOWED)
 def test_direction_of_imports(name):
-    paths = [path for path in MODULES if layer(path.relative_to(PACKAGE).parts[0]) == name]
-    found = [parts for path in paths for parts in imports(path)]
-    assert paths
-    ours = {layer(parts[1]) for parts in found if parts[0] == "pymc_graphs" and parts[1:]}
-    assert ours <= {name, *ALLOWED[name]}
+    imported = {target for module in modules_of(name) for target in imports(module)}
+    assert imported
+    assert {layer(target) for target in imported & set(MODULES)} <= {name, *ALLOWED[name]}
     if name == "kernels":
-        assert not {parts[0] for parts in found} & LABELLED_LIBRARIES
+        assert not {target.split(".")[0] for target in imported} & LABELLED_LIBRARIES
 
 
-def test_models_use_the_public_api_alone():
-    trees = [
-        ast.parse(path.read_text(encoding="utf-8")) for path in (PACKAGE / "models").glob("*.py")
-    ]
-    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Attribute))
-    used = {node.attr for node in nodes if getattr(node.value, "id", None) == "pg"}
-    assert {"GWishart"} <= used <= set(pg.__all__)
+def test_steps_read_no_graph():
+    imported = {target for module in modules_of("steps") for target in imports(module)}
+    assert not [target for target in imported if re.match(r"pytensor|.*\.symbolic", target)]
+    nodes = (node for module in modules_of("steps") for node in syntax(module))
+    assert "owner" not in {node.attr for node in nodes if isinstance(node, ast.Attribute)}
 
 
 def test_no_import_circles():
-    names = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in MODULES}
-    graph = nx.DiGraph()
-    for name, path in names.items():
-        for parts in imports(path):
-            targets = {".".join(parts), ".".join(parts[:-1])} & set(names)
-            graph.add_edges_from((name, target) for target in targets)
+    graph = nx.DiGraph(
+        (module, target) for module in MODULES for target in imports(module) if target in MODULES
+    )
     assert graph.number_of_edges() > 100
+    assert graph.out_degree("pymc_graphs") > 10
     assert list(nx.simple_cycles(graph)) == []
 
 
 def test_every_module_has_a_layer():
-    assert {layer(path.relative_to(PACKAGE).parts[0]) for path in MODULES} == set(ALLOWED)
+    assert set(map(layer, MODULES)) == {"pymc_graphs", *ALLOWED}
 
 
 @pytest.mark.parametrize("name", sorted(set(pg.__all__) - {"datasets", "simulate"}))

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 from support import COVARIANCE, ROOT, ROWS
 
-from pymc_graphs import _pymc
+from pymc_graphs.backend import private
 from pymc_graphs.kernels.numerics import jit, linalg
 
 PACKAGE = ROOT / "pymc_graphs"
@@ -65,8 +65,10 @@ def imported(library):
 
 
 def test_undocumented_parts_of_pymc_enter_through_one_module():
-    assert {path for path, name in imported("pymc") if name not in DOCUMENTED} == {"_pymc.py"}
-    assert set(_pymc.__all__) == set(PURPOSES)
+    assert {path for path, name in imported("pymc") if name not in DOCUMENTED} == {
+        "backend/private.py"
+    }
+    assert set(private.__all__) == set(PURPOSES)
 
 
 def test_the_inner_parts_of_numba_stay_in_numerics():

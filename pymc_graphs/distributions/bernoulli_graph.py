@@ -7,9 +7,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
-from pymc_graphs._checks import check_adjacency, check_probability
-from pymc_graphs._labels import align
-from pymc_graphs._symbolic import Tensor, known_shape
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.symbolic import known_shape
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
 from pymc_graphs.distributions.parameters import (
     batch_shape,
@@ -21,7 +20,9 @@ from pymc_graphs.distributions.parameters import (
     resolve_size,
     safe_log,
 )
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.tables.checks import check_adjacency, check_probability
+from pymc_graphs.tables.labels import align
 
 
 class BernoulliGraphRV(MatrixRV):

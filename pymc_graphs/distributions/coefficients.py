@@ -10,10 +10,10 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_graphs import _record
-from pymc_graphs._labels import align_together, model_dims
-from pymc_graphs._pymc import rv_size_is_none
-from pymc_graphs._symbolic import Tensor, as_float_tensor
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.private import rv_size_is_none
+from pymc_graphs.backend.symbolic import as_float_tensor
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.parameters import fixed_values
 from pymc_graphs.distributions.recording import record_mixture
 from pymc_graphs.distributions.seal import Seal
@@ -23,7 +23,8 @@ from pymc_graphs.distributions.spike_slab import (
     mixture_conditions,
     mixture_logp,
 )
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.tables.labels import align_together, model_dims
 
 
 class SpikeSlabCoefficientsRV(RandomVariable):
@@ -86,7 +87,7 @@ class SpikeSlabCoefficients(Continuous):
         record_mixture(rv)
         model = pm.modelcontext(None)
         if rv in model.free_RVs and has_point_mass(rv.owner.op.dist_params(rv.owner)[0]):
-            Seal(_record.entry(name, "seal"), rv.reshape((1, -1)))
+            Seal(trace_format.entry(name, "seal"), rv.reshape((1, -1)))
         return rv
 
     @classmethod

@@ -18,17 +18,18 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
 from scipy.special import ndtr
 
-from pymc_graphs import _record
-from pymc_graphs._audit.columns import assumed_orders
-from pymc_graphs._labels import align, align_to_dims
-from pymc_graphs._symbolic import Tensor, as_float_tensor
-from pymc_graphs._tables import read_table, warn_of
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.symbolic import as_float_tensor
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.labels import labels_behind, priors_behind
 from pymc_graphs.distributions.matrix import MatrixRV
 from pymc_graphs.distributions.recording import record
 from pymc_graphs.distributions.seal import Seal
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
+from pymc_graphs.tables.audit.columns import assumed_orders
+from pymc_graphs.tables.labels import align, align_to_dims
+from pymc_graphs.tables.reading import read_table, warn_of
 
 SCORES = "_copula_scores__"
 
@@ -153,7 +154,7 @@ class GaussianCopula(Distribution):
             scores = pm.MvNormal(name + SCORES, mu, tau=tau, shape=shape)
             rv = _Ranked(name, scores, values, observed=values, dims=dims)
         Seal(seal_name(rv.name), priors[0])
-        if (marker := _record.entry(priors[0].name, "copula")) not in model.named_vars:
+        if (marker := trace_format.entry(priors[0].name, "copula")) not in model.named_vars:
             record(marker, 1)
         return rv
 

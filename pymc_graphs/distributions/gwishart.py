@@ -9,17 +9,9 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_graphs._checks import (
-    check_adjacency,
-    check_degrees_of_freedom,
-    check_on_graph,
-    check_positive_definite,
-    check_square,
-)
-from pymc_graphs._labels import align, first_labels
-from pymc_graphs._pymc import default_transforms
-from pymc_graphs._symbolic import (
-    Tensor,
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.private import default_transforms
+from pymc_graphs.backend.symbolic import (
     as_float_tensor,
     evaluate,
     example_value,
@@ -41,8 +33,16 @@ from pymc_graphs.distributions.parameters import (
     scalar_parameter,
 )
 from pymc_graphs.distributions.transforms import FreeEntries
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.gwishart.law import Law, Structure
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.tables.checks import (
+    check_adjacency,
+    check_degrees_of_freedom,
+    check_on_graph,
+    check_positive_definite,
+    check_square,
+)
+from pymc_graphs.tables.labels import align, first_labels
 
 _WRONG_STEP = (
     "A GWishart matrix left the support of its graph. When the graph can change, or differs within "

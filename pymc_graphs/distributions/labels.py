@@ -6,7 +6,8 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.tensor.random.type import RandomType
 
-from pymc_graphs._symbolic import Tensor, value_ancestors
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.symbolic import value_ancestors
 
 
 def node_labels(name: str, dims: Any, model: Any) -> Sequence[Any] | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.distributions.parameters import resolve_size
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
 from pymc_graphs.kernels.columns.scale_mixtures import AdaptiveLasso, Lasso

@@ -11,9 +11,15 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_graphs import _record
-from pymc_graphs._checks import check_square
-from pymc_graphs._labels import (
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.symbolic import evaluate
+from pymc_graphs.distributions import trace_format
+from pymc_graphs.distributions.labels import labels_behind, node_labels
+from pymc_graphs.distributions.parameters import batch_shape, fixed_values
+from pymc_graphs.distributions.recording import default_dims, record_prior
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.tables.checks import check_square
+from pymc_graphs.tables.labels import (
     Labels,
     align,
     align_to_dims,
@@ -21,11 +27,6 @@ from pymc_graphs._labels import (
     labelled_axes,
     model_dims,
 )
-from pymc_graphs._symbolic import Tensor, evaluate
-from pymc_graphs.distributions.labels import labels_behind, node_labels
-from pymc_graphs.distributions.parameters import batch_shape, fixed_values
-from pymc_graphs.distributions.recording import default_dims, record_prior
-from pymc_graphs.kernels.numerics.jit import Array
 
 
 class MatrixRV(RandomVariable):
@@ -39,7 +40,7 @@ class MatrixRV(RandomVariable):
 
     @property
     def kind(self) -> str:
-        return _record.KINDS[self.family]
+        return trace_format.KINDS[self.family]
 
     def named_parameters(self, node: Any) -> dict[str, Tensor]:
         return dict(zip(self.parameters, self.dist_params(node), strict=True))

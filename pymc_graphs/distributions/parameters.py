@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_graphs._checks import check_count, check_finite, check_symmetric
-from pymc_graphs._symbolic import Tensor, as_float_tensor, evaluate, example_value, is_random
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.symbolic import as_float_tensor, evaluate, example_value, is_random
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.tables.checks import check_count, check_finite, check_symmetric
 
 
 def resolve_size(p: Any, kwargs: dict[str, Any]) -> int:

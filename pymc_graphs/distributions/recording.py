@@ -1,4 +1,4 @@
-"""Writing a prior's description into the model, and so into the trace: see `_record`."""
+"""Writing a prior's description into the model, and so into the trace: see `trace_format`."""
 
 from typing import Any
 
@@ -6,9 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_graphs import _record
-from pymc_graphs._pymc import rv_size_is_none
-from pymc_graphs._symbolic import Tensor, evaluate, is_constant
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.private import rv_size_is_none
+from pymc_graphs.backend.symbolic import evaluate, is_constant
+from pymc_graphs.distributions import trace_format
 
 
 def default_dims(name: str, ndim: int) -> tuple[str, ...]:
@@ -33,9 +34,12 @@ def record_prior(rv: Tensor, graph: Tensor | None) -> None:
     model, op = pm.modelcontext(None), rv.owner.op
     *batch, p, _ = rv.type.shape
     dims = model.named_vars_to_dims.get(rv.name) or default_dims(rv.name, rv.ndim)
-    items: dict[str, Any] = {"format": _record.FORMAT_VERSION, _record.family_item(op.family): 1}
+    items: dict[str, Any] = {
+        "format": trace_format.FORMAT_VERSION,
+        trace_format.family_item(op.family): 1,
+    }
     items |= {"p": p, "order": np.arange(p)} | (
-        {_record.graph_item(graph.name): 1} if graph is not None else {}
+        {trace_format.graph_item(graph.name): 1} if graph is not None else {}
     )
     for (key, value), rank in zip(
         op.named_parameters(rv.owner).items(), op.ndims_params, strict=True
@@ -45,18 +49,18 @@ def record_prior(rv: Tensor, graph: Tensor | None) -> None:
         if value.type.shape[-2:] == (1, 1) and rank == 2:
             value, rank = value[..., 0, 0], 0
         if not is_constant(value):
-            _record_variable(_record.entry(rv.name, key), value, rank, tuple(batch), dims)
+            _record_variable(trace_format.entry(rv.name, key), value, rank, tuple(batch), dims)
         elif rank == 2:
             columns = np.moveaxis(evaluate(value), -1, 0)
-            items |= {_record.column_item(key, k): column for k, column in enumerate(columns)}
+            items |= {trace_format.column_item(key, k): column for k, column in enumerate(columns)}
         else:
             items[key] = evaluate(value) if rank else evaluate(value)[..., None]
     table = np.stack([np.broadcast_to(value, (*batch, p)) for value in items.values()], axis=-1)
     if dims[-2] not in model.coords:
         model.add_coord(dims[-2], range(p))
-    model.add_coord(axis := _record.entry(rv.name, "item"), list(items))
+    model.add_coord(axis := trace_format.entry(rv.name, "item"), list(items))
     record(
-        _record.entry(rv.name, _record.RECORD),
+        trace_format.entry(rv.name, trace_format.RECORD),
         pt.constant(table, dtype="float64"),
         (*dims[:-1], axis),
     )
@@ -87,19 +91,21 @@ def record_mixture(rv: Tensor) -> None:
         for dim, length in zip(dims, lengths := evaluate(shape), strict=True):
             if dim not in model.coords:
                 model.add_coord(dim, range(length))
-    items: dict[str, Any] = {"format": _record.FORMAT_VERSION}
+    items: dict[str, Any] = {"format": trace_format.FORMAT_VERSION}
     for key, value in given.items():
         if all(value.type.broadcastable):
             value = value.reshape(())
         if is_constant(value):
             items[key] = evaluate(value)
         elif value.ndim:
-            record(_record.entry(rv.name, key), pt.broadcast_to(value, shape), tuple(dims))
+            record(trace_format.entry(rv.name, key), pt.broadcast_to(value, shape), tuple(dims))
         else:
-            record(_record.entry(rv.name, key), value)
+            record(trace_format.entry(rv.name, key), value)
     columns = list(np.broadcast_arrays(*items.values()))
     if columns[0].ndim:
         columns = [np.broadcast_to(column, lengths) for column in columns]
-    model.add_coord(axis := _record.entry(rv.name, "item"), list(items))
+    model.add_coord(axis := trace_format.entry(rv.name, "item"), list(items))
     table = pt.constant(np.stack(columns, axis=-1), dtype="float64")
-    record(_record.entry(rv.name, _record.MIXTURE), table, (*dims[: table.ndim - 1], axis))
+    record(
+        trace_format.entry(rv.name, trace_format.MIXTURE), table, (*dims[: table.ndim - 1], axis)
+    )

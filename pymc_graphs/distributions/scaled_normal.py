@@ -15,8 +15,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import MvNormalRV
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_graphs._pymc import log_densities, specialization_ir_rewrites_db
-from pymc_graphs._symbolic import Tensor, scalar_op, unwrap, without_broadcast
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.private import log_densities, specialization_ir_rewrites_db
+from pymc_graphs.backend.symbolic import scalar_op, unwrap, without_broadcast
 
 
 class ScaledNormalRV(RandomVariable):

@@ -9,10 +9,9 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Distribution
 
-from pymc_graphs import _record
-from pymc_graphs._checks import check_finite, check_scatter
-from pymc_graphs._labels import align, first_labels
-from pymc_graphs._symbolic import Tensor, as_float_tensor, example_value, is_random
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.symbolic import as_float_tensor, example_value, is_random
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.labels import labels_behind, node_labels
 from pymc_graphs.distributions.matrix import MatrixRV
 from pymc_graphs.distributions.parameters import (
@@ -22,9 +21,11 @@ from pymc_graphs.distributions.parameters import (
     scalar_parameter,
 )
 from pymc_graphs.distributions.recording import record
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
 from pymc_graphs.kernels.numerics.variates import wishart_root
+from pymc_graphs.tables.checks import check_finite, check_scatter
+from pymc_graphs.tables.labels import align, first_labels
 
 
 class ScatterMatrixRV(MatrixRV):
@@ -97,7 +98,7 @@ class ScatterMatrix(Distribution):
         if value is not None and count is not None:
             check_scatter(label, value, float(count), matrix.type.shape[-1])
         rv = super().__new__(cls, name, n, tau, cov, observed=observed, **kwargs)
-        record(_record.entry(rv.name, "n"), rows)
+        record(trace_format.entry(rv.name, "n"), rows)
         return rv
 
     @classmethod

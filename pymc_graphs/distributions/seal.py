@@ -12,8 +12,8 @@ from pymc.distributions.distribution import Distribution
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_graphs._symbolic import Tensor
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.kernels.arrays import Array
 
 _WRONG_STEP = (
     "Only the Gibbs steps of pymc_graphs can move the matrix of a GaussianCopula, or coefficients "

@@ -9,10 +9,9 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_graphs._checks import check_positive, check_positive_definite
-from pymc_graphs._labels import align, first_labels
-from pymc_graphs._pymc import default_transforms, log_densities, support_points
-from pymc_graphs._symbolic import Tensor, is_random, known_shape
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.private import default_transforms, log_densities, support_points
+from pymc_graphs.backend.symbolic import is_random, known_shape
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
 from pymc_graphs.distributions.parameters import (
     batch_shape,
@@ -25,9 +24,11 @@ from pymc_graphs.distributions.parameters import (
     scalar_parameter,
 )
 from pymc_graphs.distributions.transforms import PositiveDefinite
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.columns.forward import draw_prior
 from pymc_graphs.kernels.columns.shrinkage import Shrinkage
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.tables.checks import check_positive, check_positive_definite
+from pymc_graphs.tables.labels import align, first_labels
 
 _WRONG_STEP = (
     "A matrix with v0=0 is no longer symmetric and positive definite. Only PrecisionGibbs and "

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_graphs._checks import check_positive, check_probability
-from pymc_graphs._symbolic import Tensor, example_value, is_random
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.symbolic import example_value, is_random
 from pymc_graphs.distributions.parameters import default_pi, off_diagonal, resolve_size, safe_log
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.tables.checks import check_positive, check_probability
 
 
 def has_point_mass(v0: Tensor, relevant: Callable[[Array], Array] = np.ravel) -> bool:

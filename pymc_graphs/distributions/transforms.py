@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.distributions.parameters import checked_cholesky, index_tensors
 
 

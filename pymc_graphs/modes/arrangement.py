@@ -7,7 +7,7 @@ this arrangement gives one answer however the table was laid out.
 import numpy as np
 from scipy.stats import rankdata
 
-from pymc_graphs.kernels.numerics.jit import Array, Indices
+from pymc_graphs.kernels.arrays import Array, Indices
 
 # Keys that agree to this many digits are tied, so that rounding does not decide.
 _DIGITS = 7

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import xlog1py, xlogy
 
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns.chain import MatrixChain
 from pymc_graphs.kernels.columns.entries import EntryPrior
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, kernel
+from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.modes.evidence import Evidence
 

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.copula import Scores, log_rank_likelihood, score_boxes
 from pymc_graphs.kernels.latent.missing import expect, find_patterns
-from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.kernels.numerics.linalg import cholesky
 
 # Stochastic iterations that each replace the average, before it starts to accumulate.

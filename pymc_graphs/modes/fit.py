@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from rich.progress import track
 
-from pymc_graphs._jobs import one_blas_thread
+from pymc_graphs.backend.jobs import one_blas_thread
 from pymc_graphs.modes.problem import Problem, warn_unless_converged
 from pymc_graphs.modes.results import Mode
 

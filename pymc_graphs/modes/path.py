@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from rich.progress import track
 
-from pymc_graphs._checks import check_choice, check_count
-from pymc_graphs._jobs import one_blas_thread, run_jobs
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.backend.jobs import one_blas_thread, run_jobs
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.modes.fit import ecm
 from pymc_graphs.modes.problem import Problem, warn_unless_converged
 from pymc_graphs.modes.results import Mode, ModePath
 from pymc_graphs.modes.validation import ROUGH, choose_graph, common_boxes, score_fold, summarise
+from pymc_graphs.tables.checks import check_choice, check_count
 
 # The least gain in a cell's held-out log likelihood that is worth another grid: 2% of its variance.
 _WORTHWHILE = 0.01

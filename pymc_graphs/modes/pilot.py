@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs._jobs import one_blas_thread
+from pymc_graphs.backend.jobs import one_blas_thread
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.columns.chain import MatrixChain
 from pymc_graphs.kernels.columns.entries import EntryPrior
-from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.modes.arrangement import arrange
 from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence
 

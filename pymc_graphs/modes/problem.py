@@ -7,8 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_graphs._audit import audit
-from pymc_graphs._checks import (
+from pymc_graphs.backend.jobs import one_blas_thread
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.modes.arrangement import arrange
+from pymc_graphs.modes.climb import Climber, Settings
+from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence
+from pymc_graphs.modes.results import Mode
+from pymc_graphs.tables.audit import audit
+from pymc_graphs.tables.checks import (
     check_choice,
     check_count,
     check_positive,
@@ -16,14 +22,8 @@ from pymc_graphs._checks import (
     check_square,
     check_symmetric,
 )
-from pymc_graphs._jobs import one_blas_thread
-from pymc_graphs._labels import align
-from pymc_graphs._tables import node_groups, read_sample, warn_of
-from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.modes.arrangement import arrange
-from pymc_graphs.modes.climb import Climber, Settings
-from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence
-from pymc_graphs.modes.results import Mode
+from pymc_graphs.tables.labels import align
+from pymc_graphs.tables.reading import node_groups, read_sample, warn_of
 
 
 class Problem:

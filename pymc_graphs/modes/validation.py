@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pymc_graphs._jobs import one_blas_thread
-from pymc_graphs.kernels.numerics.jit import Array, Mask
+from pymc_graphs.backend.jobs import one_blas_thread
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.modes.evidence import NormalEvidence, copula_log_likelihood
 from pymc_graphs.modes.problem import Problem
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from pymc_graphs._checks import check_count
 from pymc_graphs.plots.style import axes, short, text_style
 from pymc_graphs.stats.centrality import centrality
+from pymc_graphs.tables.checks import check_count
 
 # Okabe and Ito's colours. The markers tell groups apart in grey too.
 _COLOURS = ("#333333", "#E69F00", "#56B4E9", "#009E73", "#CC79A7", "#0072B2", "#D55E00")

@@ -7,12 +7,12 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pymc_graphs._checks import check_count
-from pymc_graphs._tables import node_groups
 from pymc_graphs.plots.panels import each_panel
 from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes, short, text_style
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary
 from pymc_graphs.stats.trace import GraphTrace, open_traces, sampled_traces
+from pymc_graphs.tables.checks import check_count
+from pymc_graphs.tables.reading import node_groups
 
 
 def plot_inclusion(

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist, pdist
 
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
 
 _MOST_ON_CIRCLE, MOST_LABELLED = 8, 60
 STRENGTHS = {

@@ -11,7 +11,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
 
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.plots.layout import MOST_LABELLED, STRENGTHS, is_doubtful, strength
 from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE
 

@@ -12,8 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 
-from pymc_graphs._tables import node_groups
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.plots import links, nodes
 from pymc_graphs.plots.layout import (
     MOST_LABELLED,
@@ -30,6 +29,7 @@ from pymc_graphs.stats.centrality import centrality_draws
 from pymc_graphs.stats.coefficients import names_coefficients
 from pymc_graphs.stats.edges import evidence_graph, select_graph
 from pymc_graphs.stats.trace import open_traces
+from pymc_graphs.tables.reading import node_groups
 
 
 def plot_graph(

@@ -17,7 +17,7 @@ from matplotlib.patches import Wedge
 from matplotlib.text import Text
 from matplotlib.transforms import Affine2D, AffineDeltaTransform
 
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.plots.style import short, text_style
 
 # None is blue or orange, as the edges are. The first five also differ in grey.

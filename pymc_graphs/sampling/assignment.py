@@ -5,7 +5,7 @@ from typing import Any
 
 from pymc.step_methods import STEP_METHODS
 
-from pymc_graphs._pymc import assign_step_methods, instantiate_steppers
+from pymc_graphs.backend.private import assign_step_methods, instantiate_steppers
 from pymc_graphs.steps.base import GraphStep
 from pymc_graphs.steps.hyperparameters.conjugacy import is_conjugate
 from pymc_graphs.steps.hyperparameters.step import ConjugateGibbs

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_graphs import _record
-from pymc_graphs._checks import check_count, check_fraction, check_positive
-from pymc_graphs._labels import align_to_dims, model_dims
-from pymc_graphs._memory import check_memory
-from pymc_graphs._pymc import get_default_varnames
+from pymc_graphs.backend.memory import check_memory
+from pymc_graphs.backend.notes import read_notes
+from pymc_graphs.backend.private import get_default_varnames
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.sampling.assignment import make_steps
 from pymc_graphs.sampling.lengths import default_budget, next_length
 from pymc_graphs.sampling.runs import (
@@ -26,6 +25,8 @@ from pymc_graphs.sampling.runs import (
 from pymc_graphs.stats.accuracy import edge_error, expected_edges
 from pymc_graphs.stats.convergence import convergence_problems
 from pymc_graphs.steps.base import log
+from pymc_graphs.tables.checks import check_count, check_fraction, check_positive
+from pymc_graphs.tables.labels import align_to_dims, model_dims
 
 _FEWEST_STORED = 4
 
@@ -102,7 +103,7 @@ def sample(
 
     known = get_default_varnames([v.name for v in model.unobserved_RVs], False)
     var_names = known if var_names is None else list(var_names)
-    records = tuple(_record.entry(name, "") for name in var_names)
+    records = tuple(trace_format.entry(name, "") for name in var_names)
     var_names += [name for name in known if name.startswith(records) and name not in var_names]
     point = model.initial_point()
     # PyMC holds the tuning draws too, and copies the others at the end.
@@ -148,9 +149,7 @@ def sample(
         say(f"The edges' error is {error:.2g}, so {longer} more draws follow, to reach {mcse:g}.")
         length, spent, idata = longer, spent + longer, None
         kwargs |= continuation(model, ends)
-    idata["posterior"].attrs.update(getattr(model, "graph_settings", {}))
-    if (findings := getattr(model, "data_warnings", None)) is not None:
-        idata["posterior"].attrs["data_warnings"] = "\n".join(findings)
+    idata["posterior"].attrs.update(read_notes(model).attributes)
     if compute_convergence_checks:
         for problem in convergence_problems(idata, [rv.name for rv in model.free_RVs]):
             warnings.warn(problem, stacklevel=2)

@@ -4,7 +4,7 @@ import math
 import warnings
 from typing import Any
 
-from pymc_graphs.steps.inputs import Point
+from pymc_graphs.backend.aliases import Point
 
 # An error up to this multiple of mcse will do; and a further run is this much longer than it seems
 # to need, because short runs understate their error.

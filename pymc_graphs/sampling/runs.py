@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_graphs import _record
-from pymc_graphs._jobs import inside_job, one_blas_thread
-from pymc_graphs._symbolic import INTERPRETED
+from pymc_graphs.backend.aliases import Point
+from pymc_graphs.backend.jobs import inside_job, one_blas_thread
+from pymc_graphs.backend.notes import read_notes
+from pymc_graphs.backend.symbolic import INTERPRETED
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.copula import is_scores
 from pymc_graphs.distributions.seal import SealRV
 from pymc_graphs.steps.base import Totals
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.thinning import Thinned, collect_means, store_averages
 
 
@@ -74,7 +75,7 @@ def run(
         raise KeyboardInterrupt
     store_averages(idata, means)
     idata["posterior"].attrs.update(
-        thinning=thinning, tuning_steps=tune, pymc_graphs_format=_record.FORMAT_VERSION
+        thinning=thinning, tuning_steps=tune, pymc_graphs_format=trace_format.FORMAT_VERSION
     )
     return idata, [ends[chain] for chain in range(chains)] if len(ends) == chains else None
 
@@ -98,7 +99,7 @@ def evaluator(model: Any, variables: list[Any]) -> Callable[[Point], list[np.nda
 @contextmanager
 def without_scale_advice(model: Any) -> Iterator[None]:
     """`graph_model` sets its priors' scales itself, so advice to set them would only confuse."""
-    if not hasattr(model, "graph_settings"):
+    if not read_notes(model).scaled_priors:
         yield
         return
     with warnings.catch_warnings():

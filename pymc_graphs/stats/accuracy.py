@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_graphs import _record
-from pymc_graphs._compat import get_group
+from pymc_graphs.backend.versions import get_group
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.stats.diagnostics import monte_carlo_error
 
 _UNCERTAIN, _BLOCK = (0.1, 0.9), 2**22
@@ -14,7 +14,9 @@ _UNCERTAIN, _BLOCK = (0.1, 0.9), 2**22
 
 def _inclusions(idata: Any) -> list[xr.DataArray]:
     found = get_group(idata, "sample_stats").data_vars.items()
-    return [values for name, values in found if str(name).endswith(_record.entry("", "inclusion"))]
+    return [
+        values for name, values in found if str(name).endswith(trace_format.entry("", "inclusion"))
+    ]
 
 
 def expected_edges(idata: Any) -> float:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit
 
-from pymc_graphs._checks import check_count, check_fraction
 from pymc_graphs.distributions.spike_slab import SpikeSlabPrecision
 from pymc_graphs.kernels.columns.chain import MatrixChain
 from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
+from pymc_graphs.tables.checks import check_count, check_fraction
 
 
 def calibrate_pi(

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csgraph
 
-from pymc_graphs._checks import check_choice, check_count, check_fraction
-from pymc_graphs._tables import node_groups
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.stats.batches import each_array, each_table
 from pymc_graphs.stats.diagnostics import mean_and_interval
 from pymc_graphs.stats.trace import GraphTrace, sampled_traces
+from pymc_graphs.tables.checks import check_choice, check_count, check_fraction
+from pymc_graphs.tables.reading import node_groups
 
 
 def _closeness(adjacency: Array) -> Array:

@@ -8,20 +8,20 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logit
 
-from pymc_graphs import _record
-from pymc_graphs._checks import check_fraction
-from pymc_graphs._compat import get_group
+from pymc_graphs.backend.versions import get_group
+from pymc_graphs.distributions import trace_format
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.regression import slab_probability
-from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.modes.results import Mode
 from pymc_graphs.stats.diagnostics import mean_and_interval, monte_carlo_error, split_r_hat
 from pymc_graphs.stats.trace import GraphTrace
+from pymc_graphs.tables.checks import check_fraction
 
 
 def names_coefficients(idata: Any, var_name: str | None) -> bool:
     if var_name is None or isinstance(idata, Mode | GraphTrace):
         return False
-    return _record.entry(var_name, _record.MIXTURE) in get_group(idata, "constant_data")
+    return trace_format.entry(var_name, trace_format.MIXTURE) in get_group(idata, "constant_data")
 
 
 class CoefficientTrace:
@@ -31,14 +31,14 @@ class CoefficientTrace:
             raise ValueError(f"The trace lacks {name!r}. Add it to var_names when you sample.")
         self.name, self._draws = name, GraphTrace.with_sample_dims(posterior[name])
         self._frame = self._draws.isel(chain=0, draw=0, drop=True)
-        table = get_group(idata, "constant_data")[_record.entry(name, _record.MIXTURE)]
-        constants = table.to_dataset(_record.entry(name, "item"))
+        table = get_group(idata, "constant_data")[trace_format.entry(name, trace_format.MIXTURE)]
+        constants = table.to_dataset(trace_format.entry(name, "item"))
         self._mixture = {}
         for key in ("v0", "v1", "pi"):
-            values = constants.get(key, posterior.get(_record.entry(name, key)))
+            values = constants.get(key, posterior.get(trace_format.entry(name, key)))
             if values is None:
                 raise ValueError(
-                    f"The trace lacks {_record.entry(name, key)!r}. Add it to var_names."
+                    f"The trace lacks {trace_format.entry(name, key)!r}. Add it to var_names."
                 )
             # The user may have selected from the posterior alone.
             own = {dim: self._draws[dim] for dim in values.dims if dim in self._draws.coords}

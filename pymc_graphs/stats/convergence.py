@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_graphs._compat import get_group
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.backend.versions import get_group
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.stats.diagnostics import split_r_hat
 from pymc_graphs.stats.trace import GraphTrace, graph_records, sampled_traces
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
 
 
 def split_r_hat(draws: Array) -> Array:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_graphs._checks import check_choice, check_fraction
-from pymc_graphs._tables import node_groups
-from pymc_graphs.kernels.numerics.jit import Array, Indices
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.stats.batches import key_of, with_labels
 from pymc_graphs.stats.centrality import MEASURES, centrality_draws, check_groups
 from pymc_graphs.stats.diagnostics import mean_and_interval
 from pymc_graphs.stats.trace import GraphTrace, sampled_traces
+from pymc_graphs.tables.checks import check_choice, check_fraction
+from pymc_graphs.tables.reading import node_groups
 
 _MOST_DRAWS = 1000
 

@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logit
 
-from pymc_graphs._checks import check_choice, check_fraction
 from pymc_graphs.stats.batches import each_array, each_item, each_table
 from pymc_graphs.stats.coefficients import CoefficientTrace, names_coefficients
 from pymc_graphs.stats.diagnostics import mean_and_interval, monte_carlo_error, split_r_hat
 from pymc_graphs.stats.prior_odds import prior_inclusion
 from pymc_graphs.stats.thresholding import unshrunk_strength
 from pymc_graphs.stats.trace import GraphTrace, open_traces
+from pymc_graphs.tables.checks import check_choice, check_fraction
 
 
 def edge_probabilities(idata: Any, var_name: str | None = None) -> xr.DataArray:

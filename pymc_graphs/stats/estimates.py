@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_graphs import _record
-from pymc_graphs._checks import check_fraction
-from pymc_graphs._compat import get_group
-from pymc_graphs._labels import align, positions
-from pymc_graphs._tables import Table, read_cells
+from pymc_graphs.backend.versions import get_group
+from pymc_graphs.distributions import trace_format
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.missing import find_patterns, impute
-from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.stats.batches import each_array, each_table
 from pymc_graphs.stats.diagnostics import mean_and_interval
 from pymc_graphs.stats.trace import GraphTrace, sampled_traces
+from pymc_graphs.tables.checks import check_fraction
+from pymc_graphs.tables.labels import align, positions
+from pymc_graphs.tables.reading import Table, read_cells
 
 
 def partial_correlations(idata: Any, var_name: str | None = None) -> xr.DataArray:
@@ -218,7 +218,7 @@ def _centres(trace: GraphTrace, mean: Any) -> Array:
     """Return the rows' mean as (chain, draw, node)."""
     posterior = get_group(trace.idata, "posterior")
     if mean is None:
-        key = _record.entry(trace.name, "centre")
+        key = trace_format.entry(trace.name, "centre")
         if key not in posterior and key not in get_group(trace.idata, "constant_data"):
             raise ValueError(
                 "Pass mean: the name of the model's mean vector, or its value, such as 0. It must "

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_graphs._checks import check_choice, check_count, check_scatter, check_square
-from pymc_graphs._labels import align, first_labels
 from pymc_graphs.distributions.gwishart import check_gwishart
 from pymc_graphs.kernels.gwishart.law import Law, Structure
+from pymc_graphs.tables.checks import check_choice, check_count, check_scatter, check_square
+from pymc_graphs.tables.labels import align, first_labels
 
 
 class LogEstimate(NamedTuple):

@@ -8,11 +8,11 @@ adds conditional probabilities, and the pairs share what they tell about that fa
 import numpy as np
 from scipy.special import expit, logit
 
-from pymc_graphs import _record
-from pymc_graphs._compat import get_group
+from pymc_graphs.backend.versions import get_group
+from pymc_graphs.distributions import trace_format
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.columns.chain import MatrixChain
 from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
-from pymc_graphs.kernels.numerics.jit import Array, Indices
 from pymc_graphs.stats.trace import GraphTrace
 
 
@@ -24,7 +24,9 @@ def prior_inclusion(trace: GraphTrace) -> Array:
 
     def mean(item: str) -> Array:
         # Where groups share a pi for each edge, its posterior has learned from that very edge.
-        shared = _record.entry(trace.name, "mean_pi") in get_group(trace.idata, "constant_data")
+        shared = trace_format.entry(trace.name, "mean_pi") in get_group(
+            trace.idata, "constant_data"
+        )
         values = trace.pair_parameter("mean_pi" if item == "pi" and shared else item, pairs)
         values = values.mean(axis=(0, 1))
         return np.broadcast_to(values, pairs.shape)

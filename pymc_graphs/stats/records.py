@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from pymc_graphs import _record
+from pymc_graphs.distributions import trace_format
 
 
 @dataclass(frozen=True)
@@ -22,19 +22,19 @@ class Record:
 
 def read_record(constants: xr.Dataset, name: str) -> Record | None:
     """Return the record of a variable, or None if it is no graph prior."""
-    table = constants.get(_record.entry(name, _record.RECORD))
+    table = constants.get(trace_format.entry(name, trace_format.RECORD))
     record = _read_format_1(constants, name) if table is None else _read_format_2(table, name)
-    if record is not None and record.version > _record.FORMAT_VERSION:
+    if record is not None and record.version > trace_format.FORMAT_VERSION:
         raise ValueError("This trace was saved by a newer pymc_graphs. Upgrade to read it.")
     return record
 
 
 def _read_format_1(constants: xr.Dataset, name: str) -> Record | None:
-    prefix = _record.entry(name, "")
+    prefix = trace_format.entry(name, "")
     items = {
         str(k).removeprefix(prefix): v for k, v in constants.items() if str(k).startswith(prefix)
     }
-    family = next((family for family in _record.KINDS if family in items), None)
+    family = next((family for family in trace_format.KINDS if family in items), None)
     if family is None:
         return None
     graph = next((key.removeprefix("on__") for key in items if key.startswith("on__")), None)
@@ -43,7 +43,7 @@ def _read_format_1(constants: xr.Dataset, name: str) -> Record | None:
 
 
 def _read_format_2(table: xr.DataArray, name: str) -> Record:
-    axis = _record.entry(name, "item")
+    axis = trace_format.entry(name, "item")
     labels = [str(label) for label in table[axis].to_numpy()]
 
     def column(item: str) -> xr.DataArray:
@@ -57,11 +57,11 @@ def _read_format_2(table: xr.DataArray, name: str) -> Record:
     for item in labels:
         key, _, rest = item.partition(":")
         if rest == "0" and key != "on":
-            start = labels.index(_record.column_item(key, 0))
+            start = labels.index(trace_format.column_item(key, 0))
             constants[key] = table.isel({axis: slice(start, start + p)})
         elif item == "scale":
             constants[key] = column(item)
         elif not rest and table.ndim > 1:
             constants[key] = column(item).isel({table.dims[-2]: 0}, drop=True)
-    family, graph = following(_record.family_item("")), following(_record.graph_item(""))
+    family, graph = following(trace_format.family_item("")), following(trace_format.graph_item(""))
     return Record(version, str(family), graph, p, column("order"), constants)

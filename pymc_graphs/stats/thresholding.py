@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln, hyp2f1
 
-from pymc_graphs import _record
-from pymc_graphs._checks import check_finite
-from pymc_graphs._compat import get_group
-from pymc_graphs._labels import positions
-from pymc_graphs._tables import read_cells
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.backend.versions import get_group
+from pymc_graphs.distributions import trace_format
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.stats.trace import GraphTrace
+from pymc_graphs.tables.checks import check_finite
+from pymc_graphs.tables.labels import positions
+from pymc_graphs.tables.reading import read_cells
 
 
 def unshrunk_strength(trace: GraphTrace, data: Any) -> Array | None:
@@ -58,7 +58,7 @@ def _given_statistics(trace: GraphTrace, data: Any) -> tuple[float, Array]:
 def _candidates(trace: GraphTrace) -> Iterator[tuple[float, Array]]:
     groups = get_group(trace.idata, "constant_data"), get_group(trace.idata, "posterior")
     for name, observed in get_group(trace.idata, "observed_data").data_vars.items():
-        key = _record.entry(str(name), "n")
+        key = trace_format.entry(str(name), "n")
         counts = [float(group[key].mean()) for group in groups if key in group]
         if trace.is_copula or observed.ndim < 2 or observed.shape[-1] != trace.p:
             continue

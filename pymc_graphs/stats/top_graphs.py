@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_graphs._checks import check_count
 from pymc_graphs.stats.batches import each_table
 from pymc_graphs.stats.diagnostics import monte_carlo_error
 from pymc_graphs.stats.trace import GraphTrace, sampled_traces
+from pymc_graphs.tables.checks import check_count
 
 
 def top_graphs(idata: Any, var_name: str | None = None, *, count: int = 5) -> pd.DataFrame:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_graphs import _record
-from pymc_graphs._compat import get_group
+from pymc_graphs.backend.versions import get_group
+from pymc_graphs.distributions import trace_format
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.latent.regression import slab_probability
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.modes.results import Mode
 from pymc_graphs.stats.records import Record, read_record
@@ -47,7 +47,7 @@ def _choose(idata: Any, var_name: str | None) -> tuple[str, Record]:
         )
     if var_name not in records:
         hint = " Coefficients have edge_summary, select_graph and plot_graph."
-        is_known = _record.entry(str(var_name), _record.MIXTURE) in get_group(
+        is_known = trace_format.entry(str(var_name), trace_format.MIXTURE) in get_group(
             idata, "constant_data"
         )
         raise ValueError(
@@ -72,14 +72,14 @@ class GraphTrace:
         self, idata: Any, var_name: str | None, where: dict[Any, Any] | None = None
     ) -> None:
         self.idata, (self.name, record), self.where = idata, _choose(idata, var_name), where or {}
-        self.family, self.kind = record.family, _record.KINDS[record.family]
+        self.family, self.kind = record.family, trace_format.KINDS[record.family]
         self.is_spike_slab = self.family.startswith("spike_slab")
         self.has_indicators = self.is_spike_slab or self.family in ("gwishart", "bernoulli_graph")
         constants, draws = (
             get_group(idata, "constant_data"),
             get_group(idata, "posterior")[self.name],
         )
-        self.is_copula = _record.entry(self.name, "copula") in constants
+        self.is_copula = trace_format.entry(self.name, "copula") in constants
         # The variable that holds the edges' prior.
         self.graph_name = record.graph or self.name
         self._records = {self.name: record}
@@ -109,7 +109,7 @@ class GraphTrace:
 
     def statistic(self, name: str, item: str) -> xr.DataArray | None:
         """Return this graph's part of an entry of ``sample_stats``, if the trace has it."""
-        values = get_group(self.idata, "sample_stats").get(_record.entry(name, item))
+        values = get_group(self.idata, "sample_stats").get(trace_format.entry(name, item))
         return None if values is None else self.own(values)
 
     def _read(self, draws: xr.DataArray) -> None:
@@ -161,7 +161,7 @@ class GraphTrace:
     def parameter(self, item: str) -> Array:
         """Return a hyperparameter, with leading axes that broadcast against chain and draw."""
         owner = self.graph_name if item == "pi" else self.name
-        key, constants = _record.entry(owner, item), self._records[owner].constants
+        key, constants = trace_format.entry(owner, item), self._records[owner].constants
         fixed = constants.get(item, get_group(self.idata, "constant_data").get(key))
         if fixed is not None:
             return self.own(fixed).to_numpy()[None, None]

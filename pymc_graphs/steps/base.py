@@ -12,10 +12,9 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence, CompoundStep
 
-from pymc_graphs._checks import check_count
-from pymc_graphs._compat import ChainStep
-from pymc_graphs._jobs import one_blas_thread
-from pymc_graphs._pymc import (
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.jobs import one_blas_thread
+from pymc_graphs.backend.private import (
     StepMethodState,
     assign_step_methods,
     dataclass_state,
@@ -23,14 +22,15 @@ from pymc_graphs._pymc import (
     get_value_vars_from_user_vars,
     instantiate_steppers,
 )
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs.backend.versions import ChainStep
 from pymc_graphs.distributions.copula import SCORES
-from pymc_graphs.kernels.numerics.jit import Array, announcing_compilation
-from pymc_graphs.steps.inputs import Point
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.numerics.jit import announcing_compilation
 from pymc_graphs.steps.latent_layer.claims import layer_priors, visible_model
 from pymc_graphs.steps.latent_layer.effects import Effects
 from pymc_graphs.steps.latent_layer.finding import Layer
 from pymc_graphs.steps.likelihoods.total import prior_behind
+from pymc_graphs.tables.checks import check_count
 
 # A child of PyMC's logger, so that its messages appear beside PyMC's.
 log = logging.getLogger("pymc.graphs")

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_graphs import _record
-from pymc_graphs.kernels.numerics.jit import Array, Mask
+from pymc_graphs.backend.aliases import Point
+from pymc_graphs.distributions import trace_format
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.steps.base import Stats, Updater, describe_terms
 from pymc_graphs.steps.correction.correction import Correction, CorrectionState
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.latent_layer.effects import Effects, EffectsTerm
 from pymc_graphs.steps.latent_layer.finding import Layer, find_layers
 from pymc_graphs.steps.latent_layer.term import LayerTerm
@@ -85,7 +85,7 @@ class Driver(Updater):
         self.variables = list(dict.fromkeys([model[self.name], *matrices, *latents]))
         self._short = self._short_history()
         sampler.alternates = bool(self._layers)
-        self.stats = {_record.entry(v.name, "nu"): np.float64 for v in sampler.variables}
+        self.stats = {trace_format.entry(v.name, "nu"): np.float64 for v in sampler.variables}
         if sampler.has_edges:
             self.stats |= dict.fromkeys([f"{self.name}_n_edges", f"{self.name}_n_flips"], np.int64)
         if rest:

@@ -4,12 +4,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.random.basic import NormalRV, StudentTRV
 
-from pymc_graphs._compat import INDEXING_OPS, MatrixInverse, indexed_axes
-from pymc_graphs._symbolic import Tensor, core_op, unwrap
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.symbolic import core_op, unwrap
+from pymc_graphs.backend.versions import INDEXING_OPS, MatrixInverse, indexed_axes
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import missing
-from pymc_graphs.kernels.numerics.jit import Array, Indices
 from pymc_graphs.kernels.numerics.linalg import inverse
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.forms import Unsupported
 from pymc_graphs.steps.likelihoods.normal import read_rows
 

@@ -9,10 +9,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_graphs._checks import check_symmetric
-from pymc_graphs._symbolic import Tensor, evaluate
-
-Point = dict[str, np.ndarray]
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.symbolic import evaluate
+from pymc_graphs.tables.checks import check_symmetric
 
 
 class Redrawn(ValueError):

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-from pymc_graphs._checks import check_choice, check_count
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
 from pymc_graphs.distributions.gwishart import GWishartRV, random_graph
 from pymc_graphs.distributions.shrinkage import ShrinkageRV
@@ -12,11 +11,11 @@ from pymc_graphs.kernels.columns.chain import METHODS as COLUMN_METHODS
 from pymc_graphs.kernels.gwishart.chain import METHODS as GWISHART_METHODS
 from pymc_graphs.steps.base import GraphStep, Updater
 from pymc_graphs.steps.driver import Driver
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.samplers.base import Sampler
 from pymc_graphs.steps.samplers.known_graph import KnownGraphSampler
 from pymc_graphs.steps.samplers.learned_graph import LearnedGraphSampler
 from pymc_graphs.steps.samplers.shrinkage import ShrinkageSampler
+from pymc_graphs.tables.checks import check_choice, check_count
 
 
 class _ShrinkageGibbs(GraphStep):

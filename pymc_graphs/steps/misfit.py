@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from pymc_graphs._audit import DataWarning
-from pymc_graphs.kernels.numerics.jit import Array, Indices
+from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.tables.reading import DataWarning
 
 # The draws over which the size of residuals that the data do not fix is measured.
 _WATCHED = range(50, 100)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.steps.correction.stand_in import outer
 from pymc_graphs.steps.correction.walk import Proposer
 from pymc_graphs.steps.samplers.base import Sampler

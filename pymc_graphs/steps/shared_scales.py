@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_graphs._symbolic import Tensor, dependents, reached_through_bounds
-from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.steps.inputs import Point
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.symbolic import dependents, reached_through_bounds
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.steps.likelihoods.rest import Rest
 from pymc_graphs.steps.likelihoods.term import Term
 from pymc_graphs.steps.scaling import Scaling

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 from pymc.step_methods.compound import CompoundStep
 
-from pymc_graphs import _record
-from pymc_graphs._compat import ChainStep, get_group, set_group
-from pymc_graphs._pymc import StepMethodState, flatten_steps
+from pymc_graphs.backend.aliases import Point
+from pymc_graphs.backend.private import StepMethodState, flatten_steps
+from pymc_graphs.backend.versions import ChainStep, get_group, set_group
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.steps.base import GraphStep, Totals
-from pymc_graphs.steps.inputs import Point
 
 STATISTIC = "graph_averages"
 
@@ -104,9 +104,11 @@ def store_averages(idata: Any, means: dict[int, Totals]) -> None:
     stats, first = _without_statistic(stats), found[0, 0]
     assert isinstance(first, Averages)
     for name in list(first.inclusion):
-        key = _record.entry(name, "inclusion")
+        key = trace_format.entry(name, "inclusion")
         values = np.array([[averages.inclusion.pop(name) for averages in chain] for chain in found])
-        record = get_group(idata, "constant_data").get(_record.entry(name, _record.RECORD))
+        record = get_group(idata, "constant_data").get(
+            trace_format.entry(name, trace_format.RECORD)
+        )
         leading = {} if record is None else {dim: record[dim] for dim in record.dims[:-2]}
         dims = ("chain", "draw", *leading, f"{key}_pair")
         stats[key] = xr.DataArray(values, leading, dims)
@@ -115,5 +117,5 @@ def store_averages(idata: Any, means: dict[int, Totals]) -> None:
         if name in posterior:
             matrices = xr.DataArray(posterior[name].isel(draw=0, drop=True))
             matrices = matrices.copy(data=np.array([mean[name, item] for mean in chain_means]))
-            stats[_record.entry(name, item)] = matrices.assign_attrs(stored_draws=found.size)
+            stats[trace_format.entry(name, item)] = matrices.assign_attrs(stored_draws=found.size)
     set_group(idata, "sample_stats", stats)

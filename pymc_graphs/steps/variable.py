@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_graphs._symbolic import Tensor
-from pymc_graphs.steps.inputs import Inputs, Point, by_index
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.steps.inputs import Inputs, by_index
 from pymc_graphs.steps.likelihoods.total import Likelihood
 
 

@@ -13,7 +13,7 @@ from scipy.linalg import toeplitz
 from support import COVARIANCE, ROWS, labelled_model, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs._symbolic import evaluate
+from pymc_graphs.backend.symbolic import evaluate
 from pymc_graphs.kernels.gwishart.cliques import maximal_cliques
 from pymc_graphs.kernels.gwishart.decompose import prime_components
 from pymc_graphs.kernels.gwishart.law import Law, Structure

@@ -12,7 +12,7 @@ from scipy import integrate, stats
 from support import COVARIANCE, ROWS, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs._symbolic import evaluate
+from pymc_graphs.backend.symbolic import evaluate
 from pymc_graphs.kernels.columns.chain import MatrixChain
 from pymc_graphs.kernels.numerics import variates
 from pymc_graphs.kernels.numerics.linalg import inverse

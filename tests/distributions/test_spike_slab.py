@@ -13,7 +13,7 @@ from scipy import stats
 from support import COVARIANCE, ROWS, labelled_model, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs._symbolic import evaluate
+from pymc_graphs.backend.symbolic import evaluate
 from pymc_graphs.distributions.transforms import PositiveDefinite
 from pymc_graphs.kernels.columns import forward
 from pymc_graphs.kernels.numerics.packing import pack, unpack

@@ -12,7 +12,7 @@ from steps.test_any_model import features, prior_draws
 from support import MILD_ROWS, ROOT, chain_precision, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs._symbolic import evaluate
+from pymc_graphs.backend.symbolic import evaluate
 from pymc_graphs.steps.likelihoods.total import Likelihood
 
 pytestmark = [

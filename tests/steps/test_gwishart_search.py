@@ -12,7 +12,7 @@ from scipy.special import betaln
 from support import ROWS, labelled_model, reference_data, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs._symbolic import evaluate
+from pymc_graphs.backend.symbolic import evaluate
 
 PAIRS = np.triu_indices(4, 1)
 FAR = toeplitz([1.0, 0.7, 0.3, 0.2]) * np.outer([1, 2, 1, 0.5], [1, 2, 1, 0.5])

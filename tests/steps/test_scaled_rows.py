@@ -14,8 +14,8 @@ from steps.test_any_model import PRIORS, features, prior_draws
 from support import COVARIANCE, MILD_ROWS, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs._compat import ChainStep, Cholesky
-from pymc_graphs._symbolic import core_op
+from pymc_graphs.backend.symbolic import core_op
+from pymc_graphs.backend.versions import ChainStep, Cholesky
 from pymc_graphs.steps.scaling import Scaling
 
 pytestmark = pytest.mark.usefixtures("interpreted")

@@ -12,9 +12,9 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from support import reference_data
 
 import pymc_graphs as pg
-from pymc_graphs._audit import audit, examine
-from pymc_graphs._tables import read_cells
 from pymc_graphs.simulate import normal_data, precision_matrix
+from pymc_graphs.tables.audit import audit, examine
+from pymc_graphs.tables.reading import read_cells
 
 NAMES = list("abcdefgh")
 EDGES = np.eye(8, k=1, dtype=bool) | np.eye(8, k=-1, dtype=bool)

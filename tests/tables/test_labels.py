@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import COVARIANCE, ROWS, labelled_model, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs._symbolic import evaluate
+from pymc_graphs.backend.symbolic import evaluate
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 XYZ, ZYX, DIMS = list("xyz"), list("zyx"), ("node", "node_")

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import pymc_graphs as pg
-from pymc_graphs._tables import read_sample, read_table
+from pymc_graphs.tables.reading import read_sample, read_table
 
 CLEAN = pd.DataFrame(
     np.random.default_rng(0).integers(0, 50, (20, 3)).astype(float), columns=list("abc")

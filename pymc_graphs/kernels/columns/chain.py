@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.columns import collapsed, covariance, precision
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.kernels.columns.shrinkage import Shrinkage
 from pymc_graphs.kernels.columns.slab import Column, make_column
 from pymc_graphs.kernels.columns.tight_pairs import move_pairs, tight_pairs
 from pymc_graphs.kernels.columns.visits import Visits
-from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.kernels.numerics.linalg import inverse, inverse_is_accurate
 
 METHODS = ("auto", "scan", "block")

@@ -6,11 +6,12 @@ alternate with the scan. Under a point mass they need nothing else.
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns import slab
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.kernels.columns.slab import CURVATURE, SIZE, SLOPE, SPARE, VALUE, Column
 from pymc_graphs.kernels.numerics.elementary import exp_in_place
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, inline, inner, kernel
+from pymc_graphs.kernels.numerics.jit import inline, inner, kernel
 from pymc_graphs.kernels.numerics.panels import CHUNK
 
 # Odds are cut off here, so that they stay finite.

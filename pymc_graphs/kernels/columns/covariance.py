@@ -13,6 +13,7 @@ and ``Q`` by rank four, and both are updated as in `pymc_graphs.kernels.columns.
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.columns.entries import (
     EntryPrior,
     choose_block,
@@ -22,7 +23,7 @@ from pymc_graphs.kernels.columns.entries import (
     prepare_column,
     store_column,
 )
-from pymc_graphs.kernels.numerics.jit import Array, Mask, kernel
+from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.linalg import dot
 from pymc_graphs.kernels.numerics.triangle import (
     BAND,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.columns.chain import MatrixChain
 from pymc_graphs.kernels.columns.shrinkage import Shrinkage
-from pymc_graphs.kernels.numerics.jit import Array
 
 _LARGEST_REJECTION = 12
 _PRIOR_SWEEPS = 200

@@ -11,6 +11,7 @@ plus a rank-two term, which is added to each band of rows just before the band i
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.columns.entries import (
     EntryPrior,
     choose_block,
@@ -20,7 +21,7 @@ from pymc_graphs.kernels.columns.entries import (
     prepare_column,
     store_column,
 )
-from pymc_graphs.kernels.numerics.jit import Array, Mask, kernel
+from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.triangle import (
     BAND,
     add_band,

@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns.entries import (
     EntryPrior,
     draw_block,
     draw_indicators,
     slab_probability,
 )
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, inner, kernel
+from pymc_graphs.kernels.numerics.jit import inner, kernel
 from pymc_graphs.kernels.numerics.linalg import dot
 from pymc_graphs.kernels.numerics.variates import generalized_inverse_gaussian
 

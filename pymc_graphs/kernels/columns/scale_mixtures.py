@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.kernels.columns.shrinkage import Shrinkage
-from pymc_graphs.kernels.numerics.jit import Array, kernel
+from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.variates import horseshoe_precision, laplace_precision
 
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.columns.entries import EntryPrior
-from pymc_graphs.kernels.numerics.jit import Array, Mask
 
 
 @dataclass

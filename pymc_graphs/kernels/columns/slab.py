@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array, Indices, inline, inner, kernel
+from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.numerics.jit import inline, inner, kernel
 from pymc_graphs.kernels.numerics.linalg import add_products, dot
 from pymc_graphs.kernels.numerics.panels import CHUNK, combine
 from pymc_graphs.kernels.numerics.triangle import padded_zeros

@@ -8,8 +8,9 @@ likelihood, and the edge's normal prior is the only other factor.
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns.entries import EntryPrior
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, kernel
+from pymc_graphs.kernels.numerics.jit import kernel
 
 _TIGHT = 0.6
 

@@ -6,7 +6,7 @@ chain. Any plan leaves the posterior invariant, and after the last revision the 
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array, Indices
+from pymc_graphs.kernels.arrays import Array, Indices
 
 # Probabilities are averaged over this many sweeps, which leaves only the slow ones varying.
 _STRETCH = 10

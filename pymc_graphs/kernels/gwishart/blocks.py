@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.gwishart.state import Matrices, add_outer, covariance_row
-from pymc_graphs.kernels.numerics.jit import Array, Indices, kernel
+from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.linalg import add_rows, small_inverse
 
 

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.gwishart import column
 from pymc_graphs.kernels.gwishart.column import CROSS, VARIANCE
 from pymc_graphs.kernels.gwishart.ratio import Priors, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices
 from pymc_graphs.kernels.numerics.elementary import log_in_place
-from pymc_graphs.kernels.numerics.jit import Array, Indices, inline, inner, kernel
+from pymc_graphs.kernels.numerics.jit import inline, inner, kernel
 
 _LOG_ROOT_TAU = 0.5 * np.log(2.0 * np.pi)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.gwishart import search
 from pymc_graphs.kernels.gwishart.cliques import NodeSets, clique_sweep, edge_sets, maximal_cliques
 from pymc_graphs.kernels.gwishart.column import column_sweep
@@ -15,7 +16,6 @@ from pymc_graphs.kernels.gwishart.ratio import make_priors
 from pymc_graphs.kernels.gwishart.short_history import redraw_regression
 from pymc_graphs.kernels.gwishart.start import starting_graph
 from pymc_graphs.kernels.gwishart.state import Graph, load, make_graph, make_matrices, refresh
-from pymc_graphs.kernels.numerics.jit import Array, Indices
 
 METHODS = ("auto", "column", "edgewise", "clique")
 _WARM_SWEEPS = 20

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Indices, Mask
 from pymc_graphs.kernels.gwishart.blocks import schur_complement, shift_block
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, shuffle_neighbours
-from pymc_graphs.kernels.numerics.jit import Indices, Mask, kernel
+from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.linalg import dot, factor_block, solve_upper
 from pymc_graphs.kernels.numerics.variates import wishart_root
 

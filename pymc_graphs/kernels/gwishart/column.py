@@ -11,8 +11,9 @@ With ``A[N, N] = L L'``, an open column holds ``inv(L) @ A[N]`` as the rows of `
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, add_outer, covariance_row
-from pymc_graphs.kernels.numerics.jit import Array, Indices, inner, kernel
+from pymc_graphs.kernels.numerics.jit import inner, kernel
 from pymc_graphs.kernels.numerics.linalg import add_rows
 
 # Row j of the covariance; residual variances and cross terms given N; inv(L) @ rate[N, j].

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Indices, Mask, kernel
+from pymc_graphs.kernels.arrays import Indices, Mask
+from pymc_graphs.kernels.numerics.jit import kernel
 
 
 class Component(NamedTuple):

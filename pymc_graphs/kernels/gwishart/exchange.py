@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Mask
 from pymc_graphs.kernels.gwishart.ratio import (
     Priors,
     closed_form,
@@ -13,7 +14,7 @@ from pymc_graphs.kernels.gwishart.ratio import (
     largest_estimate,
 )
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, toggle
-from pymc_graphs.kernels.numerics.jit import Mask, inner, pasted
+from pymc_graphs.kernels.numerics.jit import inner, pasted
 
 
 class Exchange(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array, Indices
+from pymc_graphs.kernels.arrays import Array, Indices
 
 # The last is within the default tuning.
 _REVISIONS = (15, 30, 60, 120, 250, 500, 1000)

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.gwishart import prime
 from pymc_graphs.kernels.gwishart.cliques import NodeSets, node_sets, update_tight_cliques
 from pymc_graphs.kernels.gwishart.column import column_sweep
@@ -16,7 +17,7 @@ from pymc_graphs.kernels.gwishart.state import (
     make_matrices,
     refresh,
 )
-from pymc_graphs.kernels.numerics.jit import Array, Indices, kernel
+from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.linalg import cholesky, factor_block, inverse, solve_upper
 
 _REJECTION_TRIALS = 5000

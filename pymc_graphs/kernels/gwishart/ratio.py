@@ -13,9 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.gwishart.column import update_column
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, covariance_row
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, inline, inner, kernel, pasted
+from pymc_graphs.kernels.numerics.jit import inline, inner, kernel, pasted
 from pymc_graphs.kernels.numerics.linalg import factor_block
 
 # Under a diagonal rate, the estimate varies by about 1 / b, and a column explains about 1 / b of

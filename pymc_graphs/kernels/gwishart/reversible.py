@@ -6,6 +6,7 @@ with its own entry integrated out of each matrix, and the entry is then drawn af
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns.reversible import (
     JOINT,
     close_column,
@@ -17,7 +18,7 @@ from pymc_graphs.kernels.columns.reversible import (
 from pymc_graphs.kernels.gwishart.exchange import Exchange, flip, flip_survives
 from pymc_graphs.kernels.gwishart.ratio import count_common, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, inner, kernel
+from pymc_graphs.kernels.numerics.jit import inner, kernel
 from pymc_graphs.kernels.numerics.linalg import draw_gaussian
 
 

@@ -6,6 +6,7 @@ the closed-form prior ratio. Delayed acceptance then corrects the survivors by a
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.gwishart import column
 from pymc_graphs.kernels.gwishart.candidates import (
     Candidates,
@@ -23,7 +24,7 @@ from pymc_graphs.kernels.gwishart.focus import Focus
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, shuffle_neighbours, toggle
 from pymc_graphs.kernels.gwishart.transport import transport
 from pymc_graphs.kernels.numerics.elementary import exp_in_place
-from pymc_graphs.kernels.numerics.jit import Array, inner, kernel, pasted
+from pymc_graphs.kernels.numerics.jit import inner, kernel, pasted
 
 
 @kernel

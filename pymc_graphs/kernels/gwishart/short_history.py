@@ -14,10 +14,11 @@ import math
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.gwishart.exchange import Exchange, flip_survives
 from pymc_graphs.kernels.gwishart.ratio import count_common, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph
-from pymc_graphs.kernels.numerics.jit import Array, Mask, kernel
+from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.linalg import factor_block, factor_in_place, solve_upper
 
 

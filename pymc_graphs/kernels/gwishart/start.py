@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.gwishart import column
 from pymc_graphs.kernels.gwishart.column import CROSS, VARIANCE
 from pymc_graphs.kernels.gwishart.state import Matrices
-from pymc_graphs.kernels.numerics.jit import Array, Mask, kernel
+from pymc_graphs.kernels.numerics.jit import kernel
 
 _MOST_NEIGHBOURS = 30
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, inner, kernel
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
+from pymc_graphs.kernels.numerics.jit import inner, kernel
 from pymc_graphs.kernels.numerics.linalg import add_products, add_rows, inverse, inverse_is_accurate
 
 

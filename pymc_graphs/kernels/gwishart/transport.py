@@ -13,11 +13,12 @@ the new one's from the normal law. Both are shears, so the Metropolis ratio has 
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.gwishart.blocks import schur_complement, shift_block
 from pymc_graphs.kernels.gwishart.exchange import Exchange, swap_survives
 from pymc_graphs.kernels.gwishart.ratio import Priors, count_common, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, toggle
-from pymc_graphs.kernels.numerics.jit import Array, Indices, inner, kernel
+from pymc_graphs.kernels.numerics.jit import inner, kernel
 from pymc_graphs.kernels.numerics.linalg import factor_in_place, solve_lower, solve_upper
 
 # A move costs the cube of the number of entries that it carries, so it spares larger nodes.

@@ -17,7 +17,8 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri, ndtri_exp
 from scipy.stats import rankdata
 
-from pymc_graphs.kernels.numerics.jit import Array, Indices, inner, kernel
+from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.numerics.jit import inner, kernel
 from pymc_graphs.kernels.numerics.linalg import cholesky, dot, inverse
 from pymc_graphs.kernels.numerics.variates import truncated_normal
 

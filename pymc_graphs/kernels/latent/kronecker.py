@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent.regression import Mixture, draw_block
-from pymc_graphs.kernels.numerics.jit import Array, Indices, kernel
+from pymc_graphs.kernels.numerics.jit import kernel
 
 
 class Pieces(NamedTuple):

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask, kernel
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
+from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.linalg import dot, factor_block, inverse, solve_lower, solve_upper
 
 

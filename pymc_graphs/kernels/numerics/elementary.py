@@ -11,7 +11,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_graphs.kernels.numerics.jit import Array, inner
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.numerics.jit import inner
 
 _LOG_TWO, _ROOT_HALF = math.log(2.0), math.sqrt(0.5)
 _MANTISSA, _BIAS = 52, 1023

@@ -1,4 +1,4 @@
-"""The compiler settings and array types that every kernel shares."""
+"""The compiler settings that every kernel shares."""
 
 import zlib
 from collections.abc import Callable, Iterator
@@ -7,13 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 from numba.core import event
-from numpy.typing import NDArray
-
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -6,7 +6,8 @@ from numba import types
 from numba.extending import get_cython_function_address
 from scipy.linalg import lapack
 
-from pymc_graphs.kernels.numerics.jit import Array, Indices, inner, kernel
+from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.numerics.jit import inner, kernel
 
 # Up to this order plain loops beat the cost of calling LAPACK.
 _SMALL = 20

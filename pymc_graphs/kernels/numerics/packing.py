@@ -7,7 +7,8 @@ the variables' units, so one step size suits all data.
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array, kernel
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.numerics.jit import kernel
 
 
 @kernel

@@ -14,7 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_graphs.kernels.numerics.jit import Array, inner, kernel
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.numerics.jit import inner, kernel
 
 BAND = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), BAND)

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import gammainc, gammaincinv
 
-from pymc_graphs.kernels.numerics.jit import Array, kernel
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.numerics.jit import kernel
 
 
 @kernel

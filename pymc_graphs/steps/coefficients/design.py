@@ -14,17 +14,16 @@ from pymc.pytensorf import compile as compile_function
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot, Sum
 
-from pymc_graphs._symbolic import (
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.symbolic import (
     INTERPRETED,
-    Tensor,
     core_op,
     moved_inputs,
     scalar_op,
     value_ancestors,
     value_sources,
 )
-from pymc_graphs.kernels.numerics.jit import Array, Indices
-from pymc_graphs.steps.inputs import Point
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.steps.likelihoods.forms import Unsupported
 
 

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent.kronecker import Pieces, assign, conditional
 from pymc_graphs.kernels.latent.regression import Mixture, draw_block
-from pymc_graphs.kernels.numerics.jit import Array, Indices
 from pymc_graphs.steps.coefficients.tables import Piece
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.rest import Given, Logp
 
 _ACCEPTANCE, _MOST_BLOCKS, _NUDGES = 0.5, 400, 8

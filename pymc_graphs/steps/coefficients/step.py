@@ -7,17 +7,18 @@ import networkx as nx
 import numpy as np
 from scipy.special import logit
 
-from pymc_graphs._symbolic import Tensor, dependents, reached_through_bounds
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.symbolic import dependents, reached_through_bounds
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
 from pymc_graphs.distributions.seal import SealRV, seal_value
 from pymc_graphs.distributions.spike_slab import check_mixture
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import kronecker
 from pymc_graphs.kernels.latent.regression import MOST_LOOSE, Mixture
-from pymc_graphs.kernels.numerics.jit import Array, Indices
 from pymc_graphs.steps.base import GraphStep, Stats, Updater, describe_terms
 from pymc_graphs.steps.coefficients.general import GeneralMove, GeneralState
 from pymc_graphs.steps.coefficients.tables import Piece, Table
-from pymc_graphs.steps.inputs import Inputs, Point, Redrawn
+from pymc_graphs.steps.inputs import Inputs, Redrawn
 from pymc_graphs.steps.likelihoods.forms import Unsupported
 from pymc_graphs.steps.likelihoods.refusals import check_not_stacked, redrawn
 

@@ -4,16 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_graphs._checks import check_finite
-from pymc_graphs._symbolic import Tensor, value_ancestors
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.symbolic import value_ancestors
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent import missing
-from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.steps.coefficients.design import Design, DesignReader, linear_part
 from pymc_graphs.steps.errors import row_groups, row_spreads, split_errors
-from pymc_graphs.steps.inputs import Inputs, Point
+from pymc_graphs.steps.inputs import Inputs
 from pymc_graphs.steps.likelihoods.forms import Unsupported
 from pymc_graphs.steps.likelihoods.latent_rows import imputable_key
 from pymc_graphs.steps.likelihoods.normal import joined_table
+from pymc_graphs.tables.checks import check_finite
 
 # Missing cells are integrated out where a column lacks more than this share, and their patterns
 # are few, or few for so many coefficients. Otherwise the imputed values serve.

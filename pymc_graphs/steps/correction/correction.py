@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.backend.aliases import Point
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.steps.correction.schedule import Schedule
 from pymc_graphs.steps.correction.stand_in import Sample, StandIn, fit, made_proper, outer, probes
 from pymc_graphs.steps.correction.walk import Proposer, Surrogate, Walk
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.rest import Given, Rest
 from pymc_graphs.steps.likelihoods.term import Statistics
 

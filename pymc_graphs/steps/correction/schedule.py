@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 
 _TARGET = 0.45
 # A cell is slow if it is accepted less often than this, over at least this many visits.

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array, Mask
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.steps.likelihoods.rest import Given, Rest
 
 Sample = tuple[Array, Given]

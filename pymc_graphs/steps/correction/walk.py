@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.steps.likelihoods.rest import Given, Rest
 from pymc_graphs.steps.likelihoods.term import Statistics
 

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pytensor.tensor.random.basic import BetaRV, GammaRV, InvGammaRV
 
-from pymc_graphs._pymc import IntervalTransform, TruncatedRV
-from pymc_graphs._symbolic import (
-    Tensor,
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.private import IntervalTransform, TruncatedRV
+from pymc_graphs.backend.symbolic import (
     dependents,
     evaluate,
     is_constant,

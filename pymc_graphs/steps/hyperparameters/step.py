@@ -9,21 +9,18 @@ import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 from scipy.special import expit
 
-from pymc_graphs._pymc import TruncatedRV
-from pymc_graphs._symbolic import (
-    Tensor,
-    dependents,
-    evaluate,
-)
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.private import TruncatedRV
+from pymc_graphs.backend.symbolic import dependents, evaluate
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
 from pymc_graphs.distributions.lasso import LassoRV
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent.regression import slab_probability
-from pymc_graphs.kernels.numerics.jit import Array, Indices
 from pymc_graphs.kernels.numerics.packing import unpack
 from pymc_graphs.kernels.numerics.variates import gamma_below
 from pymc_graphs.steps.base import GraphStep, Stats, Updater
 from pymc_graphs.steps.hyperparameters.conjugacy import RULES, hyperprior, named_parameters
-from pymc_graphs.steps.inputs import Inputs, Point, by_index
+from pymc_graphs.steps.inputs import Inputs, by_index
 
 _NEEDED = {"pi": ("v0", "v1", "scale"), "v1": ("v0", "pi", "scale"), "lam": ("scale",)}
 # Beyond these log odds a probability would round to 0 or 1, where PyMC's logp can be infinite.

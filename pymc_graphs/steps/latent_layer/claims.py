@@ -9,7 +9,8 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_graphs._symbolic import Tensor, value_ancestors
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.symbolic import value_ancestors
 from pymc_graphs.distributions.labels import priors_behind
 from pymc_graphs.steps.latent_layer.finding import find_layers, is_missing_data
 from pymc_graphs.steps.latent_layer.spellings import is_normal_table, is_white

@@ -12,10 +12,10 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_graphs._symbolic import INTERPRETED, Tensor
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.symbolic import INTERPRETED
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.cells import add_by_unit
-from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.latent_layer.finding import Layer
 from pymc_graphs.steps.latent_layer.separation import Labels
 from pymc_graphs.steps.likelihoods.rest import Given, gradients

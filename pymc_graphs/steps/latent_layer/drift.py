@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.cells import RowLaw
-from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.steps.latent_layer.density import Density, joined
 from pymc_graphs.steps.likelihoods.rest import Given
 

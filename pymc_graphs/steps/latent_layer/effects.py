@@ -15,12 +15,12 @@ from pytensor.graph.basic import equal_computations
 from pytensor.tensor.math import Dot
 from scipy import sparse
 
-from pymc_graphs._compat import INDEXING_OPS, indexed_axes
-from pymc_graphs._symbolic import Tensor, core_op, scalar_op, unwrap, value_ancestors
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.symbolic import core_op, scalar_op, unwrap, value_ancestors
+from pymc_graphs.backend.versions import INDEXING_OPS, indexed_axes
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.cells import RowLaw, draw_rows
-from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.steps.errors import row_groups, row_spreads, split_errors
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.latent_layer.spellings import Rows
 from pymc_graphs.steps.likelihoods.forms import Unsupported
 from pymc_graphs.steps.likelihoods.normal import joined_table

@@ -8,9 +8,9 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from pymc_graphs._pymc import PartialObservedRV
-from pymc_graphs._symbolic import (
-    Tensor,
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.private import PartialObservedRV
+from pymc_graphs.backend.symbolic import (
     dependents,
     evaluate,
     is_constant,
@@ -20,7 +20,6 @@ from pymc_graphs._symbolic import (
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
 from pymc_graphs.distributions.gwishart import GWishartRV, random_graph
 from pymc_graphs.distributions.spike_slab import has_point_mass
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.latent_layer.effects import Effects, read_effects
 from pymc_graphs.steps.latent_layer.separation import Labels, Tracer, addends
 from pymc_graphs.steps.latent_layer.spellings import Rows, read_layers

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.kernels.arrays import Array
 
 # The least and the most cycles of a draw, and the most cells that it evaluates.
 _CYCLES, _MOST_CYCLES, _MOST_CELLS = 12, 40, 4e5

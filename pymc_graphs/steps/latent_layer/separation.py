@@ -22,10 +22,10 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import All, Dot, Sum
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-from pymc_graphs._pymc import CheckParameterValue
-from pymc_graphs._symbolic import (
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.private import CheckParameterValue
+from pymc_graphs.backend.symbolic import (
     INTERPRETED,
-    Tensor,
     core_op,
     evaluate,
     is_constant,

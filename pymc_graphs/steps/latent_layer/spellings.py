@@ -10,8 +10,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
-from pymc_graphs._compat import Cholesky, MatrixInverse, Solve, SolveTriangular
-from pymc_graphs._symbolic import Tensor, core_op, evaluate, is_constant, scalar_op, unwrap
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.symbolic import core_op, evaluate, is_constant, scalar_op, unwrap
+from pymc_graphs.backend.versions import Cholesky, MatrixInverse, Solve, SolveTriangular
 from pymc_graphs.distributions.copula import is_scores
 from pymc_graphs.steps.likelihoods.forms import Form, FormReader, Unsupported, transposed
 from pymc_graphs.steps.likelihoods.normal import read_rows

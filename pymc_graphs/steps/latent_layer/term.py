@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent import cells
-from pymc_graphs.kernels.numerics.jit import Array
 from pymc_graphs.steps.correction.stand_in import outer
-from pymc_graphs.steps.inputs import Inputs, Point
+from pymc_graphs.steps.inputs import Inputs
 from pymc_graphs.steps.latent_layer.density import Density, MissingData
 from pymc_graphs.steps.latent_layer.drift import Drift, drift, fit_drift
 from pymc_graphs.steps.latent_layer.finding import Layer

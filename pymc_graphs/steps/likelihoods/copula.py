@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_graphs._checks import check_finite
-from pymc_graphs._symbolic import Tensor, dependents, evaluate
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.symbolic import dependents, evaluate
 from pymc_graphs.distributions.copula import (
     SCORES,
     GaussianCopulaRV,
@@ -15,12 +15,12 @@ from pymc_graphs.distributions.copula import (
 )
 from pymc_graphs.distributions.seal import seal_value
 from pymc_graphs.distributions.shrinkage import ShrinkageRV
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.copula import Scores
-from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.forms import Form
 from pymc_graphs.steps.likelihoods.normal import read_rows
 from pymc_graphs.steps.likelihoods.term import LatentTerm, Parts, Statistics, register
+from pymc_graphs.tables.checks import check_finite
 
 
 @register

@@ -14,9 +14,10 @@ from pytensor.tensor.basic import AllocDiag, Join
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
-from pymc_graphs._compat import INDEXING_OPS, Cholesky, MatrixInverse, indexed_axes
-from pymc_graphs._symbolic import Tensor, core_op, is_random, scalar_op, unwrap, value_ancestors
-from pymc_graphs.kernels.numerics.jit import Array
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.symbolic import core_op, is_random, scalar_op, unwrap, value_ancestors
+from pymc_graphs.backend.versions import INDEXING_OPS, Cholesky, MatrixInverse, indexed_axes
+from pymc_graphs.kernels.arrays import Array
 
 
 class Unsupported(Exception):

@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_graphs._checks import check_positive
-from pymc_graphs._symbolic import Tensor, dependents
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.symbolic import dependents
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.missing import Patterns, draw_spread, find_patterns, impute
-from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.forms import Form
 from pymc_graphs.steps.likelihoods.normal import NormalTerm, has_latents, read_rows
 from pymc_graphs.steps.likelihoods.term import Index, LatentTerm, Parts, Statistics, register
+from pymc_graphs.tables.checks import check_positive
 
 _MOST_CYCLES = 20
 

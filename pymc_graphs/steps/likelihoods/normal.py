@@ -3,11 +3,11 @@
 import numpy as np
 from pytensor.tensor.random.basic import MvNormalRV
 
-from pymc_graphs._pymc import MvStudentTRV, PartialObservedRV
-from pymc_graphs._symbolic import Tensor, without_broadcast
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.private import MvStudentTRV, PartialObservedRV
+from pymc_graphs.backend.symbolic import without_broadcast
 from pymc_graphs.distributions.copula import is_scores
-from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.steps.inputs import Point
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.steps.likelihoods.term import Parts, Statistics, Term, register
 from pymc_graphs.steps.misfit import warn_if_off_centre
 

@@ -6,8 +6,9 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import MvNormalRV
 
-from pymc_graphs._compat import MatrixInverse
-from pymc_graphs._symbolic import Tensor, core_op
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.symbolic import core_op
+from pymc_graphs.backend.versions import MatrixInverse
 
 
 def refusal(name: str, dependent: str, reason: str) -> ValueError:

@@ -13,10 +13,13 @@ from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.random.type import RandomType
 
-from pymc_graphs._pymc import replace_rvs_by_values, rewrite_pregrad, transformed_conditional_logp
-from pymc_graphs._symbolic import Tensor
-from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.steps.inputs import Point
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.private import (
+    replace_rvs_by_values,
+    rewrite_pregrad,
+    transformed_conditional_logp,
+)
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.steps.likelihoods.refusals import redrawn
 
 # The values of the other variables that the rest depends on.

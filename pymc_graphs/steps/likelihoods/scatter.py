@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from pymc_graphs._checks import check_scatter
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.distributions.scatter import ScatterMatrixRV
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.term import Parts, Statistics, Term, register
+from pymc_graphs.tables.checks import check_scatter
 
 
 @register

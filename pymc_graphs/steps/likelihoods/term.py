@@ -9,11 +9,11 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from pymc_graphs._checks import check_finite, check_scatter
-from pymc_graphs._symbolic import Tensor
-from pymc_graphs.kernels.numerics.jit import Array, Indices
-from pymc_graphs.steps.inputs import Inputs, Point
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.steps.inputs import Inputs
 from pymc_graphs.steps.likelihoods.forms import Form, node_scales
+from pymc_graphs.tables.checks import check_finite, check_scatter
 
 # The count n and the scatter matrix S, each with the leading dimensions of the graph prior.
 Statistics = tuple[Array, Array]

@@ -7,13 +7,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pymc_graphs._pymc import PartialObservedRV
-from pymc_graphs._symbolic import Tensor, dependents, reached_through_bounds
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.private import PartialObservedRV
+from pymc_graphs.backend.symbolic import dependents, reached_through_bounds
 from pymc_graphs.distributions.copula import SCORES, is_scores
 from pymc_graphs.distributions.labels import priors_behind
 from pymc_graphs.distributions.seal import SealRV
-from pymc_graphs.kernels.numerics.jit import Array
-from pymc_graphs.steps.inputs import Point, Redrawn, perturbed
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.steps.inputs import Redrawn, perturbed
 from pymc_graphs.steps.likelihoods.forms import FormReader, Unsupported
 from pymc_graphs.steps.likelihoods.normal import read_rows
 from pymc_graphs.steps.likelihoods.refusals import check_not_stacked, redrawn, refusal

@@ -5,9 +5,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from pymc_graphs.kernels.numerics.jit import Array, Mask
+from pymc_graphs.backend.aliases import Point
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.steps.correction.walk import Proposer
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.term import LatentTerm, Statistics
 from pymc_graphs.steps.variable import MatrixVariable, flat_stack
 

@@ -6,26 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from pymc_graphs._checks import check_on_graph
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.distributions.gwishart import (
     check_constant_is_known,
     check_gwishart,
     is_default_start,
 )
 from pymc_graphs.distributions.transforms import FreeEntries
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns.starts import dispersed_start
 from pymc_graphs.kernels.gwishart import reversible
 from pymc_graphs.kernels.gwishart.exchange import Exchange
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, load
 from pymc_graphs.kernels.latent.copula import draw_rescaling
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask
 from pymc_graphs.steps.correction.walk import Proposer
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.term import LatentTerm, Statistics
 from pymc_graphs.steps.misfit import HIDDEN, inflated_columns, warn_about_scale
 from pymc_graphs.steps.samplers.base import Sampler
 from pymc_graphs.steps.variable import MatrixVariable, stacked
+from pymc_graphs.tables.checks import check_on_graph
 
 # A column update's relative error is about 1e-16 times the square of the variance inflation factor.
 _MOST_INFLATION = 1e6

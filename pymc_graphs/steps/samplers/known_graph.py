@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.kernels.gwishart.chain import GraphChain, KnownGraphChain
 from pymc_graphs.kernels.gwishart.exchange import Exchange
 from pymc_graphs.kernels.gwishart.state import make_graph
-from pymc_graphs.steps.inputs import Point
 from pymc_graphs.steps.likelihoods.term import Statistics
 from pymc_graphs.steps.samplers.gwishart import GWishartSampler, GWishartState
 

@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from pymc_graphs._checks import check_adjacency, check_probability
-from pymc_graphs._symbolic import Tensor, dependents
+from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.symbolic import dependents
 from pymc_graphs.distributions.gwishart import GWishartRV, random_graph
 from pymc_graphs.distributions.parameters import off_diagonal
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.gwishart.chain import GraphChain
 from pymc_graphs.kernels.gwishart.exchange import Exchange
 from pymc_graphs.kernels.gwishart.state import make_graph
-from pymc_graphs.kernels.numerics.jit import Array, Mask
-from pymc_graphs.steps.inputs import Inputs, Point, by_index, check_stays_symmetric
+from pymc_graphs.steps.inputs import Inputs, by_index, check_stays_symmetric
 from pymc_graphs.steps.likelihoods.term import LatentTerm, Statistics
 from pymc_graphs.steps.samplers.gwishart import GWishartSampler, GWishartState
 from pymc_graphs.steps.variable import stacked
+from pymc_graphs.tables.checks import check_adjacency, check_probability
 
 
 def matrices_on(model: Any, graph: Tensor) -> list[Tensor]:

@@ -5,24 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from pymc_graphs._checks import check_positive_definite, check_scatter
-from pymc_graphs._symbolic import Tensor
+from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.distributions.shrinkage import support_correlation
 from pymc_graphs.distributions.transforms import PositiveDefinite
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns import reversible
 from pymc_graphs.kernels.columns.chain import MatrixChain
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.kernels.columns.shrinkage import Shrinkage
 from pymc_graphs.kernels.columns.starts import dispersed_start
-from pymc_graphs.kernels.numerics.jit import Array, Indices, Mask
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
 from pymc_graphs.kernels.numerics.packing import pack, unpack
 from pymc_graphs.steps.correction.walk import Proposer
-from pymc_graphs.steps.inputs import Point, check_stays_symmetric
+from pymc_graphs.steps.inputs import check_stays_symmetric
 from pymc_graphs.steps.likelihoods.term import Statistics
 from pymc_graphs.steps.misfit import HIDDEN, inflated_columns, warn_about_scale
 from pymc_graphs.steps.samplers.base import Sampler
 from pymc_graphs.steps.variable import MatrixVariable, stacked
+from pymc_graphs.tables.checks import check_positive_definite, check_scatter
 
 
 @dataclass

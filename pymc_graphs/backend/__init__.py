@@ -1,0 +1,1 @@
+"""What we need of PyMC, PyTensor and joblib: versions, private parts, and questions on graphs."""

@@ -1,1 +1,0 @@
-"""Ready-made models on checked arrays, built from the public API alone."""

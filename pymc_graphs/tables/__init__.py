@@ -1,0 +1,1 @@
+"""The one door for a user's table: reading, labels, checks and the audit."""

@@ -1,0 +1,128 @@
+"""Rows that resemble their neighbours: series in levels, repeated measures and batches."""
+
+import numpy as np
+from scipy.special import betainc, ndtr, ndtri
+
+from pymc_graphs.kernels.arrays import Array, Mask
+from pymc_graphs.tables.audit.cells import Cells, Positions
+from pymc_graphs.tables.audit.findings import Finding, named
+
+# The chance of calling some column of a sound table dependent.
+_LEVEL = 1e-4
+# What matters: this factor in the variance of a correlation, or this correlation with the next row.
+# Monthly returns stay below both.
+_INFLATION, _LAGGED = 1.4, 0.25
+# The most rows that are looked at.
+_ROWS = 4096
+
+
+def dependent_rows(cells: Cells) -> list[Finding]:
+    """Find dependence between nearby rows that is both certain and large enough to matter."""
+    usable = np.flatnonzero(cells.unusual >= 10)
+    if len(usable) < 2:
+        return []
+    low, high = (((limit - cells.mean) / cells.sd)[usable, None] for limit in cells.bulk)
+    seen = ~cells.sample(cells.missing, _ROWS)[usable]
+    z = cells.sample(cells.z, _ROWS)
+    z = z if len(usable) == cells.p else z[usable]
+    tamed = np.maximum(z, low)
+    found, inflation = _dependent(np.minimum(tamed, high, out=tamed), seen)
+    if not found.size:
+        return []
+    trend = _sorting_trend(cells, z, found)
+    if trend is not None:
+        basis = np.linalg.qr(trend)[0]
+        if not _dependent(z - (z @ basis) @ basis.T, seen)[0].size:
+            return []
+    labels, rows = cells.labels(usable[found]), f"{inflation:.{int(inflation < 10)}f}"
+    text = (
+        f"Rows are not independent: nearby rows resemble each other in {named('column', labels)}. "
+        f"For the worst pair, it takes about {rows} rows to count as one, so chance "
+        "resemblances become sure edges. For prices or other series in levels, use the changes, "
+        "data.diff().dropna(). Or tell learn_graph of the design: covariates=batch for pooled "
+        "batches, subject=person for repeated measures, and time=occasion for a series. Other "
+        'functions need each batch\'s mean removed: data - data.groupby(batch).transform("mean").'
+    )
+    return [Finding("rows", text, labels)]
+
+
+def _dependent(values: Array, seen: Mask) -> tuple[Positions, float]:
+    """Return the dependent columns, the worst first, and the inflation of the worst pair."""
+    complete = seen.all()
+    counts = (seen[:1] if complete else seen).astype(float)
+    values = values if complete else values * seen
+    values = values - counts * (values.sum(axis=1) / counts.sum(axis=1))[:, None]
+    found, inflation = _in_blocks(values, counts)
+    return (found, inflation) if found.size else _in_neighbours(values, counts)
+
+
+def _significant(chance: Array) -> Positions:
+    """One column must be beyond doubt. The others then need less, but one alone misleads no one."""
+    found = np.flatnonzero(chance < 0.01 / len(chance))
+    return found if len(found) > 1 and chance[found].min() < _LEVEL / len(chance) else found[:0]
+
+
+def _in_blocks(sums: Array, counts: Array) -> tuple[Positions, float]:
+    """Compare blocks of 2, 4, 8, ... rows by analysis of variance, which shows slow changes.
+
+    The drop in the sum of squares between blocks from one size to the next is the Haar spectrum,
+    and the mean product of two spectra is Bartlett's factor for the variance of a correlation.
+    """
+    n = counts.sum(axis=1)
+    squares, freedoms = [np.einsum("ij,ij->i", sums, sums)], [n - 1]
+    while sums.shape[1] > 1:
+        sums, counts = _in_pairs(sums), _in_pairs(counts)
+        squares.append(np.einsum("ij,ij,ij->i", sums, sums, 1 / np.maximum(counts, 1)))
+        freedoms.append(np.count_nonzero(counts, axis=1) - 1.0)
+    between = np.clip(squares / squares[0], 0, 1)
+    freedom = np.broadcast_to(freedoms, between.shape)
+    # The tail is costly, and needed only for shares well above their mean.
+    high = (freedom > 0) & (between * (n - 1) > freedom + 2 * np.sqrt(freedom))
+    chance = np.ones_like(between)
+    chance[high] = betainc((n - 1 - freedom)[high] / 2, freedom[high] / 2, 1 - between[high])
+    found = _significant(np.fmin.reduce(chance, axis=0) * len(chance))
+    between, freedom = between[:, found], freedom[:, found]
+    band = np.maximum(-np.diff(freedom, axis=0), 1) / freedom[0]
+    spectrum = -np.diff(between, axis=0) / np.sqrt(band)
+    worst = np.argsort(-np.sum(spectrum**2, axis=0))
+    leading = spectrum[:, worst[:10]]
+    inflation = float(np.triu(leading.T @ leading, 1).max(initial=1.0))
+    return found[worst] if inflation > _INFLATION else found[:0], inflation
+
+
+def _in_neighbours(values: Array, counts: Array) -> tuple[Positions, float]:
+    """Correlate each row with the next, which shows short runs that straddle the blocks."""
+    pairs = np.einsum("ij,ij->i", counts[:, 1:], counts[:, :-1])
+    variance = np.einsum("ij,ij->i", values, values) / counts.sum(axis=1)
+    lagged = np.einsum("ij,ij->i", values[:, 1:], values[:, :-1]) / (pairs * variance)
+    found = _significant(np.where(lagged > _LAGGED, ndtr(-lagged * np.sqrt(pairs)), 1.0))
+    found = found[np.argsort(-lagged[found])]
+    return found, float(1 + 2 * np.prod(lagged[found[:2]]))
+
+
+def _in_pairs(values: Array) -> Array:
+    sums = values[:, ::2].copy()
+    sums[:, : values.shape[1] // 2] += values[:, 1::2]
+    return sums
+
+
+def _sorting_trend(cells: Cells, z: Array, found: Positions) -> Array | None:
+    """Return the trends that sorting leaves, if the rows seem sorted by a column or a score.
+
+    Independent rows are no worse for having been sorted, as marks often are by their total.
+    """
+    place = cells.sample((np.arange(cells.n)[None] + 0.5) / cells.n, _ROWS)[0]
+    smooth = np.column_stack([np.vander(place, 3), ndtri(place), ndtri(place) ** 2])
+    if cells.monotone.sum() == 1:
+        j = int(cells.monotone.argmax())
+        key = cells.sample(cells.z[[j]], _ROWS)[0]
+        own = np.column_stack([np.ones_like(key), key])
+        return np.column_stack([smooth, key]) if cells.levels[j] > 20 else own
+    # A sorted score follows the normal quantiles. A drift is straight, and two batches are a step.
+    chosen = np.r_[found, np.setdiff1d(np.arange(len(z)), found)][: min(30, len(place) // 4)]
+    basis = np.linalg.qr((z[chosen] - z[chosen].mean(axis=1, keepdims=True)).T)[0]
+    shapes = np.array([ndtri(place), place - 0.5])
+    curved, straight = np.sum((shapes @ basis) ** 2, axis=1) / np.sum(shapes**2, axis=1)
+    before = np.arange(1, len(place))
+    steps = np.sum(np.cumsum(basis, axis=0)[:-1] ** 2, axis=1) / (before * before[::-1])
+    return smooth if curved > max(straight, len(place) * steps.max()) else None
