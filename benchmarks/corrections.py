@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_graphs as pg
-from pymc_graphs.steps.likelihoods.rest import Rest
+from pymc_graphs.terms.rest import Rest
 
 ONE_CORE = QUIET | {"chains": 1, "cores": 1}
 
@@ -47,7 +47,7 @@ def spellings():
                 )
                 y = pm.MvNormal("y", pm.Normal("mu", shape=p), observed=rows, **matrix)
             models.append(model)
-        rest, stack = Rest(model, [omega], [y], None), np.eye(p)[None]
+        rest, stack = Rest(model, [omega], [y]).compiled(None), np.eye(p)[None]
         given = rest.given(model.initial_point())
 
         def evaluate(rest=rest, stack=stack, given=given):

@@ -1,5 +1,6 @@
 """Shortcuts that many tests share."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,8 @@ import pymc as pm
 import pytest
 
 import pymc_graphs as pg
+from pymc_graphs.steps.likelihood import Likelihood
+from pymc_graphs.terms.reading import read_plan
 
 ROOT = Path(__file__).parents[1]
 COVARIANCE = np.array([[1.0, 0.6, 0.1], [0.6, 1.2, -0.3], [0.1, -0.3, 0.8]])
@@ -48,3 +51,14 @@ MILD_ROWS = pg.simulate.normal_data(chain_precision(3), 8, random_seed=5)
 def learn(data, *args, **kwargs):
     defaults = {"draws": 300, "tune": 100, "cores": 1, "random_seed": 1, "progressbar": False}
     return pg.learn_graph(data, *args, **(defaults | kwargs))
+
+
+def matrix_plan(model, rv):
+    """Return what the model's plan says of one matrix."""
+    matrices = (matrix for graph in read_plan(model).graphs for matrix in graph.matrices)
+    return next(matrix for matrix in matrices if matrix.variable.rv is rv)
+
+
+def likelihood_of(model, rv):
+    """Return the likelihood of a matrix, when other steps move all latent rows."""
+    return Likelihood(replace(matrix_plan(model, rv), layers=[]))

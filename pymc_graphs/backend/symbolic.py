@@ -1,16 +1,16 @@
 """Questions about PyTensor graphs: what they depend on, and what they evaluate to."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
-import pytensor
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scalar import Identity, Second
 from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, Nonzero, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -20,19 +20,20 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import Tensor, TensorLike
+from pymc_graphs.backend.interpreter import Interpreter
 from pymc_graphs.backend.versions import INDEXING_OPS
 
 # For graphs that run once, where compiling would take longer than running.
 INTERPRETED = Mode(linker="py", optimizer=None)
 
 
-def scalar_op(tensor: Tensor) -> Any:
+def scalar_op(tensor: Tensor) -> Op | None:
     """Return the scalar op of an elementwise result, or None."""
     return getattr(getattr(tensor.owner, "op", None), "scalar_op", None)
 
 
-def core_op(tensor: Tensor) -> Any:
+def core_op(tensor: Tensor) -> Op:
     """Return the op that made ``tensor``, without any batching around it; None for an input."""
     op = getattr(tensor.owner, "op", None)
     return getattr(op, "core_op", op)
@@ -88,7 +89,7 @@ def value_sources(tensor: Tensor) -> list[Tensor]:
     return [source for source, by_value in _sources(tensor, True) if by_value]
 
 
-def moved_inputs(node: Any) -> list[int]:
+def moved_inputs(node: Apply) -> list[int]:
     """If an op only copies entries of some inputs, return their places. The others steer it."""
     op, count = node.op, len(node.inputs)
     if isinstance(op, MakeVector | Join):
@@ -118,7 +119,7 @@ def value_ancestors(tensors: Iterable[Tensor], stop: Iterable[Tensor] = ()) -> s
     return {tensor for tensor, by_value in seen if by_value}
 
 
-def known_shape(rv: Tensor) -> Any:
+def known_shape(rv: Tensor) -> TensorLike:
     """Return a variable's shape. To evaluate ``rv.shape`` on PyMC 5 can take a draw."""
     return rv.shape if None in rv.type.shape else rv.type.shape
 
@@ -135,11 +136,32 @@ def is_constant(tensor: Tensor) -> bool:
 
 def evaluate(tensor: Tensor) -> np.ndarray:
     """Return the current value of a graph without inputs. Random variables are drawn."""
-    if isinstance(tensor, Constant):
-        return np.asarray(tensor.data)
-    if isinstance(tensor, SharedVariable):
-        return np.asarray(tensor.get_value())
-    return np.asarray(pytensor.function([], tensor, mode=INTERPRETED)())
+    return np.asarray(Interpreter([], [tensor])()[0])
+
+
+def holds_a_draw(tensors: Iterable[Tensor]) -> bool:
+    """Tell whether evaluating these tensors takes a random draw."""
+    return any(isinstance(v.type, RandomType) for v in ancestors(tensors))
+
+
+def value_inputs(model: pm.Model, tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Return the model's value variables that these tensors are computed from."""
+    used = set(ancestors(tensors))
+    return [value for value in model.value_vars if value in used]
+
+
+def substitute(tensors: Sequence[Tensor], changes: Mapping[Tensor, Tensor]) -> list[Tensor]:
+    """Rebuild ``tensors`` with some variables changed. All that does not follow them is shared.
+
+    PyTensor's ``graph_replace`` may copy other variables too, which a model then no longer knows.
+    """
+    rebuilt = dict(changes)
+    for node in toposort(tensors, blockers=changes):
+        if any(source in rebuilt for source in node.inputs):
+            copy = node.clone_with_new_inputs([rebuilt.get(v, v) for v in node.inputs])
+            for old, new in zip(node.outputs, copy.outputs, strict=True):
+                rebuilt.setdefault(old, new)
+    return [rebuilt.get(tensor, tensor) for tensor in tensors]
 
 
 def example_value(tensor: Tensor) -> np.ndarray | None:
@@ -152,7 +174,7 @@ def example_value(tensor: Tensor) -> np.ndarray | None:
         return None
 
 
-def as_float_tensor(name: str, value: Any) -> Tensor:
+def as_float_tensor(name: str, value: TensorLike) -> Tensor:
     """Convert a user's argument, copying arrays so that later edits cannot reach the model."""
     if isinstance(value, pt.TensorVariable):
         return value.astype("float64")
@@ -164,20 +186,28 @@ def as_float_tensor(name: str, value: Any) -> Tensor:
         ) from None
 
 
-def dependents(model: Any, rv: Tensor) -> list[Tensor]:
+def dependents(model: pm.Model, rv: Tensor) -> list[Tensor]:
     """Return the variables and potentials whose log density involves ``rv``."""
     sources = [(other, other.owner.inputs) for other in model.basic_RVs if other is not rv]
     sources += [(potential, [potential]) for potential in model.potentials]
     return [item for item, inputs in sources if rv in value_ancestors(inputs, model.basic_RVs)]
 
 
-def reached_through_bounds(model: Any, rv: Tensor, direct: list[Tensor]) -> list[Tensor]:
+def reached_through_bounds(model: pm.Model, rv: Tensor, direct: list[Tensor]) -> list[Tensor]:
     """Return the dependents of variables that move with ``rv``, because their transforms use it."""
-    found = []
+    reached = []
     for other in direct:
         if (transform := model.rvs_to_transforms.get(other)) is not None:
             value = transform.backward(model.rvs_to_values[other], *other.owner.inputs)
             if rv in value_ancestors([value], model.basic_RVs):
                 users = dependents(model, other)
-                found += users + reached_through_bounds(model, other, users)
-    return found
+                reached += users + reached_through_bounds(model, other, users)
+    return reached
+
+
+def by_node(variables: Iterable[Tensor]) -> list[list[Tensor]]:
+    """Group variables. PyMC makes a table with missing cells two variables of one node."""
+    groups: dict[Apply, list[Tensor]] = {}
+    for variable in dict.fromkeys(variables):
+        groups.setdefault(variable.owner, []).append(variable)
+    return list(groups.values())

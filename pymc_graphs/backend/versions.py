@@ -7,8 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.op import Op
 from pytensor.tensor import subtensor
 
+from pymc_graphs.backend.aliases import Seed, Tensor, Trace
 from pymc_graphs.backend.private import get_random_generator
 
 # These ops moved between modules, so take their classes from what the public functions build.
@@ -27,7 +29,7 @@ INDEXING_OPS = tuple(
 warnings.filterwarnings("ignore", message="Numba will use object mode to run .*graphs_")
 
 
-def indexed_axes(op: Any, indices: list[Any]) -> float:
+def indexed_axes(op: Op, indices: list[Tensor]) -> float:
     """Return how many leading axes an indexing op acts on; infinity if that cannot be told."""
     if any(getattr(index, "dtype", None) == "bool" and index.ndim > 1 for index in indices):
         return np.inf
@@ -53,17 +55,17 @@ class ChainStep(BlockedStep):
     def _start_chain(self) -> None:
         """Forget whatever the previous chain left behind."""
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: Seed) -> None:
         """Start a chain on PyMC 5."""
         self.rng = get_random_generator(rng, copy=False)
         self._start_chain()
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         """Start a chain on PyMC 6."""
         self.set_rng(rng)
 
 
-def get_group(idata: Any, name: str) -> xr.Dataset:
+def get_group(idata: Trace, name: str) -> xr.Dataset:
     """Return a group of an ``InferenceData`` or a ``DataTree``; empty if there is none."""
     if isinstance(idata, xr.DataTree):
         return idata[name].to_dataset() if name in idata.children else xr.Dataset()
@@ -72,7 +74,7 @@ def get_group(idata: Any, name: str) -> xr.Dataset:
     return idata[name] if name in idata.groups() else xr.Dataset()
 
 
-def set_group(idata: Any, name: str, group: xr.Dataset) -> None:
+def set_group(idata: Trace, name: str, group: xr.Dataset) -> None:
     """Replace a group that exists."""
     if isinstance(idata, xr.DataTree):
         idata[name] = group

@@ -1,23 +1,36 @@
 """Choosing a step for each variable."""
 
 from collections import defaultdict
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
+import pymc as pm
 from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, CompoundStep
 
+from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.backend.private import assign_step_methods, instantiate_steppers
 from pymc_graphs.steps.base import GraphStep
-from pymc_graphs.steps.hyperparameters.conjugacy import is_conjugate
-from pymc_graphs.steps.hyperparameters.step import ConjugateGibbs
+from pymc_graphs.steps.hyperparameters import ConjugateGibbs
+from pymc_graphs.terms.reading import read_plan
+
+Steps: TypeAlias = BlockedStep | CompoundStep | Sequence[BlockedStep | CompoundStep]
 
 
-def make_steps(model: Any, step: Any, point: Any, kwargs: dict[str, Any]) -> list[Any]:
+def make_steps(
+    model: pm.Model, step: Steps | None, point: Point, kwargs: dict[str, Any]
+) -> list[BlockedStep]:
     """Assign steps as PyMC would, but conjugate ones first. Pops their options from kwargs."""
-    given = [] if step is None else list(step) if isinstance(step, list | tuple) else [step]
+    if step is None:
+        step = []
+    given = list(step) if isinstance(step, Sequence) else [step]
     taken = {value for method in given for value in method.vars}
-    free = (rv for rv in model.free_RVs if model.rvs_to_values[rv] not in taken)
-    common = {"initial_point": point, "compile_kwargs": kwargs.get("compile_kwargs")}
-    if conjugate := [rv for rv in free if is_conjugate(model, rv)]:
+    hyperparameters = (hyper.rv for hyper in read_plan(model).hyperparameters)
+    common: dict[str, Any] = {
+        "initial_point": point,
+        "compile_kwargs": kwargs.get("compile_kwargs"),
+    }
+    if conjugate := [rv for rv in hyperparameters if model.rvs_to_values[rv] not in taken]:
         given.append(ConjugateGibbs(conjugate, 1, model=model, **common))
     options = {
         method.name: kwargs.pop(method.name) for method in STEP_METHODS if method.name in kwargs
@@ -32,13 +45,13 @@ def make_steps(model: Any, step: Any, point: Any, kwargs: dict[str, Any]) -> lis
     return sorted(steps, key=lambda method: isinstance(method, ConjugateGibbs))
 
 
-def _all_ours(model: Any, given: list[Any]) -> dict[Any, list[Any]] | None:
-    """Assign the other variables if our steps suit them all. PyMC would first build the logp."""
+def _all_ours(model: pm.Model, given: list[BlockedStep]) -> dict[type, list[Tensor]] | None:
+    """Assign the other variables if our steps suit them all, which spares PyMC a gradient."""
     taken, chosen = {value for method in given for value in method.vars}, defaultdict(list)
     ours = [method for method in STEP_METHODS if issubclass(method, GraphStep)]
     for value in (value for value in model.value_vars if value not in taken):
         rv = model.values_to_rvs[value]
-        if (method := next((own for own in ours if own.competence(rv, False)), None)) is None:
+        if (method := next((kind for kind in ours if kind.competence(rv, False)), None)) is None:
             return None
         chosen[method].append(value)
     return chosen

@@ -9,24 +9,27 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_graphs.backend.aliases import Point, Trace
+from pymc_graphs.backend.jobs import one_blas_thread
 from pymc_graphs.backend.memory import check_memory
 from pymc_graphs.backend.notes import read_notes
 from pymc_graphs.backend.private import get_default_varnames
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.sampling.assignment import make_steps
+from pymc_graphs.sampling.assignment import Steps, make_steps
 from pymc_graphs.sampling.lengths import default_budget, next_length
 from pymc_graphs.sampling.runs import (
     continuation,
-    evaluator,
+    evaluate_at,
     run,
     without_messages,
-    without_scale_advice,
 )
 from pymc_graphs.stats.accuracy import edge_error, expected_edges
 from pymc_graphs.stats.convergence import convergence_problems
 from pymc_graphs.steps.base import log
 from pymc_graphs.tables.checks import check_count, check_fraction, check_positive
 from pymc_graphs.tables.labels import align_to_dims, model_dims
+from pymc_graphs.terms.reading import read_plan
+from pymc_graphs.terms.variables import is_graph_prior
 
 _FEWEST_STORED = 4
 
@@ -40,13 +43,13 @@ def sample(
     max_memory: float = 1e9,
     mcse: float | None = None,
     max_draws: int | None = None,
-    model: Any = None,
-    step: Any = None,
+    model: pm.Model | None = None,
+    step: Steps | None = None,
     var_names: list[str] | None = None,
     callback: Callable[..., None] | None = None,
     compute_convergence_checks: bool = True,
     **kwargs: Any,
-) -> Any:
+) -> Trace:
     """Sample a model that has graph priors. The result is that of ``pm.sample``.
 
     It differs from ``pm.sample`` in three ways. Stored draws are thinned to fit ``max_memory``,
@@ -92,7 +95,7 @@ def sample(
         raise ValueError("max_draws limits the runs that mcse asks for. Pass mcse, or only draws.")
     cores = min(4, os.cpu_count() or 1) if cores is None else check_count("cores", cores)
     chains = max(2, cores) if chains is None else check_count("chains", chains)
-    priors = [rv for rv in model.free_RVs if hasattr(rv.owner.op, "family")]
+    priors = list(filter(is_graph_prior, model.free_RVs))
     if not (sizes := [math.prod(rv.type.shape) for rv in priors]):
         raise ValueError("The model has no prior from pymc_graphs. Use pm.sample.")
     for option in ("trace", "nuts_sampler", "return_inferencedata"):
@@ -105,7 +108,8 @@ def sample(
     var_names = known if var_names is None else list(var_names)
     records = tuple(trace_format.entry(name, "") for name in var_names)
     var_names += [name for name in known if name.startswith(records) and name not in var_names]
-    point = model.initial_point()
+    with one_blas_thread():
+        point = read_plan(model).start
     # PyMC holds the tuning draws too, and copies the others at the end.
     cost = 2.25 * chains * (_bytes_a_draw(model, var_names, point) + 2 * p * p)
     if max_memory < _FEWEST_STORED * cost and draws * cost > max_memory:
@@ -129,7 +133,6 @@ def sample(
     with (
         model,
         without_messages(log.name, "" if kwargs.get("quiet") else None),
-        without_scale_advice(model),
     ):
         steps = make_steps(model, step, point, kwargs)
     if kwargs.get("initvals") is not None:
@@ -156,10 +159,10 @@ def sample(
     return idata
 
 
-def _aligned_starts(model: Any, starts: Any) -> Any:
+def _aligned_starts(model: pm.Model, starts: Any) -> Any:
     """Put labelled initial values in the order of their variables' dims."""
     if not isinstance(starts, dict):
-        return [start and _aligned_starts(model, start) for start in starts]
+        return [None if start is None else _aligned_starts(model, start) for start in starts]
     aligned = dict(starts)
     for key, value in starts.items():
         name = getattr(key, "name", key)
@@ -168,8 +171,8 @@ def _aligned_starts(model: Any, starts: Any) -> Any:
     return aligned
 
 
-def _bytes_a_draw(model: Any, var_names: list[str], point: dict[str, np.ndarray]) -> int:
+def _bytes_a_draw(model: pm.Model, var_names: list[str], point: Point) -> int:
     if unknown := [name for name in var_names if name not in model.named_vars]:
         raise ValueError(f"var_names holds {unknown}, which the model lacks.")
-    function = evaluator(model, [model[name] for name in var_names])
-    return sum(np.asarray(value).nbytes for value in function(point))
+    (values,) = evaluate_at(model, [model[name] for name in var_names], [point])
+    return sum(np.asarray(value).nbytes for value in values)

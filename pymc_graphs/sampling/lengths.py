@@ -2,18 +2,20 @@
 
 import math
 import warnings
-from typing import Any
+
+import pymc as pm
 
 from pymc_graphs.backend.aliases import Point
+from pymc_graphs.terms.variables import is_graph_prior
 
 # An error up to this multiple of mcse will do; and a further run is this much longer than it seems
 # to need, because short runs understate their error.
 _SLACK, _MARGIN = 1.1, 1.25
 
 
-def default_budget(model: Any, p: int, point: Point, edges: float) -> int:
+def default_budget(model: pm.Model, p: int, point: Point, edges: float) -> int:
     """Allow for some 25 minutes of sweeps at most, at the cost that the model's size suggests."""
-    others = (rv for rv in model.free_RVs if not hasattr(rv.owner.op, "family"))
+    others = (rv for rv in model.free_RVs if not is_graph_prior(rv))
     latent = sum(point[model.rvs_to_values[rv].name].size for rv in others)
     # Collapsing a column of d neighbours costs about d**2 * p, and d * p is twice the edges.
     return int(min(50_000, 4e12 / (p**3 + 1.5 * (2.0 * edges) ** 2 + 2e5 * latent)))
@@ -23,10 +25,8 @@ def next_length(error: float, mcse: float, length: int, spent: int, budget: int)
     """Return the draws of the next run; None if the last will do, or the budget is spent."""
     if error <= _SLACK * mcse:
         return None
-    wanted, left = (
-        max(2 * length, math.ceil(_MARGIN * length * (error / mcse) ** 2)),
-        budget - spent,
-    )
+    wanted = max(2 * length, math.ceil(_MARGIN * length * (error / mcse) ** 2))
+    left = budget - spent
     # A run takes more of what is left, rather than leave too little for another.
     longer = min(left, 3 * wanted // 2) if 3 * wanted > left else wanted
     if longer >= 1.5 * length:

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import warnings
 import zlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
@@ -11,26 +10,26 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods.compound import BlockedStep
 
-from pymc_graphs.backend.aliases import Point
+from pymc_graphs.backend.aliases import Draw, Point, Tensor, Trace
+from pymc_graphs.backend.interpreter import Interpreter
 from pymc_graphs.backend.jobs import inside_job, one_blas_thread
-from pymc_graphs.backend.notes import read_notes
-from pymc_graphs.backend.symbolic import INTERPRETED
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.distributions.copula import is_scores
-from pymc_graphs.distributions.seal import SealRV
 from pymc_graphs.steps.base import Totals
 from pymc_graphs.steps.thinning import Thinned, collect_means, store_averages
+from pymc_graphs.terms.inputs import values_at
+from pymc_graphs.terms.variables import is_hidden
 
 
 def run(
-    steps: list[Any],
+    steps: list[BlockedStep],
     draws: int,
     most_stored: int,
     tune: int,
     callback: Callable[..., None] | None,
     options: dict[str, Any],
-) -> tuple[Any, list[Point] | None]:
+) -> tuple[Trace, list[Point] | None]:
     """Call ``pm.sample``. Return its result, and the chains' last points unless it was stopped."""
     model, chains = options["model"], options["chains"]
     thinning = math.ceil(draws / most_stored)
@@ -40,7 +39,7 @@ def run(
     lengths: Counter[int] = Counter()
     ends: dict[int, Point] = {}
 
-    def collect(trace: Any, draw: Any) -> None:
+    def collect(trace: object, draw: Draw) -> None:
         # On one core, PyMC answers Ctrl-C by going on to the next chain.
         if options["cores"] == 1 and draw.chain and draw.chain - 1 not in ends:
             raise KeyboardInterrupt
@@ -56,7 +55,6 @@ def run(
     with (
         one_blas_thread(),
         without_messages("pymc.sampling.mcmc", notice),
-        without_scale_advice(model),
     ):
         try:
             idata = pm.sample(
@@ -80,32 +78,20 @@ def run(
     return idata, [ends[chain] for chain in range(chains)] if len(ends) == chains else None
 
 
-def continuation(model: Any, ends: list[Point]) -> dict[str, Any]:
+def continuation(model: pm.Model, ends: list[Point]) -> dict[str, Any]:
     """Return the options that start the chains at these points, with a seed that they decide."""
-    rvs = [rv for rv in model.free_RVs if not isinstance(rv.owner.op, SealRV) and not is_scores(rv)]
-    values = evaluator(model, rvs)
-    starts = [dict(zip(rvs, values(point), strict=True)) for point in ends]
+    rvs = [rv for rv in model.free_RVs if not is_hidden(rv)]
+    starts = [dict(zip(rvs, values, strict=True)) for values in evaluate_at(model, rvs, ends)]
     seed = zlib.crc32(b"".join(value.tobytes() for point in ends for value in point.values()))
     return {"initvals": starts, "random_seed": seed}
 
 
-def evaluator(model: Any, variables: list[Any]) -> Callable[[Point], list[np.ndarray]]:
-    outputs = model.replace_rvs_by_values(variables)
-    return model.compile_fn(
-        outputs, inputs=model.value_vars, mode=INTERPRETED, on_unused_input="ignore"
-    )
-
-
-@contextmanager
-def without_scale_advice(model: Any) -> Iterator[None]:
-    """`graph_model` sets its priors' scales itself, so advice to set them would only confuse."""
-    if not read_notes(model).scaled_priors:
-        yield
-        return
-    with warnings.catch_warnings():
-        own = r"(omega|sigma)(_between|_first)?(\[.*\])?"
-        warnings.filterwarnings("ignore", f"The prior on '{own}' swamps the")
-        yield
+def evaluate_at(
+    model: pm.Model, variables: list[Tensor], points: list[Point]
+) -> list[list[np.ndarray]]:
+    """Return the values of some variables at each point."""
+    function = Interpreter(model.value_vars, model.replace_rvs_by_values(variables))
+    return [function(*values_at(point, model.value_vars)) for point in points]
 
 
 @contextmanager

@@ -1,1 +1,1 @@
-"""Step methods, and the one place that reads a likelihood out of a model."""
+"""The step methods, which carry out a `Plan`. They read no PyTensor graph."""

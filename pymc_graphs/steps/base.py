@@ -1,18 +1,18 @@
 """The PyMC side of every step method: variables, statistics, state, chains and threads."""
 
+import inspect
 import logging
-import re
 from abc import ABC, ABCMeta, abstractmethod
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import Competence, CompoundStep
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 
-from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.aliases import CompileOptions, Point, Seed, Tensor
 from pymc_graphs.backend.jobs import one_blas_thread
 from pymc_graphs.backend.private import (
     StepMethodState,
@@ -23,28 +23,18 @@ from pymc_graphs.backend.private import (
     instantiate_steppers,
 )
 from pymc_graphs.backend.versions import ChainStep
-from pymc_graphs.distributions.copula import SCORES
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.jit import announcing_compilation
-from pymc_graphs.steps.latent_layer.claims import layer_priors, visible_model
-from pymc_graphs.steps.latent_layer.effects import Effects
-from pymc_graphs.steps.latent_layer.finding import Layer
-from pymc_graphs.steps.likelihoods.total import prior_behind
 from pymc_graphs.tables.checks import check_count
+from pymc_graphs.terms.claims import claiming_priors, prior_behind, visible_model
+from pymc_graphs.terms.reading import read_plan
+from pymc_graphs.terms.refusals import Unsupported
+from pymc_graphs.terms.variables import family
 
 # A child of PyMC's logger, so that its messages appear beside PyMC's.
 log = logging.getLogger("pymc.graphs")
-Stats = dict[str, Any]
+Stats = dict[str, float]
 _COMPILING = "Compiling {}. This happens once, and can take a minute."
-
-
-def describe_terms(name: str, kinds: dict[str, list[str]]) -> str | None:
-    """Return the log's line on how the terms that depend on a variable are sampled."""
-    # PyMC splits a table with missing cells in two, and a copula's scores stand for it.
-    suffix = f"(_(un)?observed|{SCORES})$"
-    tables = {k: dict.fromkeys(re.sub(suffix, "", v) for v in kinds[k]) for k in kinds}
-    parts = [f"{kind} {', '.join(names)}" for kind, names in tables.items() if names]
-    return f"Terms of {name}: {'; '.join(parts)}" if parts else None
 
 
 class Totals:
@@ -73,6 +63,8 @@ class Updater(ABC):
     # The random variables that it moves, and the types of its sampler statistics by name.
     variables: list[Tensor]
     stats: dict[str, type]
+    # A line for the log.
+    description = ""
     # What it remembers from one draw to the next, beyond the point.
     state: Any = None
     # Where `pymc_graphs.sample` asks for them: sums over sweeps, by their name in the trace.
@@ -80,10 +72,6 @@ class Updater(ABC):
 
     def start_chain(self) -> None:  # noqa: B027
         """Forget the previous chain, and read ``pm.Data`` again."""
-
-    def describe(self) -> str | None:
-        """Return a line for the log."""
-        return None
 
     @abstractmethod
     def update(self, rng: np.random.Generator, point: Point, sweeps: int, tune: bool) -> Stats:
@@ -103,26 +91,39 @@ class _HandsOn(ABCMeta):
     ``__new__``, which also runs when a step is unpickled.
     """
 
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        step = super().__call__(*args, **kwargs)
-        steps = [step] * bool(step.vars) + step.__dict__.pop("others")
-        return CompoundStep(steps) if len(steps) > 1 else steps[0]
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """Show ``help`` the step's own parameters, and not those of the call below."""
+        signature = inspect.signature(cls.__init__)  # type: ignore[misc]
+        return inspect.Signature(list(signature.parameters.values())[1:])
+
+    # Editors would show this signature too, if they could see it.
+    if not TYPE_CHECKING:
+
+        def __call__(cls, *args: Any, **kwargs: Any) -> BlockedStep | CompoundStep:
+            step = super().__call__(*args, **kwargs)
+            steps = step.__dict__.pop("others")
+            if step.vars:
+                steps.insert(0, step)
+            return CompoundStep(steps) if len(steps) > 1 else steps[0]
 
 
 class GraphStep(ChainStep, metaclass=_HandsOn):
     """Runs one `Updater` for each graph among its variables."""
 
     _state_class = GraphStepState
+    # The `family` of the priors that it samples.
+    _family: ClassVar[str]
 
     def __init__(
         self,
         vars: Sequence[Tensor] | None,
         sweeps: int,
         *,
-        model: Any = None,
-        rng: Any = None,
+        model: pm.Model = None,
+        rng: Seed = None,
         initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
+        compile_kwargs: CompileOptions = None,
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
@@ -142,8 +143,8 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
         self._offered = rvs if chosen else model.free_RVs
         self.sweeps = check_count("sweeps", sweeps)
         self.rng = get_random_generator(rng)
-        point = model.initial_point() if initial_point is None else initial_point
         with one_blas_thread():
+            point = read_plan(model).start if initial_point is None else initial_point
             # Latent rows come to us even where another step has their matrix.
             priors = [
                 prior
@@ -154,7 +155,7 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
         moved = [rv for updater in self.updaters for rv in updater.variables]
         # Other steps may move the variables of a latent layer too.
         moved = [
-            rv for rv in moved if rv in self._offered or self._suits(prior_behind(rv).owner.op)
+            rv for rv in moved if rv in self._offered or family(prior_behind(rv)) == self._family
         ]
         if taken := [rv.name for rv in moved if rv not in self._offered]:
             raise ValueError(
@@ -175,8 +176,9 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
         if not chosen:
             left = [rv for rv in left if set(self._priors(rv, visible_model(rv))) & set(moved)]
         self.others = _pymc_steps(model, left, point, compile_kwargs) if left else []
-        for line in filter(None, (updater.describe() for updater in self.updaters)):
-            log.info(line)
+        for updater in self.updaters:
+            if updater.description:
+                log.info(updater.description)
 
     @classmethod
     def competence(cls, var: Tensor, has_grad: bool) -> Competence:
@@ -185,24 +187,13 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
         return Competence.IDEAL if suits else Competence.INCOMPATIBLE
 
     @classmethod
-    def _priors(cls, rv: Tensor, model: Any) -> list[Tensor]:
+    def _priors(cls, rv: Tensor, model: pm.Model | None) -> list[Tensor]:
         """Return the priors of this step's kind that ``rv`` is, or is a latent part of."""
-        prior = prior_behind(rv)
-        own = cls._suits(getattr(prior.owner, "op", None))
-        return [prior] if own else layer_priors(rv, model, cls._suits)
-
-    def _may_move(self, layer: Layer | Effects) -> bool:
-        """Tell whether the user left these rows to us, or could not have."""
-        rv = layer.rows.variable
-        return rv in self._offered or (layer.rows.root is not None and visible_model(rv) is None)
-
-    @classmethod
-    @abstractmethod
-    def _suits(cls, op: Any) -> bool: ...
+        return claiming_priors(rv, model, cls._family)
 
     @abstractmethod
     def _make_updaters(
-        self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
+        self, model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions
     ) -> Sequence[Updater]: ...
 
     @property
@@ -236,6 +227,12 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
                         f"{updater.name!r} became singular to machine precision. Standardise the "
                         "data or give the prior its scale, and drop columns that others determine."
                     ) from error
+                except Unsupported as reason:
+                    raise ValueError(
+                        f"Cannot sample {updater.name!r} from this point, where a variable that "
+                        f"depends on it {reason}. Keep its scales away from 0, in their priors "
+                        "and in initvals."
+                    ) from None
         # The kernels work in double precision, whatever the model's floatX.
         for key, dtype in self._dtypes.items():
             point[key] = np.asarray(point[key], dtype)
@@ -243,8 +240,8 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
 
 
 def _pymc_steps(
-    model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
-) -> list[Any]:
+    model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions
+) -> list[BlockedStep]:
     """Return the steps that PyMC would give these variables if ours did not exist."""
     methods = [method for method in STEP_METHODS if not issubclass(method, GraphStep)]
     wanted = {model.rvs_to_values[rv] for rv in rvs}

@@ -1,53 +1,10 @@
-"""Normal and Student t errors about a mean, as the steps that move that mean need them."""
+"""The weights given which Student t rows are normal, for the moves of their mean."""
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.tensor.random.basic import NormalRV, StudentTRV
 
-from pymc_graphs.backend.aliases import Point, Tensor
-from pymc_graphs.backend.symbolic import core_op, unwrap
-from pymc_graphs.backend.versions import INDEXING_OPS, MatrixInverse, indexed_axes
+from pymc_graphs.backend.aliases import Point
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import missing
-from pymc_graphs.kernels.numerics.linalg import inverse
-from pymc_graphs.steps.likelihoods.forms import Unsupported
-from pymc_graphs.steps.likelihoods.normal import read_rows
-
-
-def split_errors(rv: Tensor) -> dict[str, Tensor]:
-    """Return a variable's data, its mean, any ``nu``, and its sigma, covariance or precision.
-
-    Where the rows pick their matrices from a stack, ``owners`` says which.
-    """
-    op = rv.owner.op
-    if type(op) in (NormalRV, StudentTRV):
-        parameters = reversed(op.dist_params(rv.owner))
-        return {"data": rv} | dict(zip(("sigma", "mean", "nu"), parameters, strict=False))
-    if (parts := read_rows(rv)) is None:
-        raise Unsupported("is not normal or t")
-    tensors, matrix = parts.data | parts.parameters, unwrap(parts.matrix)
-    if matrix.ndim != 2:
-        op = getattr(matrix.owner, "op", None)
-        if not isinstance(op, INDEXING_OPS):
-            raise Unsupported("has a covariance for each row")
-        matrix, *indices = matrix.owner.inputs
-        if matrix.ndim != 3 or indexed_axes(op, indices) > 1:
-            raise Unsupported("takes a part of a covariance")
-        tensors["owners"] = op(pt.arange(matrix.shape[0])[:, None, None], *indices)[..., 0, 0]
-    if isinstance(core_op(matrix), MatrixInverse):
-        return tensors | {"precision": matrix.owner.inputs[0]}
-    return tensors | {"covariance": matrix}
-
-
-def row_groups(values: Point, shape: tuple[int, ...]) -> list[tuple[Indices | slice, Array]]:
-    """Return, for each matrix, the flat positions of its rows in this shape, and its precision."""
-    matrices = values["precision" if "precision" in values else "covariance"]
-    stack = matrices.reshape(-1, *matrices.shape[-2:])
-    precisions = list(stack if "precision" in values else map(inverse, stack))
-    if "owners" not in values:
-        return [(slice(None), precisions[0])]
-    owners = np.broadcast_to(values["owners"], shape).ravel()
-    return [(np.flatnonzero(owners == g), omega) for g, omega in enumerate(precisions)]
 
 
 def row_spreads(
@@ -59,8 +16,8 @@ def row_spreads(
     """Draw the factors given which Student t rows are normal; None if they are normal already."""
     if "nu" not in values:
         return None
-    nu, flat = np.broadcast_to(values["nu"], errors.shape[:-1]).ravel(), np.atleast_2d(errors)
-    flat, spreads = flat.reshape(len(nu), -1), np.empty(len(nu))
-    for rows, omega in groups:
-        spreads[rows] = missing.draw_spread(rng, flat[rows], omega, nu[rows])
+    nu = np.broadcast_to(values["nu"], errors.shape[:-1]).ravel()
+    rows, spreads = errors.reshape(len(nu), -1), np.empty(len(nu))
+    for members, omega in groups:
+        spreads[members] = missing.draw_spread(rng, rows[members], omega, nu[members])
     return spreads

@@ -1,48 +1,68 @@
 """The public step methods of the graph priors. Each picks a sampler and hands it to the driver."""
 
+from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
-from pymc_graphs.backend.aliases import Point, Tensor
-from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
-from pymc_graphs.distributions.gwishart import GWishartRV, random_graph
-from pymc_graphs.distributions.shrinkage import ShrinkageRV
+import pymc as pm
+
+from pymc_graphs.backend.aliases import CompileOptions, Point, Seed, Tensor
 from pymc_graphs.kernels.columns.chain import METHODS as COLUMN_METHODS
 from pymc_graphs.kernels.gwishart.chain import METHODS as GWISHART_METHODS
 from pymc_graphs.steps.base import GraphStep, Updater
 from pymc_graphs.steps.driver import Driver
-from pymc_graphs.steps.samplers.base import Sampler
+from pymc_graphs.steps.samplers.base import Sampler, SamplerState
 from pymc_graphs.steps.samplers.known_graph import KnownGraphSampler
 from pymc_graphs.steps.samplers.learned_graph import LearnedGraphSampler
 from pymc_graphs.steps.samplers.shrinkage import ShrinkageSampler
 from pymc_graphs.tables.checks import check_choice, check_count
+from pymc_graphs.terms.claims import visible_model
+from pymc_graphs.terms.layers.effects import Effects
+from pymc_graphs.terms.layers.layer import Layer
+from pymc_graphs.terms.plan import GraphPlan
+from pymc_graphs.terms.reading import read_plan
 
 
-class _ShrinkageGibbs(GraphStep):
-    _kind: ClassVar[str]
+class _MatrixGibbs(GraphStep):
+    def _make_updaters(
+        self, model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions
+    ) -> Sequence[Updater]:
+        plan, drivers = read_plan(model), []
+        plan.raise_refusals(rvs)
+        for graph in plan.graphs:
+            if any(rv in graph.priors for rv in rvs):
+                graph = graph.with_layers(self._may_move).compiled(compile_kwargs)
+                drivers.append(
+                    Driver(model, graph, self._sampler(graph, point), point, compile_kwargs)
+                )
+        return drivers
 
+    def _may_move(self, layer: Layer | Effects) -> bool:
+        """Tell whether the user left these rows to us, or could not have."""
+        rv = layer.rows.variable
+        return rv in self._offered or (layer.rows.root is not None and visible_model(rv) is None)
+
+    @abstractmethod
+    def _sampler(self, plan: GraphPlan, point: Point) -> Sampler[SamplerState]: ...
+
+
+class _ShrinkageGibbs(_MatrixGibbs):
     def __init__(
         self,
         vars: Sequence[Tensor] | None = None,
         method: str = "auto",
         sweeps: int = 1,
+        *,
+        model: pm.Model | None = None,
+        rng: Seed = None,
         **kwargs: Any,
     ) -> None:
         check_choice("method", method, COLUMN_METHODS)
         self.method = method
-        super().__init__(vars, sweeps, **kwargs)
+        super().__init__(vars, sweeps, model=model, rng=rng, **kwargs)
 
-    def _make_updaters(
-        self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
-    ) -> Sequence[Updater]:
-        samplers = (ShrinkageSampler(model, rv, self.method, point, compile_kwargs) for rv in rvs)
-        return [
-            Driver(model, sampler, point, compile_kwargs, self._may_move) for sampler in samplers
-        ]
-
-    @classmethod
-    def _suits(cls, op: Any) -> bool:
-        return isinstance(op, ShrinkageRV) and op.kind == cls._kind
+    def _sampler(self, plan: GraphPlan, point: Point) -> Sampler[SamplerState]:
+        return ShrinkageSampler(plan.matrices[0], self.method, point)
 
 
 class PrecisionGibbs(_ShrinkageGibbs):
@@ -65,6 +85,8 @@ class PrecisionGibbs(_ShrinkageGibbs):
         precision it also integrates out each column's whole slab, and revisits slow nodes.
     sweeps : int, default 1
         Sweeps over all columns for each draw.
+    model, rng, **kwargs
+        As for any step method of PyMC.
 
     See Also
     --------
@@ -86,7 +108,7 @@ class PrecisionGibbs(_ShrinkageGibbs):
     """
 
     name = "precision_gibbs"
-    _kind = "precision"
+    _family = "precision"
 
 
 class CovarianceGibbs(_ShrinkageGibbs):
@@ -106,10 +128,10 @@ class CovarianceGibbs(_ShrinkageGibbs):
     """
 
     name = "covariance_gibbs"
-    _kind = "covariance"
+    _family = "covariance"
 
 
-class GWishartGibbs(GraphStep):
+class GWishartGibbs(_MatrixGibbs):
     """Gibbs sampler for `GWishart` matrices, together with their `BernoulliGraph` if they have one.
 
     ``pm.sample`` picks it without being asked, and it needs no tuning. Naming a matrix or its graph
@@ -133,6 +155,8 @@ class GWishartGibbs(GraphStep):
     method : {"auto", "column", "edgewise", "clique"}
         The update on a known graph: column by column, or the block Gibbs sampler of Wang and Li
         (2012) over edges or maximal cliques. ``"auto"`` draws exactly on a decomposable graph.
+    model, rng, **kwargs
+        As for any step method of PyMC.
 
     See Also
     --------
@@ -155,6 +179,7 @@ class GWishartGibbs(GraphStep):
     """
 
     name = "gwishart_gibbs"
+    _family = "gwishart"
 
     def __init__(
         self,
@@ -164,40 +189,30 @@ class GWishartGibbs(GraphStep):
         *,
         aux_sweeps: int = 2,
         method: str = "auto",
+        model: pm.Model | None = None,
+        rng: Seed = None,
         **kwargs: Any,
     ) -> None:
         check_choice("normalizer", normalizer, ("exchange", "approximate"))
         check_choice("method", method, GWISHART_METHODS)
         self.normalizer, self.method = normalizer, method
         self.aux_sweeps = check_count("aux_sweeps", aux_sweeps)
-        super().__init__(vars, sweeps, **kwargs)
+        super().__init__(vars, sweeps, model=model, rng=rng, **kwargs)
 
     def _make_updaters(
-        self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
+        self, model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions
     ) -> Sequence[Updater]:
-        samplers: dict[Tensor, Sampler[Any]] = {}
-        aux_sweeps = self.aux_sweeps if self.normalizer == "exchange" else 0
-        for rv in rvs:
-            graph = random_graph(rv.owner.inputs[2] if isinstance(rv.owner.op, GWishartRV) else rv)
-            if graph not in model.free_RVs:
-                samplers[rv] = KnownGraphSampler(model, rv, self.method, point, compile_kwargs)
-            elif graph not in samplers:
-                samplers[graph] = LearnedGraphSampler(
-                    model, graph, aux_sweeps, point, compile_kwargs
-                )
-        if (
-            self.method != "auto"
-            and rvs
-            and all(sampler.has_edges for sampler in samplers.values())
-        ):
+        drivers = super()._make_updaters(model, rvs, point, compile_kwargs)
+        is_learned = [isinstance(d, Driver) and d.chain.plan.graph is not None for d in drivers]
+        if self.method != "auto" and is_learned and all(is_learned):
             raise ValueError(
                 "method applies to known graphs only. Leave it out for a random graph."
             )
-        return [
-            Driver(model, sampler, point, compile_kwargs, self._may_move)
-            for sampler in samplers.values()
-        ]
+        return drivers
 
-    @classmethod
-    def _suits(cls, op: Any) -> bool:
-        return isinstance(op, GWishartRV | BernoulliGraphRV)
+    def _sampler(self, plan: GraphPlan, point: Point) -> Sampler[SamplerState]:
+        variables = [matrix.variable for matrix in plan.matrices]
+        if plan.graph is None:
+            return KnownGraphSampler(variables[0], self.method, point)
+        aux_sweeps = self.aux_sweeps if self.normalizer == "exchange" else 0
+        return LearnedGraphSampler(plan.graph, variables, aux_sweeps, point)

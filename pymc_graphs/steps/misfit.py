@@ -1,25 +1,35 @@
-"""Warnings that a hand-written model does not suit its data."""
+"""Telling that a hand-written model does not suit its data."""
 
 import warnings
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.tables.checks import check_scatter
 from pymc_graphs.tables.reading import DataWarning
 
-# The draws over which the size of residuals that the data do not fix is measured.
-_WATCHED = range(50, 100)
-HIDDEN = "latent rows or residuals"
+
+def check_proper(name: str, n: float, scatter: Array) -> None:
+    """Refuse data under which a covariance's posterior piles up at singular matrices.
+
+    Near a null direction of ``S`` the posterior of the variance ``v`` goes as
+    ``v**((rank - n)/2)``, which has a finite integral only for ``n < rank + 2``.
+    """
+    rank = check_scatter("The scatter matrix", scatter, n)
+    if rank < len(scatter) and n >= rank + 2:
+        raise ValueError(
+            f"The posterior of {name!r} would be improper: {n:g} rows span only {rank} of its "
+            f"{len(scatter)} dimensions. Drop the columns that are constant or that other columns "
+            "determine, and any repeated rows. Latent rows must not be confined to a subspace."
+        )
 
 
 def warn_about_scale(
-    name: str, columns: Indices, covariance: Array, remedy: str, what: str = "data"
+    name: str, columns: Indices, covariance: Array, remedy: str, hidden: bool
 ) -> None:
     """Say that the data's units, in which ``covariance`` is measured, defeat the prior."""
-    first = columns[0]
+    first, what = columns[0], "latent rows or residuals" if hidden else "data"
     warnings.warn(
         f"The prior on {name!r} swamps the {what} in {len(columns)} of {len(covariance)} columns: "
         f"in its units column {first} has a standard deviation of "
@@ -50,25 +60,6 @@ def warn_if_off_centre(name: str, residuals: Array) -> None:
             DataWarning,
             stacklevel=1,
         )
-
-
-@dataclass
-class SizeWatch:
-    """Measures residuals whose size shows only once the chain runs, such as latent rows."""
-
-    draws: int = 0
-    n: Any = 0.0
-    scatter: Any = 0.0
-
-    def observe(self, n: Array, scatter: Array) -> tuple[Array, Array] | None:
-        """Take a draw's ``(n, S)``. At the last draw that is watched, return their means."""
-        if self.draws in _WATCHED:
-            self.n, self.scatter = (
-                self.n + n / len(_WATCHED),
-                self.scatter + scatter / len(_WATCHED),
-            )
-        self.draws += 1
-        return (self.n, self.scatter) if self.draws == _WATCHED.stop else None
 
 
 def inflated_columns(n: float, variances: Array, added: float) -> np.ndarray:

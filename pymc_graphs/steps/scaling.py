@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.steps.correction.stand_in import outer
 from pymc_graphs.steps.correction.walk import Proposer
-from pymc_graphs.steps.samplers.base import Sampler
+from pymc_graphs.steps.samplers.base import Sampler, SamplerState
+
+# The share of proposals that tuning aims at.
+ACCEPTANCE = 0.4
 
 
 class Scaling:
@@ -21,12 +23,15 @@ class Scaling:
         # The power of each node's factor in the Jacobian.
         nodes = range(matrices.shape[-1])
         self._free = sum(
-            2 + np.array([own.neighbours(j) for j in nodes]).sum(1) for own, _ in priors
+            2 + np.array([prior.neighbours(j) for j in nodes]).sum(1) for prior, _ in priors
         )
         self._value = self._log_prior(matrices)
 
     def _log_prior(self, matrices: Array) -> float:
-        return sum(p.log_prior(m, own) for (p, m), own in zip(self._priors, matrices, strict=True))
+        return sum(
+            prior.log_prior(m, matrix)
+            for (prior, m), matrix in zip(self._priors, matrices, strict=True)
+        )
 
     def propose(self, logs: Array) -> float:
         """Stretch each node's spread by ``exp(logs)``. Return the log ratio of prior and volume."""
@@ -43,7 +48,7 @@ class Scaling:
 
 @contextmanager
 def rescaling(
-    rng: np.random.Generator, sampler: Sampler[Any], state: Any, v: int
+    rng: np.random.Generator, sampler: Sampler[SamplerState], state: SamplerState, v: int
 ) -> Iterator[Scaling]:
     """Lend out the matrices of a sampler's variable ``v``, and then take them back."""
     stack = sampler.stack(state)

@@ -18,9 +18,9 @@ from steps.test_latent_rows import GAPPY, HEAVY
 from pymc_graphs.kernels.columns import chain, covariance
 from pymc_graphs.kernels.gwishart import chain as gwishart_chain
 from pymc_graphs.kernels.latent import copula, kronecker, missing
+from pymc_graphs.steps import hyperparameters
 from pymc_graphs.steps.coefficients import general
-from pymc_graphs.steps.hyperparameters import step as hyperparameters
-from pymc_graphs.steps.likelihoods import latent_rows
+from pymc_graphs.steps.moves import imputation
 from pymc_graphs.steps.samplers import gwishart
 
 pytestmark = [
@@ -34,11 +34,11 @@ pytestmark = [
 FAULTS = {
     "imputed cells vary too little": (
         lambda: test_latent_rows.test_spike_slab("tau", GAPPY, None),
-        (latent_rows, "impute", 4, lambda spread: 0.8 * spread),
+        (imputation, "impute", 4, lambda spread: 0.8 * spread),
     ),
     "t weights miss a degree of freedom": (
         lambda: test_latent_rows.test_spike_slab("tau", HEAVY, 3.0),
-        (latent_rows.LatentRowsTerm, "begin", 1, lambda values: values | {"nu": values["nu"] - 1}),
+        (imputation, "draw_spread", 3, lambda nu: nu - 1),
     ),
     "a short history counts a row too many": (
         test_latent_rows.test_a_short_history_on_a_learned_graph,

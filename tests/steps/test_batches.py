@@ -9,11 +9,10 @@ import pytest
 import xarray as xr
 from any_model import inv, loglik
 from steps.test_any_model import features, prior_draws
-from support import MILD_ROWS, ROOT, chain_precision, sample, values
+from support import MILD_ROWS, ROOT, chain_precision, likelihood_of, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.backend.symbolic import evaluate
-from pymc_graphs.steps.likelihoods.total import Likelihood
 
 pytestmark = [
     pytest.mark.usefixtures("interpreted"),
@@ -52,7 +51,7 @@ def test_statistics_reproduce_the_logp(case):
         omega = pg.SpikeSlabPrecision("omega", shape=SHAPE, default_transform=None)
         SPELLINGS[case](omega)
     rng, start = np.random.default_rng(0), model.initial_point()
-    likelihood = Likelihood(model, omega, "precision", start, None)
+    likelihood = likelihood_of(model, omega)
     assert not likelihood.rest
     point = {
         name: rng.normal(size=v.shape) if v.dtype.kind == "f" else rng.integers(2, size=v.shape)
@@ -74,7 +73,7 @@ def test_indexing_within_a_matrix_is_not_conjugate(part):
     with pm.Model() as model:
         tau = part(omega := pg.GraphicalLasso("omega", shape=SHAPE))
         y = pm.MvNormal("y", tau=tau, observed=MILD_ROWS[:, : tau.type.shape[0]])
-    assert Likelihood(model, omega, "precision", model.initial_point(), None).rest == [y]
+    assert likelihood_of(model, omega).rest == [y]
 
 
 # Each second matrix is the first prior, stretched by a factor of 2 through its parameters.

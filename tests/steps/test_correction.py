@@ -77,7 +77,7 @@ def asymmetry(prior):
     """Return the largest z of E[f(x) g(y) - g(x) f(y)] over successive proposals x and y."""
     with pm.Model() as model:
         PRIORS[prior]()
-    sampler, rng = step_for(model).updaters[0]._sampler, np.random.default_rng(0)
+    sampler, rng = step_for(model).updaters[0].chain.sampler, np.random.default_rng(0)
     statistics, every = (np.array([10.0]), 10 * toeplitz([1, 0.85, 0.7])[None]), np.arange(3)
     state = sampler.init(rng, model.initial_point(), [(statistics[0][0], statistics[1][0])])[0]
     stack, draws = sampler.matrix(state, 0)[None].copy(), []

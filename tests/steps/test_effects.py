@@ -1,6 +1,7 @@
 """Random effects in multivariate tables, a copula's mean, and a pi that groups share."""
 
 import inspect
+from types import SimpleNamespace
 
 import exact
 import numpy as np
@@ -11,13 +12,12 @@ from any_model import inv
 from scipy import stats
 from steps.test_any_model import PRIORS, features, prior_draws
 from steps.test_copula import SMALL, anchored_proposals
-from support import COVARIANCE, MILD_ROWS, sample, values
+from support import COVARIANCE, MILD_ROWS, matrix_plan, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.kernels.latent import copula
-from pymc_graphs.steps.hyperparameters import step as hyperparameters
-from pymc_graphs.steps.latent_layer import effects
-from pymc_graphs.steps.latent_layer.finding import find_layers
+from pymc_graphs.steps import hyperparameters
+from pymc_graphs.steps.moves import effects
 
 pytestmark = [
     pytest.mark.usefixtures("interpreted"),
@@ -51,13 +51,16 @@ def test_the_quadratic_of_effects_is_the_logp(mean):
         omega = pg.SpikeSlabPrecision("omega", 3)
         u = pm.MvNormal("u", np.ones(3), tau=omega, shape=(3, 3))
         y = pm.MvNormal("y", MEANS[mean][0](u), pt.constant(STACK)[GROUP], observed=Y)
-    found = [own for own in find_layers(model, omega) if isinstance(own, effects.Effects)]
+    found = [
+        layer for layer in matrix_plan(model, omega).layers if isinstance(layer, effects.Effects)
+    ]
     assert bool(found) == MEANS[mean][1]
-    for own in found:
-        rng, term = np.random.default_rng(0), effects.EffectsTerm(own, omega, model, None)
+    for layer in found:
+        rng = np.random.default_rng(0)
         point = {key: rng.normal(size=v.shape) for key, v in model.initial_point().items()}
-        term.begin(term.inputs(point))
-        (curvatures, counts, gradients), change = term._gather(rng), rng.normal(size=(3, 3))
+        move = effects.RandomEffects(SimpleNamespace(point=point), 0, layer)
+        move.begin()
+        (curvatures, counts, gradients), change = move._gather(rng), rng.normal(size=(3, 3))
         bend = np.einsum("it,tjk,ij,ik", counts, curvatures, change, change)
         logp = model.compile_logp([y])
         expected = logp(point | {"u": point["u"] + change}) - logp(point)

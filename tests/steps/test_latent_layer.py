@@ -13,12 +13,11 @@ import pytest
 from any_model import cholesky, inv, loglik
 from scipy import special, stats
 from steps.test_any_model import PRIORS, features, prior_draws
-from support import MILD_ROWS, sample, values
+from support import MILD_ROWS, matrix_plan, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.kernels.latent import cells
-from pymc_graphs.steps.latent_layer import term
-from pymc_graphs.steps.latent_layer.finding import find_layers
+from pymc_graphs.steps.moves.layer import rows as layer_moves
 from pymc_graphs.steps.scaling import Scaling
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -183,7 +182,7 @@ def under_a_wider_prior(right):
     ("owner", "name", "spoil"),
     [
         (cells, "accept", lambda right: lambda noise, *a: right(noise + 1.0, *a)),
-        (term, "drift", under_a_wider_prior),
+        (layer_moves, "drift", under_a_wider_prior),
         (Scaling, "propose", lambda right: lambda self, logs: right(self, logs) + 8 * logs.sum()),
     ],
     ids=["lenient cells", "a drift under the wrong prior", "the wrong Jacobian"],
@@ -193,11 +192,20 @@ def test_the_exact_test_catches(owner, name, spoil, monkeypatch):
     assert largest_z("centred", "poisson", "spike_slab", draws=2000) > 1.5 * exact.LIMIT
 
 
+def find_layers(model, rv):
+    return matrix_plan(model, rv).layers
+
+
+def moves_of_rows(model):
+    moves = pg.PrecisionGibbs(model=model).updaters[0].moves
+    return [move for move in moves if isinstance(move, layer_moves.LatentRows)]
+
+
 def units(model):
     """Return how many units a row's density has: 3, 1, or 0 if the rows are left to NUTS."""
     with model:
-        layers = pg.PrecisionGibbs().updaters[0]._layers
-    return layers[0][1]._density.cells.shape[1] if layers else 0
+        layers = moves_of_rows(model)
+    return layers[0]._density.cells.shape[1] if layers else 0
 
 
 @interpreted
@@ -207,19 +215,17 @@ def units(model):
 )
 def test_the_density_of_the_residuals_is_the_models(spelling, data):
     model = build(spelling, data)
-    ((_, layer),) = pg.PrecisionGibbs(model=model).updaters[0]._layers
+    (layer,) = moves_of_rows(model)
     assert layer._density.cells.shape == (4, 1 if data == "multinomial" else 3)
     logp = model.compile_logp([rv for rv in layer.layer.users if rv not in layer.layer.missing])
     rng, point, gaps = np.random.default_rng(0), model.initial_point(), []
     for _ in range(3):
         point["u"] = rng.uniform(0.1, 0.3, point["u"].shape)
-        layer.read(point)
-        layer.begin(layer.inputs(point))
-        layer.read(point)
-        total = layer._density.totals(layer._rows, layer._given, layer._density.cells).sum()
+        rows, given = layer.layer.read(point), layer._density.given(point)
+        total = layer._density.totals(rows, given, layer._density.cells).sum()
         gaps.append(total - logp(point))
         stored = dict(point)
-        layer.store(stored, None)
+        layer.layer.write(stored, rows)
         np.testing.assert_allclose(stored["u"], point["u"])
     np.testing.assert_allclose(gaps, 0, atol=1e-9)
 

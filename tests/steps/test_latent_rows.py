@@ -8,10 +8,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy.special import gammaln
-from support import ROWS, sample, values
+from support import ROWS, likelihood_of, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs.steps.likelihoods.total import Likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 GAPPY = ROWS.copy()
@@ -130,7 +129,7 @@ class TestModels:
             omega = pg.GraphicalLasso("omega", 3)
             pm.MvNormal("y", 1.0, tau=omega, observed=np.vstack([ROWS, np.full((2, 3), np.nan)]))
         point = model.initial_point() | {"y_unobserved": ROWS[:2] / 2}
-        likelihood = Likelihood(model, omega, "precision", point, None)
+        likelihood = likelihood_of(model, omega)
         likelihood.begin(point)
         rows = np.vstack([ROWS, ROWS[:2] / 2]) - 1
         assert likelihood.current[0] == 10

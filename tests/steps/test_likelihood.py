@@ -4,11 +4,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from support import COVARIANCE, ROWS, sample, values
+from support import COVARIANCE, ROWS, likelihood_of, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs.steps.likelihoods.rest import Rest
-from pymc_graphs.steps.likelihoods.total import Likelihood
+from pymc_graphs.terms.rest import Rest
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 inv = pt.linalg.inv
@@ -71,7 +70,7 @@ def test_statistics_reproduce_the_logp(case):
         omega = pg.SpikeSlabPrecision("omega", 3, default_transform=None)
         CONJUGATE[case](omega)
     rng, start = np.random.default_rng(0), model.initial_point()
-    likelihood = Likelihood(model, omega, "precision", start, None)
+    likelihood = likelihood_of(model, omega)
     point = {
         name: rng.normal(size=v.shape) if v.dtype.kind == "f" else rng.integers(3, size=v.shape)
         for name, v in start.items()
@@ -94,7 +93,7 @@ def test_fixed_data_are_reduced_once():
         omega = pg.SpikeSlabPrecision("omega", 3, pi=pm.Beta("pi", 1, 1))
         normal(mu=X @ pm.Data("beta", np.ones((2, 3))), tau=omega)
     point = model.initial_point()
-    likelihood = Likelihood(model, omega, "precision", point, None)
+    likelihood = likelihood_of(model, omega)
     likelihood.begin(point)
     first = likelihood.current
     likelihood.begin(point)
@@ -136,9 +135,9 @@ def test_other_dependents_are_left_to_their_logp(case):
         omega = pg.SpikeSlabPrecision("omega", 3, default_transform=None, initval=2 * COVARIANCE)
         NOT_CONJUGATE[case](omega)
     point = model.initial_point()
-    likelihood = Likelihood(model, omega, "precision", point, None)
+    likelihood = likelihood_of(model, omega)
     assert (likelihood.terms, likelihood.rest) == ([], [model["y"]])
-    rest = Rest(model, [omega], likelihood.rest, None)
+    rest = Rest(model, [omega], likelihood.rest)
     expected = model.compile_logp(model["y"])(point)
     assert rest.logp(point["omega"][None], rest.given(point)) == pytest.approx(expected)
 
@@ -148,7 +147,7 @@ def test_the_gradient_of_the_rest_and_its_finite_differences():
         omega = pg.SpikeSlabPrecision("omega", 3)
         y = normal(tau=omega)
     rest, expected = (
-        Rest(model, [omega], [y], None),
+        Rest(model, [omega], [y]).compiled(None),
         4 * np.linalg.inv(COVARIANCE) - ROWS.T @ ROWS / 2,
     )
     np.testing.assert_allclose(rest.gradient(COVARIANCE[None], [])[0], expected)

@@ -5,7 +5,6 @@ quadratic expansion at a centre that tuning fixes, with a slope that follows the
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -15,7 +14,8 @@ from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent.kronecker import Pieces, assign, conditional
 from pymc_graphs.kernels.latent.regression import Mixture, draw_block
 from pymc_graphs.steps.coefficients.tables import Piece
-from pymc_graphs.steps.likelihoods.rest import Given, Logp
+from pymc_graphs.terms.inputs import Given
+from pymc_graphs.terms.rest import Logp
 
 _ACCEPTANCE, _MOST_BLOCKS, _NUDGES = 0.5, 400, 8
 # The draws of tuning that begin by climbing, because the other variables are still on their way.
@@ -34,20 +34,13 @@ class GeneralState:
 
 
 class GeneralMove:
-    def __init__(
-        self,
-        model: Any,
-        rvs: list[Tensor],
-        terms: list[Tensor],
-        point: Point,
-        compile_kwargs: dict[str, Any] | None,
-    ) -> None:
-        self.density = Logp(model, rvs, terms, compile_kwargs)
+    def __init__(self, density: Logp, rvs: list[Tensor], point: Point) -> None:
+        self.density = density
         self._shapes = [point[rv.name].shape for rv in rvs]
         self._ends = np.cumsum([point[rv.name].size for rv in rvs])[:-1]
         # Coefficients of one response, on the last axis, are the most likely to be correlated.
         columns = (np.indices(s)[-1] if len(s) > 1 else np.zeros(s) for s in self._shapes)
-        self._columns = np.concatenate([own.ravel() for own in columns])
+        self._columns = np.concatenate([column.ravel() for column in columns])
 
     def _split(self, x: Array) -> list[Array]:
         return [p.reshape(s) for p, s in zip(np.split(x, self._ends), self._shapes, strict=True)]
@@ -58,11 +51,11 @@ class GeneralMove:
     def _gradient(self, x: Array) -> Array:
         if self.density.has_gradient:
             slopes = self.density.slopes(self._split(x), self._given)
-            found = np.concatenate([np.ravel(part) for part in slopes])
+            gradient = np.concatenate([np.ravel(part) for part in slopes])
         else:
             ends = np.array([[self._logp(x + e), self._logp(x - e)] for e in np.diag(self._steps)])
-            found = (ends[:, 0] - ends[:, 1]) / (2.0 * self._steps)
-        return np.nan_to_num(found, posinf=0.0, neginf=0.0)
+            gradient = (ends[:, 0] - ends[:, 1]) / (2.0 * self._steps)
+        return np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
 
     def _curvature(self, x: Array) -> Array:
         """Return minus the Hessian, less any negative part. Without a gradient, its diagonal."""
@@ -88,9 +81,9 @@ class GeneralMove:
             value = self._logp(y) + (gradient - 0.5 * bend) @ (y - x) - 0.5 * ridge @ y**2
             return min(-float(value), 1e100), ridge * y + bend - gradient - self._gradient(y)
 
-        found = minimize(loss, x, jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
-        found *= allowed | np.isfinite(prior.spike)
-        return found if loss(found)[0] < loss(x)[0] else x
+        mode = minimize(loss, x, jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
+        mode *= allowed | np.isfinite(prior.spike)
+        return mode if loss(mode)[0] < loss(x)[0] else x
 
     @np.errstate(all="ignore")
     def prepare(
@@ -139,17 +132,19 @@ class GeneralMove:
         order = np.argsort(self._columns + rng.random(len(x)))
         blocks = np.array_split(order, max(1, round(len(x) / np.exp(state.log_size))))
         for b in rng.permutation(len(blocks))[:_MOST_BLOCKS]:
-            own = Mixture(*(part[blocks[b]] for part in prior))
-            values = draw_block(rng, x[blocks[b]], *conditional(pieces, blocks[b]), own)
+            block_prior = Mixture(*(part[blocks[b]] for part in prior))
+            values = draw_block(rng, x[blocks[b]], *conditional(pieces, blocks[b]), block_prior)
             chances.append(self._settle(rng, state, x, pieces, blocks[b], values, 0.0))
         # A random walk reaches tails that the stand-in would not propose.
         for block in rng.permutation(len(x))[:_NUDGES, None]:
             if prior.spike[block[0]] == np.inf and x[block[0]] == 0.0:
                 continue
             ((curvature,),), (gradient,) = conditional(pieces, block)
-            own = Mixture(*(part[block] for part in prior))
-            step = np.exp(1.0 + rng.normal()) * rng.normal() / np.sqrt(curvature + own.slab[0])
-            ends = _log_prior(x[block] + [0.0, step], own)
+            block_prior = Mixture(*(part[block] for part in prior))
+            step = (
+                np.exp(1.0 + rng.normal()) * rng.normal() / np.sqrt(curvature + block_prior.slab[0])
+            )
+            ends = _log_prior(x[block] + [0.0, step], block_prior)
             log_ratio = step * (gradient - 0.5 * curvature * step) + ends[1] - ends[0]
             self._settle(rng, state, x, pieces, block, x[block] + step, log_ratio)
         if tune:
@@ -186,7 +181,9 @@ def _finite_spike(prior: Mixture) -> Array:
 
 def _log_prior(x: Array, prior: Mixture) -> Array:
     """Return the log density away from any point mass."""
-    spike, slab = (0.5 * (np.log(own) - own * x**2) for own in (prior.spike, prior.slab))
+    spike, slab = (
+        0.5 * (np.log(precision) - precision * x**2) for precision in (prior.spike, prior.slab)
+    )
     spike = np.where(np.isfinite(prior.spike), spike, -np.inf)
     weights = np.logaddexp(0.0, prior.log_odds), np.logaddexp(0.0, -prior.log_odds)
     return np.logaddexp(spike - weights[0], slab - weights[1])

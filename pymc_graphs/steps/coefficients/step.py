@@ -3,24 +3,23 @@
 from collections.abc import Sequence
 from typing import Any
 
-import networkx as nx
 import numpy as np
+import pymc as pm
 from scipy.special import logit
 
-from pymc_graphs.backend.aliases import Point, Tensor
-from pymc_graphs.backend.symbolic import dependents, reached_through_bounds
+from pymc_graphs.backend.aliases import CompileOptions, Point, Seed, Tensor
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
-from pymc_graphs.distributions.seal import SealRV, seal_value
+from pymc_graphs.distributions.seal import seal_value
 from pymc_graphs.distributions.spike_slab import check_mixture
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import kronecker
 from pymc_graphs.kernels.latent.regression import MOST_LOOSE, Mixture
-from pymc_graphs.steps.base import GraphStep, Stats, Updater, describe_terms
+from pymc_graphs.steps.base import GraphStep, Stats, Updater
 from pymc_graphs.steps.coefficients.general import GeneralMove, GeneralState
 from pymc_graphs.steps.coefficients.tables import Piece, Table
-from pymc_graphs.steps.inputs import Inputs, Redrawn
-from pymc_graphs.steps.likelihoods.forms import Unsupported
-from pymc_graphs.steps.likelihoods.refusals import check_not_stacked, redrawn
+from pymc_graphs.terms.plan import RegressionPlan
+from pymc_graphs.terms.reading import regression_plans
+from pymc_graphs.terms.rest import Logp
 
 _MIXTURE = SpikeSlabCoefficientsRV.parameters
 
@@ -33,51 +32,20 @@ class _RegressionUpdater(Updater):
     _blocks: tuple[Indices, Indices] | None
 
     def __init__(
-        self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
+        self, model: pm.Model, plan: RegressionPlan, point: Point, compile_kwargs: CompileOptions
     ) -> None:
-        self.name, self._names = rvs[0].name, [rv.name for rv in rvs]
-        self._tables, rest = [], []
-        self._seals = {
-            user: rv.name
-            for rv in rvs
-            for user in dependents(model, rv)
-            if isinstance(user.owner.op, SealRV)
-        }
-        self.variables = [*rvs, *self._seals]
-        for rv in rvs:
-            if model.rvs_to_transforms[rv] is not None:
-                raise ValueError(f"{rv.name!r} cannot have a transform. Leave it out.")
-            rest += reached_through_bounds(model, rv, dependents(model, rv))
-        users = list(dict.fromkeys(user for rv in rvs for user in dependents(model, rv)))
-        for user in users:
-            # The two halves of a table with missing cells share one node.
-            twins = [other for other in users if other.owner is user.owner]
-            check_not_stacked(self.name, user)
-            try:
-                if user is twins[0] and user not in rest and user not in self._seals:
-                    self._tables.append(Table(model, user, rvs, compile_kwargs))
-            except Redrawn:
-                raise redrawn(self.name, user) from None
-            except Unsupported:
-                rest += twins
-        rest = list(dict.fromkeys(rest))
-        self._general = GeneralMove(model, rvs, rest, point, compile_kwargs) if rest else None
-        self.stats = {f"{self.name}_acceptance": np.float64} if rest else {}
-        parameters = {
-            f"{key} of {rv.name}": tensor
-            for rv in rvs
-            for key, tensor in zip(_MIXTURE, rv.owner.op.dist_params(rv.owner), strict=True)
-        }
-        self._parameters = Inputs(model, parameters, compile_kwargs)
+        self._names, self._seals = [rv.name for rv in plan.priors], plan.seals
+        self.name, self.description = self._names[0], str(plan)
+        self.variables = [*plan.priors, *plan.seals]
+        self._tables = [Table(table.compiled(compile_kwargs)) for table in plan.tables]
+        self._general, self.stats = None, {}
+        if plan.rest:
+            density = Logp(model, plan.priors, plan.rest).compiled(compile_kwargs)
+            self._general = GeneralMove(density, plan.priors, point)
+            self.stats = {f"{self.name}_acceptance": np.float64}
+        self._parameters = plan.parameters.compiled(compile_kwargs)
         self._count = sum(point[name].size for name in self._names)
         self.start_chain()
-
-    def describe(self) -> str | None:
-        lists = {
-            "conjugate": [table.name for table in self._tables],
-            "corrected": self._general.density.names if self._general else [],
-        }
-        return describe_terms(", ".join(self._names), lists)
 
     def start_chain(self) -> None:
         self.state, self._prior, self._blocks = None, None, None
@@ -104,7 +72,8 @@ class _RegressionUpdater(Updater):
         parts = [piece for table in self._tables for piece in table.pieces(rng, point)]
         pieces, prior, stats = _padded(parts, len(x)), self._mixture(point), Stats()
         if self._general is None:
-            self._blocks = self._blocks or _blocks(pieces)
+            if self._blocks is None:
+                self._blocks = _blocks(pieces)
             for _ in range(sweeps):
                 kronecker.sweep(rng, x, pieces, prior, *self._blocks)
         else:
@@ -114,7 +83,7 @@ class _RegressionUpdater(Updater):
             rates = [
                 self._general.sweep(rng, self.state, x, pieces, prior, tune) for _ in range(sweeps)
             ]
-            stats = dict.fromkeys(self.stats, np.mean(rates))
+            stats = {f"{self.name}_acceptance": float(np.mean(rates))}
         if not np.isfinite(x).all():
             raise np.linalg.LinAlgError("the coefficients' precision is singular")
         ends = np.cumsum([point[name].size for name in self._names])
@@ -132,8 +101,8 @@ def _padded(parts: list[Piece], count: int) -> kronecker.Pieces:
         if len(arrays) == 1:
             return np.require(arrays[0][None], float, ["C", "W"])
         result = np.zeros((len(arrays), *np.max([(0, 0), *map(np.shape, arrays)], axis=0)))
-        for own, array in zip(result, arrays, strict=True):
-            own[: array.shape[0], : array.shape[1]] = array
+        for padded, array in zip(result, arrays, strict=True):
+            padded[: array.shape[0], : array.shape[1]] = array
         return result
 
     fields = [[part[i] for part in parts] for i in range(len(Piece._fields))]
@@ -150,9 +119,11 @@ def _blocks(pieces: kronecker.Pieces) -> tuple[Indices, Indices]:
         return np.arange(count), np.array([0, count])
     # Each coefficient goes by its first cell. One that has none is a block by itself.
     unused = np.arange(count)[None]
-    cells = [np.vstack([own, unused]) for own in (pieces.responses, pieces.predictors)]
+    cells = [np.vstack([places, unused]) for places in (pieces.responses, pieces.predictors)]
     layers = (cells[0] >= 0).argmax(axis=0)
-    keys = [own[layers, np.arange(count)] for own in cells[: 1 + pieces.responses.any()]]
+    if not pieces.responses.any():
+        del cells[1]
+    keys = [places[layers, np.arange(count)] for places in cells]
     joined = np.concatenate([(2 * layers + i) * 2**32 + key for i, key in enumerate(keys)])
     order = np.argsort(joined, kind="stable")
     return order % count, np.flatnonzero(np.diff(joined[order], prepend=-1, append=-1))
@@ -172,6 +143,8 @@ class CoefficientGibbs(GraphStep):
         By default all that it suits.
     sweeps : int, default 1
         Passes over the coefficients for each draw.
+    model, rng, **kwargs
+        As for any step method of PyMC.
 
     See Also
     --------
@@ -179,23 +152,21 @@ class CoefficientGibbs(GraphStep):
     """
 
     name = "coefficient_gibbs"
+    _family = "coefficients"
 
     def __init__(
-        self, vars: Sequence[Tensor] | None = None, sweeps: int = 1, **kwargs: Any
+        self,
+        vars: Sequence[Tensor] | None = None,
+        sweeps: int = 1,
+        *,
+        model: pm.Model | None = None,
+        rng: Seed = None,
+        **kwargs: Any,
     ) -> None:
-        super().__init__(vars, sweeps, **kwargs)
-
-    @classmethod
-    def _suits(cls, op: Any) -> bool:
-        return isinstance(op, SpikeSlabCoefficientsRV)
+        super().__init__(vars, sweeps, model=model, rng=rng, **kwargs)
 
     def _make_updaters(
-        self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
+        self, model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions
     ) -> Sequence[Updater]:
-        users = {rv: dependents(model, rv) for rv in rvs}
-        # One whose prior depends on other coefficients moves alone.
-        children = {user for found in users.values() for user in found}
-        links = nx.Graph((rv, user.owner) for rv in rvs if rv not in children for user in users[rv])
-        links.add_nodes_from(rvs)
-        groups = ([rv for rv in rvs if rv in part] for part in nx.connected_components(links))
-        return [_RegressionUpdater(model, group, point, compile_kwargs) for group in groups]
+        plans = regression_plans(model, rvs)
+        return [_RegressionUpdater(model, plan, point, compile_kwargs) for plan in plans]

@@ -1,20 +1,18 @@
-"""The variables whose mean is linear in the coefficients, and whose errors are normal or t."""
+"""The likelihood of a `LinearTable`, as a quadratic in the coefficients."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.backend.aliases import Point, Tensor
-from pymc_graphs.backend.symbolic import value_ancestors
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.backend.aliases import Point
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import missing
-from pymc_graphs.steps.coefficients.design import Design, DesignReader, linear_part
-from pymc_graphs.steps.errors import row_groups, row_spreads, split_errors
-from pymc_graphs.steps.inputs import Inputs
-from pymc_graphs.steps.likelihoods.forms import Unsupported
-from pymc_graphs.steps.likelihoods.latent_rows import imputable_key
-from pymc_graphs.steps.likelihoods.normal import joined_table
+from pymc_graphs.steps.errors import row_spreads
 from pymc_graphs.tables.checks import check_finite
+from pymc_graphs.terms.conjugate.rows import joined_table
+from pymc_graphs.terms.errors import row_groups
+from pymc_graphs.terms.regression.design import Design
+from pymc_graphs.terms.regression.tables import LinearTable, count_responses
 
 # Missing cells are integrated out where a column lacks more than this share, and their patterns
 # are few, or few for so many coefficients. Otherwise the imputed values serve.
@@ -32,25 +30,9 @@ class Piece(NamedTuple):
 
 
 class Table:
-    """One such variable. The constructor raises `Unsupported` for any other."""
-
-    def __init__(
-        self, model: Any, rv: Tensor, rvs: list[Tensor], compile_kwargs: dict[str, Any] | None
-    ) -> None:
-        def uses(tensor: Tensor) -> bool:
-            return not set(rvs).isdisjoint(value_ancestors([tensor], model.basic_RVs))
-
-        if rv in model.potentials or model.rvs_to_transforms.get(rv) is not None:
-            raise Unsupported("is a potential, or has a transform")
-        self.name, tensors = rv.name, split_errors(rv)
-        if any(uses(tensor) for key, tensor in tensors.items() if key != "mean"):
-            raise Unsupported("uses them outside its mean")
-        linear = linear_part(tensors["mean"], rvs, uses)
-        self._inputs = Inputs(model, tensors, compile_kwargs)
-        self._reader = DesignReader(model, linear, rvs, compile_kwargs)
-        # Cells on which anything else depends are taken as given.
-        gappy = "mask" in tensors and "owners" not in tensors
-        self._cells = imputable_key(model, tensors["missing"]) if gappy else None
+    def __init__(self, table: LinearTable) -> None:
+        self.name, self._cells = table.name, table.cells
+        self._inputs, self._reader = table.inputs, table.design
 
     def refresh(self, count: int) -> None:
         """Read the data again. There are ``count`` coefficients."""
@@ -62,7 +44,8 @@ class Table:
         self._patterns = None
         if self._cells is not None:
             mask = self._inputs.fixed["mask"]
-            patterns = missing.find_patterns(mask := mask.reshape(-1, mask.shape[-1]))
+            mask = mask.reshape(-1, mask.shape[-1])
+            patterns = missing.find_patterns(mask)
             affordable = len(patterns.masks) <= max(_FEW_PATTERNS, _MOST_WORK / count**2)
             self._patterns = patterns if affordable and mask.mean(axis=0).max() > _GAPPY else None
 
@@ -70,8 +53,7 @@ class Table:
         """Return the likelihood at the point, given fresh weights for any Student t errors."""
         values = self._inputs(point)
         errors = joined_table(values) - values["mean"]
-        shape = errors.shape
-        q = shape[-1] if len(shape) > ("sigma" in values) else 1
+        shape, q = errors.shape, count_responses(values, errors)
         if self._design is None or self._reader.varies:
             self._design, self._grams = self._reader(point, shape, q), {}
             check_finite(f"The design of {self.name!r}", self._design.matrix)
@@ -83,7 +65,8 @@ class Table:
         spread, errors = row_spreads(rng, values, errors, groups), errors.reshape(-1, q)
         if self._patterns is None:
             return [
-                self._piece(g, rows, errors, spread, own) for g, (rows, own) in enumerate(groups)
+                self._piece(g, rows, errors, spread, omega)
+                for g, (rows, omega) in enumerate(groups)
             ]
         ((_, omega),) = groups
         self._law = np.array(omega, order="C"), np.ones(len(errors)) if spread is None else spread
@@ -103,10 +86,12 @@ class Table:
         if (spreads == spreads[0]).all():
             return [self._piece(0, slice(None), errors, None, np.diag(spreads[0] ** -2.0))]
         columns = zip(spreads.T, np.eye(q), strict=True)
-        return [self._piece(0, slice(None), errors, own, np.diag(one)) for own, one in columns]
+        return [
+            self._piece(0, slice(None), errors, spread, np.diag(one)) for spread, one in columns
+        ]
 
     def _piece(
-        self, key: int, rows: Any, errors: Array, spread: Array | None, omega: Array
+        self, key: int, rows: Indices | slice, errors: Array, spread: Array | None, omega: Array
     ) -> Piece:
         assert self._design is not None
         matrix, errors = self._design.matrix[rows], errors[rows]

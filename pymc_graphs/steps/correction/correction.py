@@ -1,5 +1,6 @@
 """The corrected sweep: its start, its tuning, and the warning when it hardly moves."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,8 +12,9 @@ from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.steps.correction.schedule import Schedule
 from pymc_graphs.steps.correction.stand_in import Sample, StandIn, fit, made_proper, outer, probes
 from pymc_graphs.steps.correction.walk import Proposer, Surrogate, Walk
-from pymc_graphs.steps.likelihoods.rest import Given, Rest
-from pymc_graphs.steps.likelihoods.term import Statistics
+from pymc_graphs.terms.conjugate.term import Statistics
+from pymc_graphs.terms.inputs import Given
+from pymc_graphs.terms.rest import Rest
 
 # Each call draws the prior's latent scales, or renews its auxiliary draws, for one more sweep.
 Proposers = Callable[[Array], list[Proposer]]
@@ -103,15 +105,10 @@ class Correction:
         known: Statistics,
         damping: float = 0.0,
     ) -> Surrogate:
-        m, scatter = (
-            stand_in.m + damping,
-            stand_in.scatter(self.rest, self._kind, walk.given, damping),
-        )
-        weight, variances = (
-            np.where(stand_in.is_scale_free, np.maximum(m, 4.0), 0.0),
-            walk.variances,
-        )
-        covariance = stand_in.covariance.copy()
+        m = stand_in.m + damping
+        scatter = stand_in.scatter(self.rest, self._kind, walk.given, damping)
+        weight = np.where(stand_in.is_scale_free, np.maximum(m, 4.0), 0.0)
+        variances, covariance = walk.variances, stand_in.covariance.copy()
         for i in np.flatnonzero(weight):
             # No conjugate term is blind to scale. So anchor the scale, and move the stand-in to it.
             variances[i] *= rng.chisquare(weight[i], len(variances[i])) / weight[i]
@@ -160,7 +157,7 @@ class Correction:
         gain: float,
     ) -> float:
         """Make every block and nudge, and adapt them by ``gain``. Return the mean acceptance."""
-        surrogate, found = self._surrogate(rng, state.stand_in, walk, known), []
+        surrogate, all_chances = self._surrogate(rng, state.stand_in, walk, known), []
         for proposer, schedule in zip(proposers, state.schedules, strict=True):
             total, blocks = self._total(known, surrogate, proposer.slots), schedule.blocks(rng)
             chances = [walk.block(rng, proposer, total, surrogate, *block) for block in blocks]
@@ -168,24 +165,24 @@ class Correction:
                 schedule.count(blocks, chances)
             if gain:
                 schedule.resize(blocks, chances, gain)
-            found += chances
+            all_chances += chances
         if gain:
-            state.rejection += 0.2 * (1.0 - np.mean(found) - state.rejection)
+            state.rejection += 0.2 * (1.0 - np.mean(all_chances) - state.rejection)
         # Where the rest flattens out, as when a factor takes over a variance, the stand-in's tails
         # are too light to propose what the posterior allows. A random walk gets there and back.
-        count = 3 + len(found) // (2 * len(proposers)) if state.rejection > _EXACT else 0
+        count = 3 + len(all_chances) // (2 * len(proposers)) if state.rejection > _EXACT else 0
         # The anchors of the scale are forgotten here, so the nudges need not heed them.
         for proposer, schedule in zip(proposers, state.schedules, strict=True):
             p = len(schedule.fussy)
             for slot in proposer.slots:
-                scales = [(j, p) for j in range(p if surrogate.weight[slot] else 0)]
+                scales = [(j, p) for j in range(p)] if surrogate.weight[slot] else []
                 diagonal = [(j, j) for j in rng.permutation(p)[:count].tolist()]
                 for cell in schedule.slow + scales + diagonal:
                     step = np.exp(schedule.log_steps[cell] + rng.normal()) * rng.normal()
                     chance = walk.nudge(rng, proposer, slot, known, cell, step)
                     if gain and chance is not None:
                         schedule.restep(cell, chance, max(gain, 0.3))
-        return float(np.mean(found))
+        return float(np.mean(all_chances))
 
     @np.errstate(all="ignore")
     def sweep(
@@ -232,7 +229,7 @@ class Correction:
         samples = list(state.window.values())
         # Without a gradient, each sample costs two evaluations for every entry.
         most = _MOST_SAMPLES if self.rest.has_gradient else max(4, 3000 // known[1].size)
-        samples = samples[:: -(-len(samples) // most) or 1]
+        samples = samples[:: max(1, math.ceil(len(samples) / most))]
         # A matrix that has not moved says nothing of the curvature.
         if len(samples) >= 3 and np.ptp([s for s, _ in samples], axis=0).any(axis=(1, 2)).all():
             state.stand_in = fit(self.rest, self._kind, samples, known[0])

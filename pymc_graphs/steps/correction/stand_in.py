@@ -12,7 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Mask
-from pymc_graphs.steps.likelihoods.rest import Given, Rest
+from pymc_graphs.terms.inputs import Given
+from pymc_graphs.terms.rest import Rest
 
 Sample = tuple[Array, Given]
 
@@ -51,8 +52,8 @@ class StandIn:
         """Return ``T``, for a count that is larger by ``extra``."""
         gradient = self.gradient
         if rest.varies:
-            found = self.trust * (_gradient(rest, kind, self.centre, given) + self.offset)
-            gradient = found if np.isfinite(found).all() else gradient
+            followed = self.trust * (_gradient(rest, kind, self.centre, given) + self.offset)
+            gradient = followed if np.isfinite(followed).all() else gradient
         return (self.m[:, None, None] + extra) * self.covariance - 2.0 * gradient
 
 
@@ -73,12 +74,14 @@ def probes(rng: np.random.Generator, precisions: Array, given: Given) -> list[Sa
 def fit(rest: Rest, kind: str, samples: Sequence[Sample], known: Array) -> StandIn:
     """Fit to precisions, each with its other variables. ``known`` counts the conjugate rows."""
 
-    def own(stack: Array) -> Array:
+    def as_the_prior(stack: Array) -> Array:
         return stack if kind == "precision" else symmetric_inverse(stack)
 
     precisions = np.array([sample for sample, _ in samples])
     covariances = symmetric_inverse(precisions)
-    slopes = np.array([_gradient(rest, kind, own(sample), given) for sample, given in samples])
+    slopes = np.array(
+        [_gradient(rest, kind, as_the_prior(sample), given) for sample, given in samples]
+    )
     slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
     # The derivative along the scale of node j is twice the sum of row j of G * K.
@@ -92,13 +95,12 @@ def fit(rest: Rest, kind: str, samples: Sequence[Sample], known: Array) -> Stand
     centre = precisions.mean(axis=0)
     covariance = symmetric_inverse(centre)
     count = len(samples) if rest.varies else 1
-    central = np.array([_gradient(rest, kind, own(centre), given) for _, given in samples[:count]])
-    central = np.nan_to_num(central, posinf=0.0, neginf=0.0)
-    moves, regressor, response = (
-        precisions - centre,
-        0.5 * (covariances - covariance),
-        slopes - central,
+    central = np.array(
+        [_gradient(rest, kind, as_the_prior(centre), given) for _, given in samples[:count]]
     )
+    central = np.nan_to_num(central, posinf=0.0, neginf=0.0)
+    moves = precisions - centre
+    regressor, response = 0.5 * (covariances - covariance), slopes - central
     product, square = ((part * moves).sum(axis=(0, 2, 3)) for part in (response, regressor))
     m = np.maximum(product / np.minimum(square, -1e-16), 0.0)
 
@@ -108,7 +110,7 @@ def fit(rest: Rest, kind: str, samples: Sequence[Sample], known: Array) -> Stand
     trust = 1.0 / (1.0 + (4.0 * residuals.var(axis=0) / len(samples) / tolerance) ** 2)
     offset = residuals.mean(axis=0)
     gradient = trust * (central.mean(axis=0) + offset)
-    return StandIn(own(centre), covariance, m, offset, trust, gradient, is_scale_free)
+    return StandIn(as_the_prior(centre), covariance, m, offset, trust, gradient, is_scale_free)
 
 
 def made_proper(n: Array, scatter: Array, covariance: Array) -> Array:

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
-from pymc_graphs.steps.likelihoods.rest import Given, Rest
-from pymc_graphs.steps.likelihoods.term import Statistics
+from pymc_graphs.terms.conjugate.term import Statistics
+from pymc_graphs.terms.inputs import Given
+from pymc_graphs.terms.rest import Rest
 
 
 class Proposer(ABC):
@@ -145,10 +146,8 @@ class Walk:
         A ``lenient`` move, which serves only to find a start, forgives half of the change in ``q``.
         """
         slots = proposer.slots
-        matrices, inverses = (
-            self.matrices[slots],
-            np.array([self._places[s].inverse for s in slots]),
-        )
+        matrices = self.matrices[slots]
+        inverses = np.array([self._places[slot].inverse for slot in slots])
         if not proposer.propose(rng, matrices, inverses, total, columns, cells):
             return 1.0
         chance, accepted = 0.0, False

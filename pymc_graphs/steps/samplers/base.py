@@ -1,17 +1,19 @@
 """What the driver asks of a sampler."""
 
 from abc import ABC, abstractmethod
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
 from pymc_graphs.backend.aliases import Point
 from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.steps.correction.walk import Proposer
-from pymc_graphs.steps.likelihoods.term import LatentTerm, Statistics
-from pymc_graphs.steps.variable import MatrixVariable, flat_stack
+from pymc_graphs.terms.conjugate.term import Index, Statistics
+from pymc_graphs.terms.matrix import MatrixVariable, flat_stack
 
 State = TypeVar("State")
+# That of a sampler of any kind.
+SamplerState: TypeAlias = Any
 
 
 class Sampler(ABC, Generic[State]):
@@ -21,21 +23,14 @@ class Sampler(ABC, Generic[State]):
     leading dimensions of their variable, and ``v`` counts the variables.
     """
 
-    # The name under which its edges are reported, and whether it has any.
-    name: str
     has_edges = False
     variables: list[MatrixVariable]
     # Whether it has `move_unseen`.
     integrates_unseen = False
-    # Set by the driver: whether a sweep alternates with latent variables, and so should be brief.
-    alternates = False
 
     @abstractmethod
     def refresh(self) -> None:
         """Read ``pm.Data`` again, and check the fixed parameters."""
-
-    def check_data(self, point: Point) -> None:
-        """Refuse data under which there is no posterior."""
 
     @abstractmethod
     def check_scale(
@@ -94,10 +89,12 @@ class Sampler(ABC, Generic[State]):
     def load(self, rng: np.random.Generator, state: State, stack: Array) -> None:
         """Take in the result of a corrected sweep."""
 
-    def rescale(self, rng: np.random.Generator, state: State, v: int, term: LatentTerm) -> None:
-        """Redraw from the prior the scale that the term leaves free."""
+    def rescale(self, rng: np.random.Generator, state: State, v: int, place: Index) -> Array:
+        """Redraw from the prior the scale of one matrix, and return each node's factor."""
         raise NotImplementedError
 
-    def move_unseen(self, rng: np.random.Generator, state: State, term: LatentTerm) -> None:
-        """Move a column that is mostly missing, with its missing cells integrated out."""
+    def move_unseen(
+        self, rng: np.random.Generator, state: State, j: int, n: int, scatter: Array
+    ) -> None:
+        """Move column ``j``, with its cells in ``n`` rows of this scatter integrated out."""
         raise NotImplementedError

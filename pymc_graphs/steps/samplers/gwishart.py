@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.aliases import Point
 from pymc_graphs.distributions.gwishart import (
-    check_constant_is_known,
     check_gwishart,
     is_default_start,
 )
-from pymc_graphs.distributions.transforms import FreeEntries
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns.starts import dispersed_start
 from pymc_graphs.kernels.gwishart import reversible
@@ -20,11 +18,11 @@ from pymc_graphs.kernels.gwishart.exchange import Exchange
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, load
 from pymc_graphs.kernels.latent.copula import draw_rescaling
 from pymc_graphs.steps.correction.walk import Proposer
-from pymc_graphs.steps.likelihoods.term import LatentTerm, Statistics
-from pymc_graphs.steps.misfit import HIDDEN, inflated_columns, warn_about_scale
+from pymc_graphs.steps.misfit import inflated_columns, warn_about_scale
 from pymc_graphs.steps.samplers.base import Sampler
-from pymc_graphs.steps.variable import MatrixVariable, stacked
 from pymc_graphs.tables.checks import check_on_graph
+from pymc_graphs.terms.conjugate.term import Index, Statistics
+from pymc_graphs.terms.matrix import MatrixVariable, stacked
 
 # A column update's relative error is about 1e-16 times the square of the variance inflation factor.
 _MOST_INFLATION = 1e6
@@ -44,14 +42,8 @@ class GWishartSampler(Sampler[GWishartState]):
     # For each matrix of each variable: which graph it is on, and its place among that graph's.
     _places: list[list[tuple[int, int]]]
 
-    def __init__(
-        self, model: Any, rvs: list[Tensor], point: Point, compile_kwargs: dict[str, Any] | None
-    ) -> None:
-        self.variables, self._warned = [], False
-        for rv in rvs:
-            check_constant_is_known(**rv.owner.op.named_parameters(rv.owner))
-            self.variables.append(variable := MatrixVariable(model, rv, point, compile_kwargs))
-            variable.require_transform(FreeEntries)
+    def __init__(self, variables: list[MatrixVariable], point: Point) -> None:
+        self.variables, self._warned = variables, False
         self._first_values = [variable.values(point) for variable in self.variables]
         for values in (values for parts in self._first_values for values in parts):
             check_gwishart(values)
@@ -71,17 +63,16 @@ class GWishartSampler(Sampler[GWishartState]):
         covariance = covariance / np.outer(root, root)
         swamped = covariance.diagonal() < 1.0 / max(n, 50.0)
         advice = (
-            "Give the prior its scale with D=np.diag(data.var(axis=0)), or standardise the data",
-            "data",
+            "Give the prior its scale with D=np.diag(data.var(axis=0)), or standardise the data"
         )
         if hidden:
             # D is b - 2 times the prior's mean variance.
             swamped = inflated_columns(n, covariance.diagonal(), 1.0)
             swamped &= covariance.diagonal() * (values["b"] - 2.0) < 0.1
-            advice = ("Pass their expected variances as the diagonal of D", HIDDEN)
+            advice = "Pass their expected variances as the diagonal of D"
         if swamped.any():
             name = self.variables[v].label(i)
-            warn_about_scale(name, np.flatnonzero(swamped), covariance, *advice)
+            warn_about_scale(name, np.flatnonzero(swamped), covariance, advice, hidden)
         return bool(swamped.any())
 
     def read(self, point: Point, v: int) -> Array:
@@ -161,14 +152,13 @@ class GWishartSampler(Sampler[GWishartState]):
             )
 
     def rescale(
-        self, rng: np.random.Generator, state: GWishartState, v: int, term: LatentTerm
-    ) -> None:
-        assert term.unscaled is not None
-        i = self.variables[v].indices.index(term.unscaled)
+        self, rng: np.random.Generator, state: GWishartState, v: int, place: Index
+    ) -> Array:
+        i = self.variables[v].indices.index(place)
         (held, m), values = self._held(state, v)[i], state.values[v][i]
         factors = draw_rescaling(rng, held.omega[m], float(values["b"]), np.array(values["D"]))
         self._set(state, v, i, held.omega[m] * np.outer(factors, factors))
-        term.divide_latents(factors)
+        return factors
 
     def _exchange(self, rng: np.random.Generator, state: GWishartState, g: int) -> Exchange:
         """Return what moves of graph ``g`` need in the coming sweep."""
@@ -179,12 +169,14 @@ class GWishartSampler(Sampler[GWishartState]):
     ) -> list[Proposer]:
         places = [place for parts in self._places for place in parts]
         values = [values for parts in state.values for values in parts]
-        found: list[Proposer] = []
+        proposers: list[Proposer] = []
         for g, (graph, log_odds) in enumerate(zip(state.graphs, state.log_odds, strict=True)):
             slots = [slot for slot, place in enumerate(places) if place[0] == g]
             b, rate = (np.array([values[slot][key] for slot in slots]) for key in ("b", "D"))
-            found.append(_Proposer(slots, b, rate, graph, log_odds, self._exchange(rng, state, g)))
-        return found
+            proposers.append(
+                _Proposer(slots, b, rate, graph, log_odds, self._exchange(rng, state, g))
+            )
+        return proposers
 
     def load(self, rng: np.random.Generator, state: GWishartState, stack: Array) -> None:
         places = [(v, i) for v, parts in enumerate(self._places) for i in range(len(parts))]

@@ -1,31 +1,20 @@
 """The sampler of G-Wishart matrices whose graphs are given."""
 
-from typing import Any
-
 import numpy as np
 
-from pymc_graphs.backend.aliases import Point, Tensor
+from pymc_graphs.backend.aliases import Point
 from pymc_graphs.kernels.gwishart.chain import GraphChain, KnownGraphChain
 from pymc_graphs.kernels.gwishart.exchange import Exchange
 from pymc_graphs.kernels.gwishart.state import make_graph
-from pymc_graphs.steps.likelihoods.term import Statistics
 from pymc_graphs.steps.samplers.gwishart import GWishartSampler, GWishartState
+from pymc_graphs.terms.conjugate.term import Statistics
+from pymc_graphs.terms.matrix import MatrixVariable
 
 
 class KnownGraphSampler(GWishartSampler):
-    def __init__(
-        self,
-        model: Any,
-        rv: Tensor,
-        method: str,
-        point: Point,
-        compile_kwargs: dict[str, Any] | None,
-    ) -> None:
-        super().__init__(model, [rv], point, compile_kwargs)
-        (variable,) = self.variables
-        if "graph" in variable.parameters.random:
-            raise ValueError(f"The graph of {rv.name!r} must be fixed or a BernoulliGraph.")
-        self.name, self._method = rv.name, method
+    def __init__(self, variable: MatrixVariable, method: str, point: Point) -> None:
+        super().__init__([variable], point)
+        self._method = method
         self._places = [[(g, 0) for g in range(len(variable.indices))]]
         # No edge ever flips, so nothing reads this.
         self._idle = GraphChain(2, [3.0], [np.eye(2)], 0).exchange

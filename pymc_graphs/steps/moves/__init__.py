@@ -1,0 +1,24 @@
+"""The moves of a graph's chain. Importing a module here registers its moves with the driver."""
+
+from pymc_graphs.steps.moves import (
+    effects,
+    imputation,
+    layer,
+    monitors,
+    scores,
+    shared_scales,
+    sweeps,
+)
+from pymc_graphs.steps.moves.base import MOVES, Stage
+
+__all__ = [
+    "MOVES",
+    "Stage",
+    "effects",
+    "imputation",
+    "layer",
+    "monitors",
+    "scores",
+    "shared_scales",
+    "sweeps",
+]

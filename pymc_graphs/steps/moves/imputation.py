@@ -1,0 +1,134 @@
+"""Drawing the missing cells of rows, their Student t weights, or both.
+
+The weights are drawn afresh for every sweep and never stored, so other steps see the t density.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pymc_graphs.backend.aliases import CompileOptions
+from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.latent.missing import Patterns, draw_spread, find_patterns, impute
+from pymc_graphs.steps.base import Stats
+from pymc_graphs.steps.chain import Chain
+from pymc_graphs.steps.moves.base import Move, Stage, register
+from pymc_graphs.terms.conjugate.rows import RowsTerm
+from pymc_graphs.terms.conjugate.term import Index
+
+_MOST_CYCLES = 20
+
+
+class _Group(NamedTuple):
+    """The rows that use one matrix."""
+
+    place: Index
+    members: Indices | slice
+    patterns: Patterns | None
+
+
+@register
+class Imputation(Move):
+    stage = Stage.LATENTS
+
+    @classmethod
+    def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
+        for v, likelihood in enumerate(chain.likelihoods):
+            for term in likelihood.terms:
+                if isinstance(term, RowsTerm) and term.is_latent:
+                    kind = ShortHistory if _short_columns(chain, term) else Imputation
+                    yield kind(chain, v, term)
+
+    def __init__(self, chain: Chain, v: int, term: RowsTerm) -> None:
+        super().__init__(chain)
+        self._v, self._term, self._cycles = v, term, 1
+        self._groups: list[_Group] | None = None
+        if term.cells is not None:
+            # Imputed cells hold the matrix back for about this many sweeps.
+            seen = ~term.inputs.fixed["mask"].reshape(-1, term.p)
+            self._cycles = min(_MOST_CYCLES, round(len(seen) / max(1, seen.sum(axis=0).min())))
+
+    @property
+    def cycles(self) -> int:
+        return self._cycles
+
+    def init(self, rng: np.random.Generator) -> None:
+        term, self._groups = self._term, None
+        rough = term.rough_statistics(term.inputs(self.chain.point), centre=False)
+        self.chain.likelihoods[self._v].supply(term, rough)
+
+    def begin(self) -> None:
+        term = self._term
+        self._values = values = term.inputs(self.chain.point)
+        table = term.residuals(values)
+        self._rows = np.ascontiguousarray(table.reshape(-1, term.p))
+        self._nu = term.row_nu(values, table)
+        if self._groups is None or "index" in term.inputs.random:
+            mask = None if term.cells is None else values["mask"].reshape(-1, term.p)
+            self._groups = [
+                _Group(index, members, None if mask is None else find_patterns(mask[members]))
+                for index, members in term.groups(values, table.shape[:-1])
+            ]
+
+    def step(self, rng: np.random.Generator) -> Stats:
+        assert self._groups is not None
+        precision = self.chain.precision(self._v)
+        parts = (self._draw(rng, precision[group.place], group) for group in self._groups)
+        self.chain.likelihoods[self._v].supply(self._term, self._term.collect(parts))
+        return {}
+
+    def _draw(
+        self, rng: np.random.Generator, omega: Array, group: _Group
+    ) -> tuple[Index, int, Array]:
+        rows = self._rows[group.members]
+        if self._nu is None:
+            spread = np.ones(len(rows))
+        else:
+            spread = draw_spread(rng, rows, omega, self._nu[group.members])
+        if group.patterns is not None:
+            impute(rng, rows, omega, group.patterns, spread)
+            self._rows[group.members] = rows
+        if self._nu is not None:
+            rows = rows / spread[:, None]
+        return group.place, len(rows), rows.T @ rows
+
+    def store(self, rng: np.random.Generator) -> None:
+        if self._term.cells is not None:
+            values, mask = self._values, self._values["mask"]
+            table = self._rows.reshape(mask.shape) / self._term.scales(values) + values["mean"]
+            self.chain.point[self._term.cells] = table[mask]
+
+
+class ShortHistory(Imputation):
+    """Also moves the edges of a mostly missing column, with its missing cells integrated out."""
+
+    def __init__(self, chain: Chain, v: int, term: RowsTerm) -> None:
+        super().__init__(chain, v, term)
+        self._columns = _short_columns(chain, term)
+        # Cells that are integrated out hold nothing back.
+        self._cycles = min(self._cycles, 3 * len(self._columns))
+
+    def begin(self) -> None:
+        super().begin()
+        statistics = self._term.scatter(self._rows, [((), slice(None))])
+        self.chain.likelihoods[self._v].supply(self._term, statistics)
+
+    def step(self, rng: np.random.Generator) -> Stats:
+        j = self._columns[rng.integers(len(self._columns))]
+        rows = self._rows[self._values["mask"].reshape(self._rows.shape)[:, j]]
+        self.chain.sampler.move_unseen(rng, self.chain.informed(), j, len(rows), rows.T @ rows)
+        # The cells that were integrated out must be drawn before anything reads them.
+        return super().step(rng)
+
+
+def _short_columns(chain: Chain, term: RowsTerm) -> list[int]:
+    """Return the columns that are mostly missing, if the sampler can integrate them out."""
+    latent = [other for part in chain.likelihoods for other in part.terms if other.is_latent]
+    if not chain.sampler.integrates_unseen or chain.plan.rest or latent != [term]:
+        return []
+    if term.has_tails or term.batch:
+        return []
+    mask = term.inputs.fixed["mask"].reshape(-1, term.p)
+    return np.flatnonzero(mask.mean(axis=0) > 0.5).tolist()

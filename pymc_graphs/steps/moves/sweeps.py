@@ -1,0 +1,86 @@
+"""The sweep over the matrices: by their sampler alone, or corrected for a rest."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pymc as pm
+
+from pymc_graphs.backend.aliases import CompileOptions
+from pymc_graphs.steps.base import Stats
+from pymc_graphs.steps.chain import Chain
+from pymc_graphs.steps.correction.correction import Correction, CorrectionState
+from pymc_graphs.steps.moves.base import Move, Stage, register
+from pymc_graphs.terms.conjugate.term import Statistics
+from pymc_graphs.terms.matrix import flat_stack
+from pymc_graphs.terms.rest import Rest
+
+
+@register
+class Sweep(Move):
+    stage = Stage.MATRICES
+
+    @classmethod
+    def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
+        if chain.plan.rest:
+            rvs = [variable.rv for variable in chain.sampler.variables]
+            yield CorrectedSweep(chain, Rest(model, rvs, chain.plan.rest).compiled(compile_kwargs))
+        else:
+            yield cls(chain)
+
+    def init(self, rng: np.random.Generator) -> None:
+        self.chain.start(rng)
+
+    def step(self, rng: np.random.Generator) -> Stats:
+        self.chain.sampler.sweep(rng, self.chain.informed())
+        self._add_to_totals()
+        return {}
+
+    def _add_to_totals(self) -> None:
+        sampler, state, totals = self.chain.sampler, self.chain.state, self.chain.totals
+        if totals is None:
+            return
+        for v, variable in enumerate(sampler.variables):
+            totals.add(variable.name, "mean", sampler.matrix(state, v))
+        if sampler.has_edges:
+            totals.add(self.chain.plan.name, "inclusion", sampler.inclusion(state))
+
+
+class CorrectedSweep(Sweep):
+    state: CorrectionState
+
+    def __init__(self, chain: Chain, rest: Rest) -> None:
+        super().__init__(chain)
+        first = chain.sampler.variables[0]
+        self._correction = Correction(first.name, first.kind, rest)
+        self._acceptance = f"{chain.plan.name}_acceptance"
+        self.stats = {self._acceptance: np.float64}
+
+    def _known(self) -> Statistics:
+        """Return the conjugate statistics of all the matrices, along one axis."""
+        counts, scatters = zip(*(part.current for part in self.chain.likelihoods), strict=True)
+        return np.concatenate([np.ravel(n) for n in counts]), flat_stack(scatters)
+
+    def init(self, rng: np.random.Generator) -> None:
+        chain, sampler = self.chain, self.chain.sampler
+        is_random = chain.start(rng)
+        starts = [sampler.stack(chain.state)]
+        if is_random:
+            # PyMC's default start may be within a hard bound that the random one breaks.
+            defaults = [sampler.read(chain.point, v) for v in range(len(sampler.variables))]
+            starts.append(flat_stack(defaults))
+        proposers = partial(sampler.proposers, rng, chain.state)
+        self.state, stack = self._correction.start(
+            rng, chain.point, starts, self._known(), proposers
+        )
+        sampler.load(rng, chain.state, stack)
+
+    def step(self, rng: np.random.Generator) -> Stats:
+        chain, sampler = self.chain, self.chain.sampler
+        proposers, stack = partial(sampler.proposers, rng, chain.state), sampler.stack(chain.state)
+        stack, acceptance = self._correction.sweep(
+            rng, self.state, chain.point, stack, self._known(), proposers, chain.tune
+        )
+        sampler.load(rng, chain.state, stack)
+        self._add_to_totals()
+        return {self._acceptance: acceptance}

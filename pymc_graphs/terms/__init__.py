@@ -1,0 +1,1 @@
+"""Reads a model into a `Plan`, and checks the Plan against PyMC. It moves nothing."""

@@ -1,0 +1,106 @@
+"""Evaluating parts of a model at a point. They are interpreted until a step compiles them."""
+
+from collections.abc import Iterable, Mapping
+from copy import copy
+from typing import Self
+
+import numpy as np
+import pymc as pm
+from numpy.typing import ArrayLike
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import SpecifyShape
+
+from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
+from pymc_graphs.backend.interpreter import Function, Interpreter
+from pymc_graphs.backend.symbolic import evaluate, holds_a_draw, value_inputs
+
+# The values of some value variables, in the order in which a function takes them.
+Given = list[np.ndarray]
+
+
+class Redrawn(ValueError):
+    """An expression holds a random draw that is no variable of the model."""
+
+
+def values_at(point: Point, variables: Iterable[Tensor]) -> Given:
+    return [np.asarray(point[variable.name], variable.dtype) for variable in variables]
+
+
+def _widened(value: ArrayLike) -> np.ndarray:
+    value = np.asarray(value)
+    return value.astype(float, copy=False) if value.dtype.kind == "f" else value
+
+
+class Inputs:
+    """The values of named tensors. Those that depend on no free variable are computed once."""
+
+    def __init__(self, model: pm.Model, tensors: Mapping[str, Tensor]) -> None:
+        graphs = model.replace_rvs_by_values(list(tensors.values()))
+        self._fixed: dict[str, Tensor] = {}
+        self._copied: dict[str, str] = {}
+        self._computed: dict[str, Tensor] = {}
+        for name, graph in zip(tensors, graphs, strict=True):
+            if graph.owner and isinstance(graph.owner.op, SpecifyShape):
+                # The caller's own check of the shape can name the variable.
+                graph = graph.owner.inputs[0]
+            if holds_a_draw([graph]):
+                raise Redrawn(
+                    f"The {name} of a variable that uses a graph prior is redrawn at every "
+                    "evaluation. Use the whole data, not pm.Minibatch, and name every distribution."
+                )
+            if graph in model.value_vars:
+                self._copied[name] = graph.name
+            elif value_inputs(model, [graph]):
+                self._computed[name] = graph
+            else:
+                self._fixed[name] = graph
+        self.random = {*self._copied, *self._computed}
+        self._arguments = value_inputs(model, self._computed.values())
+        self._function: Function = Interpreter(self._arguments, self._computed.values())
+        self.refresh()
+
+    def compiled(self, compile_kwargs: CompileOptions) -> Self:
+        fast = copy(self)
+        if self._computed:
+            graph = Interpreter(self._arguments, self._computed.values())
+            fast._function = graph.compiled(compile_kwargs)
+        return fast
+
+    def refresh(self) -> None:
+        """Read ``pm.Data`` again."""
+        self.fixed = {name: _widened(evaluate(graph)) for name, graph in self._fixed.items()}
+
+    def __call__(self, point: Point) -> Point:
+        values = self.fixed | {name: _widened(point[key]) for name, key in self._copied.items()}
+        if self._computed:
+            results = self._function(*values_at(point, self._arguments))
+            values.update(zip(self._computed, map(_widened, results), strict=True))
+        return values
+
+
+class ForwardDraw:
+    """Draws a free variable from its own law given the point, in its unconstrained form."""
+
+    def __init__(self, model: pm.Model, rv: Tensor) -> None:
+        inputs = model.replace_rvs_by_values(rv.owner.inputs)
+        draw = rv.owner.clone_with_new_inputs(inputs, strict=False).outputs[rv.index]
+        if (transform := model.rvs_to_transforms[rv]) is not None:
+            draw = transform.forward(draw, *inputs)
+        seeds = [v for v in ancestors([draw]) if isinstance(v.type, RandomType) and not v.owner]
+        self.key, self._seeds = model.rvs_to_values[rv].name, len(seeds)
+        self._given = value_inputs(model, [draw])
+        self._draw = Interpreter([*seeds, *self._given], [draw])
+
+    def __call__(self, rng: np.random.Generator, point: Point) -> np.ndarray:
+        seeds = map(np.random.default_rng, rng.integers(2**63, size=self._seeds))
+        return np.asarray(self._draw(*seeds, *values_at(point, self._given))[0])
+
+
+def perturbed(point: Point) -> Point:
+    """Return a point near ``point``, to expose what a symmetric start hides."""
+    rng, moved = np.random.default_rng(0), dict(point)
+    for name, value in point.items():
+        if value.dtype.kind == "f":
+            moved[name] = value + rng.uniform(0.05, 0.2, value.shape).astype(value.dtype)
+    return moved
