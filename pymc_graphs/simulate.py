@@ -1,12 +1,11 @@
 """The papers' graph families, data from them, and scores for an estimate."""
 
-from typing import Any
-
 import networkx as nx
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular, toeplitz
 
+from pymc_graphs.backend.aliases import Seed, TableLike
 from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
 from pymc_graphs.tables.checks import (
@@ -24,7 +23,7 @@ _FAMILIES = ("ar1", "ar2", "block", "star", "circle", "full", "random", "two_cli
 
 
 def precision_matrix(
-    family: str, p: int, *, edge_probability: float | None = None, random_seed: Any = None
+    family: str, p: int, *, edge_probability: float | None = None, random_seed: Seed = None
 ) -> Array:
     """Return a precision matrix whose zeros are exact.
 
@@ -82,7 +81,7 @@ def _with_condition_number(edges: Mask) -> Array:
     return weights + np.eye(p) * ((largest - p * smallest) / (p - 1) if weights.any() else 1.0)
 
 
-def normal_data(precision: ArrayLike, n: int, *, random_seed: Any = None) -> Array:
+def normal_data(precision: ArrayLike, n: int, *, random_seed: Seed = None) -> Array:
     """Return ``n`` independent centred normal rows with this precision matrix."""
     omega = np.asarray(align("precision", precision, None), dtype=float)
     check_positive_definite("precision", omega)
@@ -109,11 +108,11 @@ def graph_scores(estimate: ArrayLike | nx.Graph, truth: ArrayLike | nx.Graph) ->
         ``true_positives``, ``false_positives`` and ``false_negatives``. A score whose denominator
         is zero is NaN, except ``mcc``, which is then 0 by convention.
     """
-    found, real = _in_one_order(estimate, truth)
-    check_square("truth", real)
-    check_square("estimate", found, len(real))
-    pairs = np.triu_indices(len(real), 1)
-    cells = 2 * (real[pairs] != 0) + (found[pairs] != 0)
+    estimate, truth = _in_one_order(estimate, truth)
+    check_square("truth", truth)
+    check_square("estimate", estimate, len(truth))
+    pairs = np.triu_indices(len(truth), 1)
+    cells = 2 * (truth[pairs] != 0) + (estimate[pairs] != 0)
     tn, fp, fn, tp = np.bincount(cells, minlength=4).astype(float)
     with np.errstate(invalid="ignore"):
         mcc = (tp * tn - fp * fn) / np.sqrt((tp + fp) * (tp + fn) * (tn + fp) * (tn + fn))
@@ -127,7 +126,7 @@ def graph_scores(estimate: ArrayLike | nx.Graph, truth: ArrayLike | nx.Graph) ->
     return {name: float(value) for name, value in (scores | counts).items()}
 
 
-def _in_one_order(estimate: Any, truth: Any) -> tuple[Array, Array]:
+def _in_one_order(estimate: TableLike, truth: TableLike) -> tuple[Array, Array]:
     """Return both as matrices: matched by label if both have labels, and by position otherwise."""
     given = {"estimate": estimate, "truth": truth}
     if any(labelled_axes(value) is None for value in given.values()):
@@ -138,5 +137,7 @@ def _in_one_order(estimate: Any, truth: Any) -> tuple[Array, Array]:
         }
     given = {name: nx.Graph(v) if isinstance(v, nx.Graph) else v for name, v in given.items()}
     labels = first_labels(given.values())
-    found, real = (np.asarray(align(*item, labels), dtype=float) for item in given.items())
-    return found, real
+    return (
+        np.asarray(align("estimate", given["estimate"], labels), dtype=float),
+        np.asarray(align("truth", given["truth"], labels), dtype=float),
+    )

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from joblib import Parallel, delayed
 from rich.progress import track
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
+
+from pymc_graphs.backend.aliases import Seed
 
 # How a job samples: quietly, and without processes of its own.
 IN_A_JOB: dict[str, Any] = {
@@ -25,7 +27,7 @@ inside_job = ContextVar("inside_job", default=False)
 
 
 @cache
-def _blas_libraries() -> list[Any]:
+def _blas_libraries() -> list[LibController]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
@@ -71,7 +73,7 @@ def run_jobs(
     *,
     n_jobs: int | None,
     progressbar: bool,
-    random_seed: Any,
+    random_seed: Seed,
 ) -> list[Outcome]:
     """Call ``function(*arguments, seed)`` for each job, on joblib's current backend.
 
@@ -79,7 +81,10 @@ def run_jobs(
     warning, or an error if none succeeded.
     """
     seeds = np.random.default_rng(random_seed).integers(2**31, size=len(jobs)).tolist()
-    calls = (delayed(_attempt)(function, *job) for job in zip(jobs.values(), seeds, strict=True))
+    calls = (
+        delayed(_attempt)(function, arguments, seed)
+        for arguments, seed in zip(jobs.values(), seeds, strict=True)
+    )
     running = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
     outcomes = list(track(running, what.capitalize(), len(jobs), disable=not progressbar))
     failures = [f"{key}: {out.error}" for key, out in zip(jobs, outcomes, strict=True) if out.error]

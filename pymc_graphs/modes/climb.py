@@ -100,11 +100,13 @@ class Climber:
         """
         evidence, settings, p = self.evidence, self.settings, self.p
         start = np.diag(evidence.n / (evidence.scatter.diagonal() + settings.lam))
-        chain, spike = MatrixChain("precision", start, "auto"), np.full((p, p), v0**-2.0)
-        votes, widest = np.zeros((p, p)), settings.v1**-2.0
+        chain = MatrixChain("precision", start, "auto")
+        spike, widest = np.full((p, p), v0**-2.0), settings.v1**-2.0
+        votes = np.zeros((p, p))
         for sweep in range(_RANDOM_SWEEPS + _SETTLING_SWEEPS):
             slab = np.clip(self._learned_slab(chain.matrix), widest, max(widest, 0.04 / v0**2))
-            if random := sweep < _RANDOM_SWEEPS:
+            random = sweep < _RANDOM_SWEEPS
+            if random:
                 with np.errstate(divide="ignore"):
                     odds = np.full((p, p), self.pi / (1.0 - self.pi))
             else:
@@ -135,26 +137,31 @@ class Climber:
     def fit(self, v0: float, rough: float | None = None) -> bool:
         """Climb to a mode, and tell whether the iteration converged."""
         evidence, settings = self.evidence, self.settings
-        self._chain = chain = self._chain or self._search(v0)
+        if self._chain is None:
+            self._chain = self._search(v0)
+        chain = self._chain
         if settings.pi is None:  # 0 and 1 would be absorbing
             self.pi = np.clip(self.pi, 1.0 / self.p**2, 1.0 - 1.0 / self.p**2)
         evidence.restart()
         tolerance = settings.tol or rough or evidence.tolerance
         self.objective: list[float] = []
-        never, change = np.zeros((self.p, self.p)), np.inf
+        zero_odds = np.zeros((self.p, self.p))
+        change = np.inf
         while True:
+            pi = np.full((self.p, self.p), self.pi)
             self.probability, precision, squares, log_prior = _expect_indicators(
-                chain.matrix, v0, settings.v1, np.full(never.shape, self.pi), self._groups, self.tau
+                chain.matrix, v0, settings.v1, pi, self._groups, self.tau
             )
             log_prior += self._log_hyperprior() - 0.5 * settings.lam * chain.matrix.trace()
             self.objective.append(evidence.expect(chain.matrix) + log_prior)
             if change < tolerance or len(self.objective) > settings.max_iter:
                 self._precision = precision
                 return bool(change < tolerance)
-            before, change = chain.matrix.copy(), max(self._maximise_pi(), evidence.maximise_mean())
+            before = chain.matrix.copy()
+            change = max(self._maximise_pi(), evidence.maximise_mean())
             if settings.groups is not None:
                 change = max(change, self._maximise_tau(squares, precision))
-            entries = EntryPrior(precision, precision, never)
+            entries = EntryPrior(precision, precision, zero_odds)
             chain.update(
                 self._rng, evidence.n, evidence.scatter, settings.lam, entries, random=False
             )
@@ -176,8 +183,9 @@ class Climber:
         pinned = _PINNED * evidence.n / np.outer(diagonal, diagonal)
         precision = np.where(self.graph, slab, pinned)
         entries = EntryPrior(precision, precision, np.zeros_like(precision))
+        chain = MatrixChain("precision", self.omega, "auto")
         # A generator of its own leaves the path as it would be without this call.
-        chain, rng = MatrixChain("precision", self.omega, "auto"), np.random.default_rng(0)
+        rng = np.random.default_rng(0)
         for _ in range(settings.max_iter):
             before = chain.matrix.copy()
             chain.update(rng, evidence.n, evidence.scatter, settings.lam, entries, random=False)
@@ -196,7 +204,8 @@ class Climber:
         return float(self.p + np.tril(shares, -1).sum())
 
     def _log_hyperprior(self) -> float:
-        settings, total = self.settings, 0.0
+        settings = self.settings
+        total = 0.0
         if settings.pi is None:
             total += xlogy(settings.a - 1.0, self.pi) + xlog1py(settings.b - 1.0, -self.pi)
         if settings.groups is not None:
@@ -207,7 +216,8 @@ class Climber:
 
     def _maximise_pi(self) -> float:
         """Update ``pi`` by equation (5), and return its change."""
-        settings, before = self.settings, self.pi
+        settings = self.settings
+        before = self.pi
         if settings.pi is None:
             count = settings.a + settings.b - 2.0 + self._pairs.sum()
             self.pi = np.asarray((settings.a - 1.0 + 0.5 * self.probability.sum()) / count)

@@ -30,10 +30,12 @@ class NormalEvidence:
 
     def __init__(self, rows: Array, *, free: bool = False) -> None:
         missing = np.isnan(rows)
-        self.n, self.residuals = len(rows), np.where(missing, 0.0, rows)
+        self.n = len(rows)
+        self.residuals = np.where(missing, 0.0, rows)
         self._patterns = find_patterns(missing) if missing.any() else None
         self.scatter = self.residuals.T @ self.residuals
-        self._free, self.mean = free and missing.any(), np.zeros(rows.shape[1])
+        self.mean = np.zeros(rows.shape[1])
+        self._free = free and missing.any()
 
     def restart(self) -> None:
         """Prepare for another fit."""
@@ -66,7 +68,8 @@ class CopulaEvidence:
     def __init__(self, rng: np.random.Generator, table: Array) -> None:
         self.n, self._rng, self._table = len(table), rng, table
         self._scores = Scores(rng, table, anchored=True)
-        self.scatter, self._count = self._scores.scatter(), 0
+        self.scatter = self._scores.scatter()
+        self._count = 0
 
     def restart(self) -> None:
         self._count = 0
@@ -96,7 +99,8 @@ class CopulaEvidence:
         the spread that their scores have by then.
         """
         missing = np.isnan(self._table)
-        seen, gaps = np.where(missing, np.nan, self._scores.values.T), missing.any(axis=0)
+        seen = np.where(missing, np.nan, self._scores.values.T)
+        gaps = missing.any(axis=0)
         centre = np.where(gaps, np.nanmean(seen, axis=0), 0.0)
         spread = np.where(gaps, np.nanstd(seen, axis=0), 1.0)
         low, high = score_boxes(self._table)

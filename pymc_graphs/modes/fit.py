@@ -1,17 +1,16 @@
 """One posterior mode."""
 
-from typing import Any
-
 import numpy as np
 from rich.progress import track
 
+from pymc_graphs.backend.aliases import Seed, TableLike
 from pymc_graphs.backend.jobs import one_blas_thread
-from pymc_graphs.modes.problem import Problem, warn_unless_converged
+from pymc_graphs.modes.problem import Groups, Problem, warn_unless_converged
 from pymc_graphs.modes.results import Mode
 
 
 def ecm(
-    data: Any,
+    data: TableLike,
     v0: float,
     v1: float = 100.0,
     lam: float = 1.0,
@@ -20,13 +19,13 @@ def ecm(
     standardize: bool = True,
     *,
     likelihood: str = "normal",
-    pi: Any = None,
-    groups: Any = None,
+    pi: float | TableLike = None,
+    groups: Groups = None,
     a_tau: float = 1.0,
     b_tau: float = 1.0,
     tol: float | None = None,
     max_iter: int = 2000,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = False,
 ) -> Mode:
     """Find a posterior mode under the spike-and-slab prior (Li and McCormick 2019).

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from rich.progress import track
 
+from pymc_graphs.backend.aliases import Seed, TableLike
 from pymc_graphs.backend.jobs import one_blas_thread, run_jobs
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.modes.fit import ecm
@@ -23,7 +25,12 @@ _WORTHWHILE = 0.01
 
 
 def ecm_path(
-    data: Any, v0: Any = None, *, progressbar: bool = True, random_seed: Any = None, **options: Any
+    data: TableLike,
+    v0: ArrayLike | None = None,
+    *,
+    progressbar: bool = True,
+    random_seed: Seed = None,
+    **options: Any,
 ) -> ModePath:
     """Find a mode at each spike width, from the narrowest up, each from the one before.
 
@@ -60,7 +67,7 @@ def ecm_path(
     return path
 
 
-def _read_problem(data: Any, options: dict[str, Any]) -> Problem:
+def _read_problem(data: TableLike, options: dict[str, Any]) -> Problem:
     """Give the options that were left out their defaults in `ecm`."""
     call = signature(ecm).bind(data, v0=None, **options)
     call.apply_defaults()
@@ -71,15 +78,17 @@ def _read_problem(data: Any, options: dict[str, Any]) -> Problem:
 def _fit_path(
     problem: Problem,
     grid: Array,
-    random_seed: Any,
+    random_seed: Seed,
     progressbar: bool,
     chosen: Collection[int] = (),
 ) -> ModePath:
-    climber, modes, rows = problem.climber(random_seed), [], []
+    climber = problem.climber(random_seed)
+    modes, rows = [], []
     for i, v0 in enumerate(track(grid, "Modes", disable=not progressbar)):
         rough = ROUGH if chosen and i not in chosen else None
         with one_blas_thread():
-            modes.append(mode := problem.fit(climber, v0, rough))
+            mode = problem.fit(climber, v0, rough)
+        modes.append(mode)
         penalty = np.log(len(problem.rows)) * climber.degrees_of_freedom()
         rows.append(
             {
@@ -95,14 +104,14 @@ def _fit_path(
 
 
 def ecm_cv(
-    data: Any,
-    v0: Any = None,
+    data: TableLike,
+    v0: ArrayLike | None = None,
     *,
     folds: int = 5,
     criterion: str = "graph",
     n_jobs: int | None = None,
     progressbar: bool = True,
-    random_seed: Any = 0,
+    random_seed: Seed = 0,
     **options: Any,
 ) -> Mode:
     """Choose a mode on `ecm_path`, by cross-validation or by BIC.
@@ -144,8 +153,10 @@ def ecm_cv(
     Gaussian graphical models. *Journal of Computational and Graphical Statistics* 28.
     """
     check_choice("criterion", criterion, ("graph", "cv", "bic"))
-    problem, rng = _read_problem(data, options), np.random.default_rng(random_seed)
-    grid, n = problem.grid(v0), len(problem.rows)
+    problem = _read_problem(data, options)
+    rng = np.random.default_rng(random_seed)
+    grid = problem.grid(v0)
+    n = len(problem.rows)
     if criterion != "bic" and check_count("folds", folds, 2) > n:
         raise ValueError(f"folds is {folds}, but data has only {n} rows. Use fewer folds.")
     problem.audit()
@@ -153,10 +164,14 @@ def ecm_cv(
         path = _fit_path(problem, grid, rng, progressbar)
         best = imputing = int(path.summary["bic"].argmin())
     else:
-        fold, graphs = rng.permutation(n) % folds, criterion == "graph"
+        fold = rng.permutation(n) % folds
+        graphs = criterion == "graph"
         boxes = common_boxes(problem)
-        # Very strong edges outlast the default grid, and false ones beside them may too.
-        for widths in [grid, problem.widened(grid)] if graphs and v0 is None else [grid]:
+        grids = [grid]
+        if graphs and v0 is None:
+            # Very strong edges outlast the default grid, and false ones beside them may too.
+            grids.append(problem.widened(grid))
+        for widths in grids:
             jobs = {f"fold {k}": (problem, boxes, widths, fold == k, graphs) for k in range(folds)}
             outcomes = run_jobs(
                 score_fold, jobs, "folds", n_jobs=n_jobs, progressbar=progressbar, random_seed=rng
@@ -179,10 +194,14 @@ def _warn_at_an_end(
     problem: Problem, path: ModePath, best: int, imputing: int, *, given: bool
 ) -> None:
     """Warn ``ecm_cv``'s caller if a longer grid could change the graph or the imputed cells."""
-    table, last = path.summary, len(path.modes) - 1
-    # One value is no choice. The default's narrowest spike lies so far inside the sampling error
-    # that it removes no edge of the start, and ECM adds none.
-    ends = {} if last == 0 else {0: "narrow", last: "wide"} if given else {last: "wide"}
+    table = path.summary
+    if len(table) == 1:  # one value is no choice
+        return
+    ends = {len(table) - 1: "wide"}
+    # The default's narrowest spike lies so far inside the sampling error that it removes no edge of
+    # the start, and ECM adds none.
+    if given:
+        ends[0] = "narrow"
     if best in ends and not _is_rightly_empty(problem, path, best):
         index, purpose = best, "was chosen"
     elif (
@@ -219,5 +238,6 @@ def _is_rightly_empty(problem: Problem, path: ModePath, best: int) -> bool:
     if path.criterion != "cv" and path.summary.index[0] <= narrowest:
         return True  # it was compared with the densest graph there is
     with one_blas_thread():
-        (climber := problem.climber(0)).fit(narrowest, ROUGH)
+        climber = problem.climber(0)
+        climber.fit(narrowest, ROUGH)
     return not climber.graph.any()

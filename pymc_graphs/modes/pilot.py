@@ -31,15 +31,16 @@ class Pilot(NamedTuple):
 
 def run_pilot(rows: Array, likelihood: str) -> Pilot:
     """Measure a checked table with no empty row, in which NaN is a missing cell."""
-    copula, rng = likelihood == "copula", np.random.default_rng(0)
+    copula = likelihood == "copula"
+    rng = np.random.default_rng(0)
     spread = np.ones(rows.shape[1]) if copula else np.nanstd(rows, axis=0)
     with one_blas_thread():
         order, signs = arrange(rows, ranks=copula)
         values = rows if copula else (rows - np.nanmean(rows, axis=0)) / spread
         values = np.ascontiguousarray((values * signs)[:, order])
         evidence = CopulaEvidence(rng, values) if copula else NormalEvidence(values, free=True)
-        found = _average(rng, evidence)
-    return found._replace(scale=spread * found.scale[np.argsort(order)])
+        pilot = _average(rng, evidence)
+    return pilot._replace(scale=spread * pilot.scale[np.argsort(order)])
 
 
 def run_pilot_on_matrix(covariance: Array, n: int) -> Pilot:
@@ -52,16 +53,18 @@ def run_pilot_on_matrix(covariance: Array, n: int) -> Pilot:
     evidence.n = n
     evidence.scatter = n * correlation[np.ix_(order, order)] * np.outer(signs, signs)
     with one_blas_thread():
-        found = _average(np.random.default_rng(0), evidence)
-    return found._replace(scale=spread * found.scale[np.argsort(order)])
+        pilot = _average(np.random.default_rng(0), evidence)
+    return pilot._replace(scale=spread * pilot.scale[np.argsort(order)])
 
 
 def _average(rng: np.random.Generator, evidence: Evidence) -> Pilot:
     """Average over sweeps, and so over graphs. The scale's mean is geometric."""
     n, p = evidence.n, len(evidence.scatter)
     chain = MatrixChain("precision", np.diag(n / (evidence.scatter.diagonal() + _LAM)), "auto")
-    spike, densest = np.full((p, p), n / _SPIKE**2), min(0.5, _NEIGHBOURS_A_ROW * n / p)
-    pi, total, edges, squares = min(2.0 / p, densest), np.zeros(p), 0.0, 0.0
+    spike = np.full((p, p), n / _SPIKE**2)
+    densest = min(0.5, _NEIGHBOURS_A_ROW * n / p)
+    pi = min(2.0 / p, densest)
+    log_diagonal, edges, squares = np.zeros(p), 0.0, 0.0
     for sweep in range(_BURN_IN + _KEPT):
         slab = 1.0 / (_SLAB**2 * np.outer(chain.matrix.diagonal(), chain.matrix.diagonal()))
         entries = EntryPrior(spike, slab, np.full((p, p), pi / (1.0 - pi)))
@@ -71,8 +74,8 @@ def _average(rng: np.random.Generator, evidence: Evidence) -> Pilot:
         evidence.maximise_mean()
         pi = min(max(chain.z.sum() / (p * (p - 1)), 0.5 / p), densest)
         if sweep >= _BURN_IN:
-            total += np.log(chain.matrix.diagonal())
+            log_diagonal += np.log(chain.matrix.diagonal())
             edges += chain.z.sum() / 2
             root = np.sqrt(chain.matrix.diagonal())
             squares += np.sum((chain.matrix / np.outer(root, root))[chain.z] ** 2) / 2
-    return Pilot(np.exp(-0.5 * total / _KEPT), edges / _KEPT, squares / _KEPT)
+    return Pilot(np.exp(-0.5 * log_diagonal / _KEPT), edges / _KEPT, squares / _KEPT)

@@ -1,14 +1,17 @@
 """A user's table and options, checked and in the prior's units; and results in the user's."""
 
 import warnings
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from pymc_graphs.backend.aliases import Seed, TableLike
 from pymc_graphs.backend.jobs import one_blas_thread
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.modes.arrangement import arrange
 from pymc_graphs.modes.climb import Climber, Settings
 from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence
@@ -25,6 +28,9 @@ from pymc_graphs.tables.checks import (
 from pymc_graphs.tables.labels import align
 from pymc_graphs.tables.reading import node_groups, read_sample, warn_of
 
+# A group for each node, by label or in order.
+Groups: TypeAlias = Mapping[Any, Hashable] | Sequence[Hashable] | ArrayLike | None
+
 
 class Problem:
     """Takes the arguments of `ecm`, less ``v0`` and the seed.
@@ -34,7 +40,7 @@ class Problem:
 
     def __init__(
         self,
-        data: Any,
+        data: TableLike,
         *,
         v1: float,
         lam: float,
@@ -42,8 +48,8 @@ class Problem:
         b: float,
         standardize: bool,
         likelihood: str,
-        pi: Any,
-        groups: Any,
+        pi: float | TableLike,
+        groups: Groups,
         a_tau: float,
         b_tau: float,
         tol: float | None,
@@ -56,7 +62,8 @@ class Problem:
         for name, value in {"a": a, "b": b, "a_tau": a_tau}.items():
             if not 1 <= value < np.inf:
                 raise ValueError(f"{name} must be at least 1, or there is no mode; got {value}.")
-        self.copula, self._standardize = likelihood == "copula", standardize
+        self.copula = likelihood == "copula"
+        self._standardize = standardize
         self.table = table = read_sample(data, ordinal=self.copula)
         values, self.centre, self.scale = table.standardised()
         if self.copula or not standardize:
@@ -64,15 +71,17 @@ class Problem:
             self.centre, self.scale = np.zeros_like(self.centre), np.ones_like(self.scale)
         with one_blas_thread():
             order, signs = arrange(table.values[table.filled_rows], ranks=self.copula)
-        self._places, self.scale = np.argsort(order), signs * self.scale
+        self._places = np.argsort(order)
+        self.scale = signs * self.scale
         self.rows = np.ascontiguousarray((signs * values)[table.filled_rows][:, order])
         codes = None
         if (membership := node_groups(groups, list(self.table.columns))) is not None:
             codes, self._group_names = pd.factorize(membership, sort=True, use_na_sentinel=False)
             codes = codes[order]
-        pi, max_iter = self._read_pi(pi), check_count("max_iter", max_iter)
+        pi = self._read_pi(pi)
         if pi is not None and pi.ndim:
             pi = pi[np.ix_(order, order)]
+        max_iter = check_count("max_iter", max_iter)
         self.settings = Settings(
             float(v1), float(lam), a, b, pi, codes, a_tau, b_tau, tol, max_iter
         )
@@ -93,7 +102,7 @@ class Problem:
             warn_of([text], stacklevel=3)
             self.data_warnings += (text,)
 
-    def _read_pi(self, pi: Any) -> Array | None:
+    def _read_pi(self, pi: float | TableLike) -> Array | None:
         if pi is None:
             return None
         values = np.array(align("pi", pi, list(self.table.columns)), dtype=float)
@@ -104,15 +113,14 @@ class Problem:
         check_probability("pi", values)
         return values
 
-    def grid(self, v0: Any) -> Array:
+    def grid(self, v0: ArrayLike | None) -> Array:
         """Return the values of ``v0`` in increasing order."""
         if v0 is None:
             # From a spike well inside the sampling error to one that holds nearly every entry.
             size = 1.0 if self.copula else 1.0 / np.median(np.nanvar(self.rows, axis=0))
-            high = min(
-                0.5 * size * max(1.0, 10.0 / np.sqrt(len(self.rows))), 0.5 * self.settings.v1
-            )
-            return np.geomspace(min(0.25 * size / np.sqrt(len(self.rows)), 0.1 * high), high, 12)
+            root_n = np.sqrt(len(self.rows))
+            high = min(0.5 * size * max(1.0, 10.0 / root_n), 0.5 * self.settings.v1)
+            return np.geomspace(min(0.25 * size / root_n, 0.1 * high), high, 12)
         values = np.unique(np.asarray(v0, dtype=float))
         if values.size == 0:
             raise ValueError("The grid v0 is empty. Give at least one value, or leave it out.")
@@ -132,8 +140,9 @@ class Problem:
     def imputes(self) -> bool:
         return not self.copula and bool(np.isnan(self.table.values).any())
 
-    def climber(self, random_seed: Any, keep: Any = slice(None)) -> Climber:
-        rows, rng = self.rows[keep], np.random.default_rng(random_seed)
+    def climber(self, random_seed: Seed, keep: Mask | slice = slice(None)) -> Climber:
+        rows = self.rows[keep]
+        rng = np.random.default_rng(random_seed)
         if self.copula:
             return Climber(CopulaEvidence(rng, rows), self.settings)
         return Climber(NormalEvidence(rows, free=self._standardize), self.settings)
@@ -142,7 +151,8 @@ class Problem:
         return matrix[np.ix_(self._places, self._places)]
 
     def _impute(self, evidence: Evidence) -> pd.DataFrame | None:
-        table, missing = self.table, np.isnan(self.table.values)
+        table = self.table
+        missing = np.isnan(table.values)
         if not isinstance(evidence, NormalEvidence) or not missing.any():
             return None
         filled = np.tile(evidence.mean, (len(missing), 1))
@@ -151,7 +161,8 @@ class Problem:
         return pd.DataFrame(np.where(missing, filled, table.values), table.index, table.columns)
 
     def fit(self, climber: Climber, v0: float, rough: float | None = None) -> Mode:
-        converged, evidence = climber.fit(v0, rough), climber.evidence
+        converged = climber.fit(v0, rough)
+        evidence = climber.evidence
         coords = dict.fromkeys(("node", "node_"), self.table.columns.to_numpy())
         jacobian = np.sum(~np.isnan(self.table.values), axis=0) @ np.log(np.abs(self.scale))
         precision = self._in_table_order(climber.omega) / np.outer(self.scale, self.scale)

@@ -36,12 +36,14 @@ def score_fold(
         return copula_log_likelihood(omega, *boxes)
 
     rows: list[dict[str, float]] = []
-    graph, of_graph = np.zeros(0, bool), {}
+    scored_graph = np.zeros(0, bool)
     for v0 in grid:
         climber.fit(v0, ROUGH)
-        if graphs and not np.array_equal(graph, climber.graph):
-            graph, of_graph = climber.graph, {"graph_score": score(climber.refit(ROUGH))}
-        rows.append({"score": score(climber.omega)} | of_graph)
+        rows.append({"score": score(climber.omega)})
+        if graphs:
+            if not np.array_equal(scored_graph, climber.graph):
+                scored_graph, graph_score = climber.graph, score(climber.refit(ROUGH))
+            rows[-1]["graph_score"] = graph_score
     return pd.DataFrame(rows, pd.Index(grid, name="v0")) / held_out.sum()
 
 

@@ -1,10 +1,11 @@
 """The plot of the nodes' centrality."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
+from pymc_graphs.backend.aliases import Trace
+from pymc_graphs.modes.problem import Groups
 from pymc_graphs.plots.style import axes, short, text_style
 from pymc_graphs.stats.centrality import centrality
 from pymc_graphs.tables.checks import check_count
@@ -15,11 +16,11 @@ _MARKERS = "os^Dv<>PX"
 
 
 def plot_centrality(
-    idata: Any,
+    idata: Trace,
     var_name: str | None = None,
     *,
     measure: str = "strength",
-    groups: Any = None,
+    groups: Groups = None,
     count: int = 30,
     interval: float = 0.95,
     ax: Axes | None = None,
@@ -38,7 +39,9 @@ def plot_centrality(
     --------
     centrality : The numbers behind it.
     """
-    table = centrality(idata, var_name, measure=measure, groups=groups, interval=interval)
+    table: pd.DataFrame = centrality(
+        idata, var_name, measure=measure, groups=groups, interval=interval
+    )
     leading = list(range(table.index.nlevels - 1))
     means = table["mean"].groupby(level=-1, sort=False).mean()
     nodes = means.sort_values(ascending=False, kind="stable").index[: check_count("count", count)]
@@ -48,10 +51,11 @@ def plot_centrality(
         parts = {short(key): table[keys == key].droplevel(leading) for key in keys.unique()}
     ax = axes(ax, 6.0, 1.2 + len(nodes) * (0.14 + 0.08 * len(parts)))
     for i, (name, part) in enumerate(parts.items()):
-        own, colour = part.loc[nodes], _COLOURS[i % len(_COLOURS)]
+        rows = part.loc[nodes]
+        colour = _COLOURS[i % len(_COLOURS)]
         places = -np.arange(len(nodes)) - 0.7 * ((i + 0.5) / len(parts) - 0.5)
-        ax.hlines(places, own["lower"], own["upper"], colors=colour, lw=1.2)
-        ax.scatter(own["mean"], places, 20, colour, marker=_MARKERS[i % len(_MARKERS)], label=name)
+        ax.hlines(places, rows["lower"], rows["upper"], colors=colour, lw=1.2)
+        ax.scatter(rows["mean"], places, 20, colour, marker=_MARKERS[i % len(_MARKERS)], label=name)
     names = [short(node) for node in nodes]
     ax.set_yticks(-np.arange(len(nodes)), names, fontsize=8, **text_style(names))
     ax.set_xlabel(f"{measure.replace('_', ' ')}, with {interval:.0%} interval")

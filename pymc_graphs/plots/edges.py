@@ -1,14 +1,24 @@
 """Plots of the evidence for edges."""
 
-from typing import Any
+import math
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pymc_graphs.plots.panels import each_panel
-from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes, short, text_style
+from pymc_graphs.backend.aliases import Trace
+from pymc_graphs.modes.problem import Groups
+from pymc_graphs.plots.panels import Panels, each_panel
+from pymc_graphs.plots.style import (
+    NEGATIVE,
+    NEUTRAL,
+    POSITIVE,
+    axes,
+    legend_above,
+    short,
+    text_style,
+)
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary
 from pymc_graphs.stats.trace import GraphTrace, open_traces, sampled_traces
 from pymc_graphs.tables.checks import check_count
@@ -16,8 +26,8 @@ from pymc_graphs.tables.reading import node_groups
 
 
 def plot_inclusion(
-    idata: Any, var_name: str | None = None, *, groups: Any = None, ax: Any = None
-) -> Any:
+    idata: Trace, var_name: str | None = None, *, groups: Groups = None, ax: Panels | None = None
+) -> Panels:
     """Draw the matrix of edge probabilities.
 
     Parameters
@@ -39,19 +49,19 @@ def plot_inclusion(
     return each_panel(traces, lambda trace, ax: _inclusion(trace, groups, ax), ax, (5.0, 4.3))
 
 
-def _inclusion(trace: GraphTrace, groups: Any, ax: Axes | None) -> Axes:
-    found = edge_probabilities(trace.alone())
-    nodes, matrix = found[found.dims[0]].to_numpy().tolist(), found.to_numpy()
-    p, ax = len(nodes), axes(ax, 7.0, 6.0)
-    ticks: Any = np.arange(0, p, -(-p // 50))
+def _inclusion(trace: GraphTrace, groups: Groups, ax: Axes | None) -> Axes:
+    matrix = edge_probabilities(trace.alone()).to_numpy()
+    nodes, p = trace.labels.to_numpy().tolist(), trace.p
+    ax = axes(ax, 7.0, 6.0)
+    ticks = np.arange(0, p, math.ceil(p / 50))
     names = [short(nodes[i]) for i in ticks]
     if (membership := node_groups(groups, nodes)) is not None:
         order = membership.sort_values(kind="stable").index
         matrix = matrix[np.ix_(order, order)]
         sizes = membership.value_counts(dropna=False).sort_index()
         for end in sizes.cumsum()[:-1]:
-            for draw_line in (ax.axhline, ax.axvline):
-                draw_line(end - 0.5, color=NEUTRAL, lw=0.5)
+            ax.axhline(end - 0.5, color=NEUTRAL, lw=0.5)
+            ax.axvline(end - 0.5, color=NEUTRAL, lw=0.5)
         names = [short(nodes[order[i]]) for i in ticks]
         if p > 50:
             ticks, names = sizes.cumsum() - sizes / 2 - 0.5, [short(name) for name in sizes.index]
@@ -62,7 +72,8 @@ def _inclusion(trace: GraphTrace, groups: Any, ax: Axes | None) -> Axes:
         vmax=1,
         interpolation="nearest",
     )
-    style: dict[str, Any] = text_style(names) | {"fontsize": 9 if len(names) <= 25 else 6}
+    style = text_style(names)
+    style["fontsize"] = 9 if len(names) <= 25 else 6
     ax.set_xticks(ticks, names, rotation=90, **style)
     ax.set_yticks(ticks, names, **style)
     ax.figure.colorbar(image, ax=ax, label="edge probability", shrink=0.8)
@@ -70,13 +81,13 @@ def _inclusion(trace: GraphTrace, groups: Any, ax: Axes | None) -> Axes:
 
 
 def plot_edge_intervals(
-    idata: Any,
+    idata: Trace,
     var_name: str | None = None,
     *,
     count: int = 25,
     interval: float = 0.95,
-    ax: Any = None,
-) -> Any:
+    ax: Panels | None = None,
+) -> Panels:
     """Draw the (partial) correlations of the first rows of `edge_summary`, with their intervals.
 
     A hollow point marks an edge that `select_graph` leaves out by default.
@@ -95,7 +106,8 @@ def plot_edge_intervals(
     --------
     edge_summary : The numbers behind it.
     """
-    traces, count = open_traces(idata, var_name), check_count("count", count)
+    traces = open_traces(idata, var_name)
+    count = check_count("count", count)
     size = 4.5, 1.2 + 0.22 * min(count, len(traces[0].rows))
     return each_panel(traces, lambda trace, ax: _intervals(trace, count, interval, ax), ax, size)
 
@@ -106,33 +118,30 @@ def _intervals(trace: GraphTrace, count: int, interval: float, ax: Axes | None) 
     if name not in table:
         raise ValueError("This is only a graph. Name one of its matrices in var_name.")
     table = table.sort_values(name)
-    ax, places = axes(ax, 6.5, 1.2 + 0.22 * len(table)), np.arange(len(table))
+    ax = axes(ax, 6.5, 1.2 + 0.22 * len(table))
+    places = np.arange(len(table))
     colours = np.where(table[name] < 0, NEGATIVE, POSITIVE)
     kept = table["probability"] > 0.5 if "probability" in table else table["excludes_zero"]
     ax.axvline(0, color=NEUTRAL, lw=0.8)
+    label = name.replace("_", " ")
     if "lower" in table:
         ax.hlines(places, table["lower"], table["upper"], colors=list(colours))
-    ax.scatter(
-        table[name],
-        places,
-        24,
-        np.where(kept, colours, "white"),
-        edgecolors=list(colours),
-        zorder=3,
-    )
+        label += f", with {interval:.0%} interval"
+    fills = np.where(kept, colours, "white")
+    ax.scatter(table[name], places, 24, fills, edgecolors=list(colours), zorder=3)
     names = [
         f"{short(a)} \u2013 {short(b)}"
         for a, b in zip(table["source"], table["target"], strict=True)
     ]
     ax.set_yticks(places, names, fontsize=8, **text_style(names))
-    ax.set_xlabel(
-        name.replace("_", " ") + (f", with {interval:.0%} interval" if "lower" in table else "")
-    )
+    ax.set_xlabel(label)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def plot_graph_size(idata: Any, var_name: str | None = None, *, ax: Any = None) -> Any:
+def plot_graph_size(
+    idata: Trace, var_name: str | None = None, *, ax: Panels | None = None
+) -> Panels:
     """Draw each chain's number of edges against the draw. Converged chains overlap.
 
     Parameters
@@ -151,18 +160,12 @@ def plot_graph_size(idata: Any, var_name: str | None = None, *, ax: Any = None) 
 
 
 def _graph_size(trace: GraphTrace, ax: Axes | None) -> Axes:
-    sizes = trace.graphs(trace.draws[..., 0, 0].size).sum(axis=1).reshape(trace.draws.shape[:2])
+    sizes = trace.graphs(trace.n_draws).sum(axis=1).reshape(trace.draws.shape[:2])
     ax = axes(ax, 6.5, 3.0)
     for chain, line in enumerate(sizes):
         ax.plot(line, lw=0.8, alpha=0.75, label=f"chain {chain}")
     ax.set(xlabel="stored draw", ylabel="edges")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.legend(
-        ncols=min(4, len(sizes)),
-        frameon=False,
-        fontsize=8,
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-    )
+    legend_above(ax, min(4, len(sizes)))
     ax.spines[["top", "right"]].set_visible(False)
     return ax

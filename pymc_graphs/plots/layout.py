@@ -1,7 +1,7 @@
 """Where the nodes of a network go, and how large they are."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, TypeAlias
 
 import networkx as nx
 import numpy as np
@@ -16,33 +16,37 @@ STRENGTHS = {
     "covariance": "correlation",
     "coefficient": "coefficient",
 }
+# An edge's row of `edge_summary`, by column.
+EdgeAttributes: TypeAlias = dict[str, Any]
 
 
-def strength(attributes: dict[str, Any]) -> float:
+def strength(attributes: EdgeAttributes) -> float:
     """Return an edge's signed size; NaN if the graph has no matrix."""
     return next((attributes[key] for key in STRENGTHS.values() if key in attributes), np.nan)
 
 
-def is_doubtful(attributes: dict[str, Any]) -> bool:
+def is_doubtful(attributes: EdgeAttributes) -> bool:
     return attributes.get("evidence") == "inconclusive"
 
 
 def pull_matrix(graphs: Iterable[nx.Graph], nodes: list[Hashable]) -> Array:
     """Return how strongly each pair belongs together, from 0 to 1, summed over the graphs."""
-    place, total = {node: i for i, node in enumerate(nodes)}, np.zeros((len(nodes), len(nodes)))
+    place = {node: i for i, node in enumerate(nodes)}
+    total = np.zeros((len(nodes), len(nodes)))
     for graph in graphs:
-        own = np.zeros(total.shape)
+        sizes = np.zeros(total.shape)
         for a, b, attributes in graph.edges(data=True):
             if a != b and not is_doubtful(attributes):
-                own[place[a], place[b]] = abs(strength(attributes))
-        largest = np.nanmax(own, initial=0.0) or 1.0
-        total += np.nan_to_num(own + own.T, nan=0.5 * largest) / largest
+                sizes[place[a], place[b]] = abs(strength(attributes))
+        largest = np.nanmax(sizes, initial=0.0) or 1.0
+        total += np.nan_to_num(sizes + sizes.T, nan=0.5 * largest) / largest
     return total / (total.max(initial=0.0) or 1.0)
 
 
 def layout(pull: Array) -> Array:
     """Place strongly linked nodes together, and isolated ones on a ring around them."""
-    p, linked = len(pull), pull.any(axis=0)
+    p = len(pull)
+    linked = pull.any(axis=0)
     if p <= _MOST_ON_CIRCLE or linked.sum() < 3:
         return _circle(p)
     inner = _balance(pull[np.ix_(linked, linked)])
@@ -51,7 +55,8 @@ def layout(pull: Array) -> Array:
     inner /= np.maximum(radii, min(radii.max(), 1.2 * np.quantile(radii, 0.9)))[:, None]
     room = (1.5 if p <= MOST_LABELLED else 1.1) / np.sqrt(p)
     xy = np.empty((p, 2))
-    xy[linked], xy[~linked] = _apart(inner, room), (1.0 + room) * _circle(int(np.sum(~linked)))
+    xy[linked] = _apart(inner, room)
+    xy[~linked] = (1.0 + room) * _circle(int(np.sum(~linked)))
     return xy
 
 
@@ -74,14 +79,15 @@ def free_directions(xy: Array, pull: Array, reach: float) -> Array:
     """Return for each node the unit vector along which edges and other nodes are farthest off."""
     i, j = np.nonzero(np.triu(pull))
     starts = np.vstack([xy[i], xy])
-    spans, choices = np.vstack([xy[j] - xy[i], 0.0 * xy]), _circle(24)
-    outward, found = xy - xy.mean(axis=0), []
-    for place, out in zip(xy, outward, strict=True):
+    spans = np.vstack([xy[j] - xy[i], 0.0 * xy])
+    choices = _circle(24)
+    freest = []
+    for place, out in zip(xy, xy - xy.mean(axis=0), strict=True):
         offsets = (place + reach * choices)[:, None] - starts
         along = np.sum(offsets * spans, axis=2) / (np.sum(spans**2, axis=1) + 1e-300)
         gaps = np.linalg.norm(offsets - along.clip(0.0, 1.0)[..., None] * spans, axis=2).min(axis=1)
-        found.append(np.argmax(gaps / reach + 0.05 * choices @ out / (np.hypot(*out) + 1e-300)))
-    return choices[found]
+        freest.append(np.argmax(gaps / reach + 0.05 * choices @ out / (np.hypot(*out) + 1e-300)))
+    return choices[freest]
 
 
 def _circle(count: int) -> Array:
@@ -96,7 +102,8 @@ def _balance(pull: Array) -> Array:
     spring on every pair holds separate components near. The layouts of networkx, which do neither,
     mix the clusters of dense networks.
     """
-    p, springs = len(pull), pull**2 + 1e-12
+    p = len(pull)
+    springs = pull**2 + 1e-12
     springs *= p / np.sqrt(np.outer(springs.sum(axis=0), springs.sum(axis=0)))
     springs += 0.08
 
@@ -111,8 +118,8 @@ def _balance(pull: Array) -> Array:
     start = np.linalg.eigh(springs)[1][:, -3:-1] * np.sqrt(p)
     start *= np.where(np.arange(p) @ start < 0, -1.0, 1.0)
     start += 0.05 * np.random.default_rng(0).normal(size=start.shape)
-    found = minimize(energy, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 300})
-    xy = found.x.reshape(p, 2) - found.x.reshape(p, 2).mean(axis=0)
+    rest = minimize(energy, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 300})
+    xy = rest.x.reshape(p, 2) - rest.x.reshape(p, 2).mean(axis=0)
     # Lay the long side across, and widen the short one so as to fill the page.
     variances, directions = np.linalg.eigh(xy.T @ xy)
     return (xy @ directions * np.maximum(variances, 0.05 * variances[1]) ** -0.4)[:, ::-1]

@@ -10,9 +10,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
+from matplotlib.typing import ColorType, LineStyleType
 
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.plots.layout import MOST_LABELLED, STRENGTHS, is_doubtful, strength
+from pymc_graphs.plots.layout import MOST_LABELLED, STRENGTHS, EdgeAttributes, is_doubtful, strength
 from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE
 
 _DASHES, _DOTS = (0, (2.5, 1)), (0, (1, 2))
@@ -26,9 +27,9 @@ _BENDS = 0.05 * np.array([0, 1, -1, 2, -2, 3, -3, 4, -4, 5, -5, 6, -6])
 
 
 class Look(NamedTuple):
-    colour: Any
+    colour: ColorType
     width: float
-    dashes: Any
+    dashes: LineStyleType
 
 
 class Scale(NamedTuple):
@@ -38,14 +39,16 @@ class Scale(NamedTuple):
     width: float
 
     def look(self, value: float, probability: float = 1.0) -> Look:
+        opacity = 0.2 + 0.8 * probability
         if np.isnan(value):
-            return Look((*to_rgb("#666666"), 0.2 + 0.8 * probability), 0.3 * self.width, "solid")
+            return Look((*to_rgb("#666666"), opacity), 0.3 * self.width, "solid")
         share = min(abs(value) / self.top, 1.0)
         # Weak edges are paler, not transparent, so that many of them do not add up to a strong one.
         depth = min(0.1 + 1.8 * share**1.25, 1.0)
-        colour = 1.0 - depth * (1.0 - np.array(to_rgb(NEGATIVE if value < 0 else POSITIVE)))
+        full = np.array(to_rgb(NEGATIVE if value < 0 else POSITIVE))
+        red, green, blue = 1.0 - depth * (1.0 - full)
         width = self.width * (0.04 + 0.96 * share**1.1)
-        return Look((*colour, 0.2 + 0.8 * probability), width, _DASHES if value < 0 else "solid")
+        return Look((red, green, blue, opacity), width, _DASHES if value < 0 else "solid")
 
 
 class Geometry(NamedTuple):
@@ -56,21 +59,21 @@ class Geometry(NamedTuple):
     directions: dict[Hashable, Array]
 
 
-def _edges(graph: nx.Graph) -> list[tuple[Hashable, Hashable, dict[str, Any]]]:
+def _edges(graph: nx.Graph) -> list[tuple[Hashable, Hashable, EdgeAttributes]]:
     """The diagonal of a symmetric matrix is no edge."""
     return [edge for edge in graph.edges(data=True) if graph.is_directed() or edge[0] != edge[1]]
 
 
 def _strengths(graph: nx.Graph) -> Array:
-    found = np.array([strength(own) for *_, own in _edges(graph) if not is_doubtful(own)])
-    return found[~np.isnan(found)]
+    strengths = np.array([strength(row) for *_, row in _edges(graph) if not is_doubtful(row)])
+    return strengths[~np.isnan(strengths)]
 
 
 def shared_scale(graphs: Iterable[nx.Graph], like: nx.Graph, width: float) -> Scale:
     """Return one scale for all graphs whose edges are in the units of those of ``like``."""
-    unitless = not like.is_directed()
-    alike = (graph for graph in graphs if graph.is_directed() != unitless)
-    top = max(np.abs(_strengths(graph)).max(initial=_LEAST_TOP * unitless) for graph in alike)
+    least = 0.0 if like.is_directed() else _LEAST_TOP  # coefficients have units
+    alike = (graph for graph in graphs if graph.is_directed() == like.is_directed())
+    top = max(np.abs(_strengths(graph)).max(initial=least) for graph in alike)
     return Scale(top or 1.0, width)
 
 
@@ -78,12 +81,12 @@ def draw_links(ax: Axes, graph: nx.Graph, geometry: Geometry, scale: Scale) -> N
     """Draw doubtful edges as dots, and above them the others, the strongest last."""
     edges = sorted(_edges(graph), key=lambda edge: np.nan_to_num(abs(strength(edge[2]))))
     dots = Look(to_rgb(NEUTRAL), min(0.8, 8.0 / len(geometry.places)), _DOTS)
-    doubtful = [(a, b, dots) for a, b, own in edges if is_doubtful(own)]
-    others = [
-        (a, b, scale.look(strength(own), own.get("probability", 1.0)))
-        for a, b, own in edges
-        if not is_doubtful(own)
-    ]
+    doubtful, others = [], []
+    for a, b, row in edges:
+        if is_doubtful(row):
+            doubtful.append((a, b, dots))
+        else:
+            others.append((a, b, scale.look(strength(row), row.get("probability", 1.0))))
     for layer in filter(None, (doubtful, others)):
         if not graph.is_directed():
             _draw_lines(ax, geometry, layer)
@@ -97,23 +100,28 @@ def draw_links(ax: Axes, graph: nx.Graph, geometry: Geometry, scale: Scale) -> N
 
 def keys(graph: nx.Graph, scale: Scale, signs: set[bool]) -> list[Line2D]:
     """Return the legend's entries. ``signs`` holds True if some edge is negative."""
-    found: list[Line2D] = []
+    entries: list[Line2D] = []
     if signs:
         what = STRENGTHS.get(graph.graph.get("kind"), "partial_correlation").replace("_", " ")
         unit = 10.0 ** np.floor(np.log10(scale.top))
         large = np.floor(scale.top / unit + 1e-9) * unit
         small = float(f"{large / 3:.1g}")
-        for value in (large, small, -small) if True in signs else (large, small):
+        examples = [large, small]
+        if True in signs:
+            examples.append(-small)
+        for value in examples:
             colour, width, dashes = scale.look(value)
-            label = f"{what} " * (not found) + f"{value:+g}".replace("-", "\u2212")
+            label = f"{value:+g}".replace("-", "\u2212")
+            if not entries:
+                label = f"{what} {label}"
             line = Line2D([], [], color=colour, lw=width, ls=dashes, label=label)
             line.set_solid_capstyle("butt")
-            found.append(line)
+            entries.append(line)
     if "bayes_factor" in graph.graph:
         against = f"no line: Bayes factor under 1/{graph.graph['bayes_factor']:g}"
-        found.append(Line2D([], [], color=NEUTRAL, ls=_DOTS, lw=0.8, label="inconclusive"))
-        found.append(Line2D([], [], ls="", label=against))
-    return found
+        entries.append(Line2D([], [], color=NEUTRAL, ls=_DOTS, lw=0.8, label="inconclusive"))
+        entries.append(Line2D([], [], ls="", label=against))
+    return entries
 
 
 def signs_in(graphs: Iterable[nx.Graph]) -> set[bool]:
@@ -136,7 +144,8 @@ def _detour(offsets: Array, span: Array, radius: float) -> float:
 
 
 def _draw_lines(ax: Axes, geometry: Geometry, edges: list[tuple[Hashable, Hashable, Look]]) -> None:
-    xy, along = np.array(list(geometry.places.values())), np.linspace(0.0, 1.0, 15)[:, None]
+    xy = np.array(list(geometry.places.values()))
+    along = np.linspace(0.0, 1.0, 15)[:, None]
     ends = []
     for a, b, _ in edges:
         start, span = geometry.places[a], geometry.places[b] - geometry.places[a]
@@ -149,7 +158,9 @@ def _draw_lines(ax: Axes, geometry: Geometry, edges: list[tuple[Hashable, Hashab
     ax.add_collection(lines, autolim=False)
 
 
-def _draw_head(ax: Axes, start: Any, end: Any, look: Look, **path: Any) -> None:
+def _draw_head(
+    ax: Axes, start: tuple[float, float], end: tuple[float, float], look: Look, **path: Any
+) -> None:
     size = 13.0 + 3.5 * look.width
     path.update(arrowstyle="-|>", lw=0, shrinkA=0, shrinkB=0, color=look.colour)
     ax.add_artist(FancyArrowPatch(start, end, mutation_scale=size, **path))
@@ -159,7 +170,8 @@ def _draw_arrow(
     ax: Axes, geometry: Geometry, a: Hashable, b: Hashable, look: Look, is_mutual: bool
 ) -> None:
     start, end = (tuple(geometry.places[node]) for node in (a, b))
-    offsets, span = np.array(list(geometry.places.values())) - start, np.subtract(end, start)
+    offsets = np.array(list(geometry.places.values())) - start
+    span = np.subtract(end, start)
     bend = 0.15 if is_mutual else _detour(offsets, span, geometry.radius)
     target = Circle(end, 1.05 * geometry.radius, transform=ax.transData)
     path: dict[str, Any] = {"connectionstyle": f"arc3,rad={bend}", "patchB": target}
@@ -171,7 +183,8 @@ def _draw_arrow(
 
 
 def _draw_loop(ax: Axes, geometry: Geometry, node: Hashable, look: Look) -> None:
-    radius, out = geometry.radius, complex(*geometry.directions[node])
+    radius = geometry.radius
+    out = complex(*geometry.directions[node])
     centre = complex(*geometry.places[node]) + _LOOP_CENTRE * radius * out
     ring = Circle((centre.real, centre.imag), _LOOP * radius, fill=False)
     ring.set(ec=look.colour, lw=0.7 * look.width, ls=look.dashes)

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from textwrap import fill
-from typing import Any
+from typing import Any, cast
 
 import networkx as nx
 import numpy as np
@@ -12,7 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 
+from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.modes.problem import Groups
 from pymc_graphs.plots import links, nodes
 from pymc_graphs.plots.layout import (
     MOST_LABELLED,
@@ -22,28 +24,28 @@ from pymc_graphs.plots.layout import (
     node_radius,
     pull_matrix,
 )
-from pymc_graphs.plots.panels import panels
+from pymc_graphs.plots.panels import Panels, panels
 from pymc_graphs.plots.style import axes, text_style
 from pymc_graphs.stats.batches import key_of
 from pymc_graphs.stats.centrality import centrality_draws
 from pymc_graphs.stats.coefficients import names_coefficients
-from pymc_graphs.stats.edges import evidence_graph, select_graph
+from pymc_graphs.stats.edges import Graphs, evidence_graph, select_graph
 from pymc_graphs.stats.trace import open_traces
 from pymc_graphs.tables.reading import node_groups
 
 
 def plot_graph(
-    idata: Any,
+    idata: Trace | Graphs,
     var_name: str | None = None,
     *,
-    groups: Mapping[Hashable, Hashable] | Sequence[Hashable] | pd.Series | None = None,
+    groups: Groups = None,
     pos: Mapping[Hashable, Sequence[float]] | None = None,
     labels: bool | None = None,
-    ax: Any = None,
+    ax: Panels | None = None,
     bayes_factor: float | None = None,
     predictability: bool | Mapping[Hashable, float] | pd.Series = False,
     **selection: Any,
-) -> Any:
+) -> Panels:
     """Draw the selected graph.
 
     An edge's colour and dashes show its sign. Its width and depth of colour show the strength of
@@ -82,14 +84,14 @@ def plot_graph(
     plot_inclusion : The probabilities of all pairs.
     plot_edge_intervals : The edges' sizes, with intervals.
     """
-    selected = isinstance(idata, nx.Graph | dict)
+    is_selected = isinstance(idata, nx.Graph | dict)
     if bayes_factor is None:
-        found = idata if selected else select_graph(idata, var_name, **selection)
-    elif selected or selection:
+        shown = idata if is_selected else select_graph(idata, var_name, **selection)
+    elif is_selected or selection:
         raise ValueError("bayes_factor replaces a selection. Pass it with the trace alone.")
     else:
-        found = evidence_graph(idata, var_name, bayes_factor)
-    graphs = found if isinstance(found, dict) else {(): found}
+        shown = evidence_graph(idata, var_name, bayes_factor)
+    graphs: dict[Hashable, nx.Graph] = shown if isinstance(shown, dict) else {(): shown}
     names = list(dict.fromkeys(node for graph in graphs.values() for node in graph))
     if not names:
         raise ValueError("idata holds no nodes. Pass a trace, or a graph from select_graph.")
@@ -107,15 +109,19 @@ def plot_graph(
     picture = _Picture(graphs, names, xy, pull, membership, shares, named)
 
     side = float(np.clip(1.45 * np.sqrt(len(names)), 4.5, 8.0))
-    if isinstance(found, dict):
+    if isinstance(shown, dict):
         side = max(0.85 * side, 4.0 if len(names) <= 8 else 5.2)
         return panels({key: key for key in graphs}, picture.draw, ax, (side, side + 0.7))
-    return picture.draw((), axes(ax, side, side + 0.5))
+    return picture.draw((), axes(cast(Axes | None, ax), side, side + 0.5))
 
 
 def _shares(
-    idata: Any, var_name: str | None, given: Any, graphs: dict[Any, nx.Graph], names: list[Hashable]
-) -> dict[Any, Array]:
+    idata: Trace | Graphs,
+    var_name: str | None,
+    given: bool | Mapping[Hashable, float] | pd.Series,
+    graphs: dict[Hashable, nx.Graph],
+    names: list[Hashable],
+) -> dict[Hashable, Array]:
     """Return how far to fill the rings of each graph."""
     if given is False or given is None:
         return {}
@@ -127,33 +133,37 @@ def _shares(
             key_of(trace): centrality_draws(trace, "predictability", None, 0.95, 100).mean(axis=0)
             for trace in open_traces(idata, var_name)
         }
-    table, found = pd.Series(given), {}
+    table = pd.Series(given)
+    shares = {}
     for key in graphs:
         by_panel = names[0] not in table.index.tolist() and key != () and key in table.index
-        own = table.loc[key] if by_panel and table.index.nlevels > 1 else table
-        found[key] = np.array([own.get(node, np.nan) for node in names], float)
-        if not np.all((found[key] >= 0) & (found[key] <= 1)):
+        by_node = table.loc[key] if by_panel and table.index.nlevels > 1 else table
+        shares[key] = np.array([by_node.get(node, np.nan) for node in names], float)
+        if not np.all((shares[key] >= 0) & (shares[key] <= 1)):
             raise ValueError(f"predictability must give each node a share from 0 to 1. {remedy}")
-    return found
+    return shares
 
 
 @dataclass
 class _Picture:
     """What all panels have in common."""
 
-    graphs: dict[Any, nx.Graph]
+    graphs: dict[Hashable, nx.Graph]
     names: list[Hashable]
     xy: Array
     pull: Array
     membership: pd.Series | None
-    shares: dict[Any, Array]
+    shares: dict[Hashable, Array]
     named: bool
 
-    def draw(self, key: Any, ax: Axes) -> Axes:
-        graph, xy, outer = self.graphs[key], self.xy, node_radius(self.xy)
-        outer *= 1.1 if self.shares else 1.0
-        radius = outer / nodes.RING if self.shares else outer
-        has_loops = any(own.is_directed() and nx.number_of_selfloops(own) for own in self._all)
+    def draw(self, key: Hashable, ax: Axes) -> Axes:
+        graphs = list(self.graphs.values())
+        graph, xy = self.graphs[key], self.xy
+        radius = outer = node_radius(xy)
+        if self.shares:
+            outer *= 1.1
+            radius = outer / nodes.RING
+        has_loops = any(other.is_directed() and nx.number_of_selfloops(other) for other in graphs)
         reach = outer * (links.LOOP_REACH if has_loops else 1.0) + 0.25 * outer
         points = self._frame(ax, reach)
         inside = nodes.captions(self.names, radius * points) if self.named else None
@@ -161,10 +171,11 @@ class _Picture:
             inside = None
         outside = self.named and inside is None
         directions = free_directions(xy, self.pull, 2.5 * outer) if outside or has_loops else xy
-        places, towards = (dict(zip(self.names, own, strict=True)) for own in (xy, directions))
+        places = dict(zip(self.names, xy, strict=True))
+        towards = dict(zip(self.names, directions, strict=True))
 
         width = float(np.clip(0.5 * outer * points, 2.0, 8.0))
-        scale = links.shared_scale(self._all, graph, width * (0.7 if graph.is_directed() else 1.0))
+        scale = links.shared_scale(graphs, graph, width * (0.7 if graph.is_directed() else 1.0))
         links.draw_links(ax, graph, links.Geometry(places, outer, towards), scale)
         rings = [nodes.draw_rings(ax, xy, radius, self.shares[key])] if self.shares else []
         colours, groups = nodes.draw_nodes(ax, xy, radius, self.membership, inside is not None)
@@ -174,18 +185,16 @@ class _Picture:
             nodes.name_outside(ax, self.names, xy + reach * directions, directions)
 
         # A key stands once, under the first panel that it serves.
-        alike = [own for own in self._all if _kind(own) == _kind(graph)]
-        alike = [own for own in alike if own.edges] or alike
+        alike = [other for other in graphs if _kind(other) == _kind(graph)]
+        alike = [other for other in alike if other.edges] or alike
         keys = links.keys(graph, scale, links.signs_in(alike)) if graph is alike[0] else []
-        keys += groups + rings if graph is self._all[0] else []
         notes = [] if graph.edges else ["No edge selected"]
-        notes += inside.numbered if inside is not None and graph is self._all[0] else []
+        if graph is graphs[0]:
+            keys += groups + rings
+            if inside is not None:
+                notes += inside.numbered
         _legend(ax, keys, notes, int(np.ptp(xy, axis=0).max() * points / 4.5))
         return ax
-
-    @property
-    def _all(self) -> list[nx.Graph]:
-        return list(self.graphs.values())
 
     def _frame(self, ax: Axes, margin: float) -> float:
         """Set the limits, and return about how many points long a data unit is."""
@@ -209,7 +218,7 @@ class _Picture:
         return 1.2 * points
 
 
-def _kind(graph: nx.Graph) -> tuple[Any, bool]:
+def _kind(graph: nx.Graph) -> tuple[str | None, bool]:
     return graph.graph.get("kind"), graph.is_directed()
 
 

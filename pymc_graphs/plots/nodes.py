@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import patheffects
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.collections import PatchCollection, PathCollection
 from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
@@ -38,19 +39,18 @@ class _FittedText(Text):
 
     height = 1.0
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         ends = self.get_transform().transform([(0.0, 0.0), (0.0, self.height)])
         points = abs(ends[1, 1] - ends[0, 1]) / renderer.points_to_pixels(1.0)
         self.set_fontsize(float(np.clip(points, 1.0, _LARGEST_FONT)))
         super().draw(renderer)
 
 
-def _width(line: str) -> float:
-    """Estimate the width of some text, in units of the font's size."""
-    return sum(
-        1.0 if east_asian_width(c) in "WF" or c in "mwMW" else 0.35 if c in "fijlrt/. " else 0.64
-        for c in line
-    )
+def _character_width(character: str) -> float:
+    """Estimate a character's width, in units of the font's size."""
+    if east_asian_width(character) in "WF" or character in "mwMW":
+        return 1.0
+    return 0.35 if character in "fijlrt/. " else 0.64
 
 
 def _wrapped(name: str) -> list[str]:
@@ -65,7 +65,8 @@ def _wrapped(name: str) -> list[str]:
 def _largest_font(text: str) -> float:
     """Return the size at which some lines just fit a circle of radius 1."""
     lines = text.split("\n")
-    return min(1.9 / float(np.hypot(max(map(_width, lines)), 1.1 * len(lines) - 0.3)), 0.95)
+    width = max(sum(map(_character_width, line)) for line in lines)
+    return min(1.9 / float(np.hypot(width, 1.1 * len(lines) - 0.3)), 0.95)
 
 
 class Captions(NamedTuple):
@@ -78,7 +79,8 @@ class Captions(NamedTuple):
 
 def captions(nodes: list[Hashable], radius: float) -> Captions | None:
     """Fit the names into nodes of this radius in points; None if even numbers are illegible."""
-    least, texts, numbered = _SMALLEST_FONT / radius, [], []
+    least = _SMALLEST_FONT / radius
+    texts, numbered = [], []
     taken = {short(node) for node in nodes}
     numbers = (str(number) for number in count(1) if str(number) not in taken)
     for name in map(short, nodes):
@@ -102,7 +104,7 @@ def draw_nodes(
     markers = [MarkerStyle(shapes[i % len(shapes)]) for i in range(len(fills))]
     size = Affine2D().scale(2.0 * radius)
     paths = [marker.get_path().transformed(marker.get_transform() + size) for marker in markers]
-    colours, outline = [fills[code] for code in codes], 0.7 if len(xy) < 100 else 0.25
+    colours = [fills[code] for code in codes]
     marks = PathCollection(
         [paths[code] for code in codes],
         offsets=xy,
@@ -110,7 +112,7 @@ def draw_nodes(
         transform=AffineDeltaTransform(ax.transData),  # type: ignore[arg-type]
         facecolors=colours,
         edgecolors=_OUTLINE,
-        linewidths=outline,
+        linewidths=0.7 if len(xy) < 100 else 0.25,
         zorder=3,
     )
     ax.add_collection(marks, autolim=False)

@@ -7,7 +7,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from pymc_graphs.modes.results import Mode, ModePath
-from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes
+from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE, axes, legend_above
 from pymc_graphs.stats.trace import ModeTrace
 
 _MOST_SPIKE_LINES = 2000
@@ -83,9 +83,7 @@ def plot_path(result: Mode | ModePath, *, ax: Axes | None = None) -> Axes:
         Line2D([], [], color=POSITIVE, label="edge"),
         Line2D([], [], color=NEUTRAL, label="no edge"),
     ]
-    ax.legend(
-        handles=keys, ncols=2, frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 1)
-    )
+    legend_above(ax, 2, handles=keys)
     return ax
 
 

@@ -3,7 +3,7 @@
 import xarray as xr
 from matplotlib.axes import Axes
 
-from pymc_graphs.plots.style import NEGATIVE, POSITIVE, axes
+from pymc_graphs.plots.style import NEGATIVE, POSITIVE, axes, legend_above
 
 
 def plot_rolling(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -24,7 +24,8 @@ def plot_rolling(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models.
     *Bayesian Analysis* 10.
     """
-    ax, ends = axes(ax, 7.5, 3.5), result["end"].to_numpy()
+    ax = axes(ax, 7.5, 3.5)
+    ends = result["end"].to_numpy()
     for kind in result["kind"].to_numpy():
         colour, dashes = (POSITIVE, "-") if kind == "precision" else (NEGATIVE, "--")
         counts = result["n_edges"].sel(kind=kind)
@@ -32,6 +33,6 @@ def plot_rolling(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     if result.sizes["kind"] > 1:
         ax.plot(ends, result["n_common"], color="#444444", ls=":", label="in both")
     ax.set(xlabel="end of the window", ylabel="edges", ylim=(0, None))
-    ax.legend(ncols=3, frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 1))
+    legend_above(ax, 3)
     ax.spines[["top", "right"]].set_visible(False)
     return ax

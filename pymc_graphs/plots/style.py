@@ -1,6 +1,6 @@
 """Colours, axes and label handling that all plots share."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from functools import cache
 from typing import Any
 
@@ -21,7 +21,13 @@ def axes(ax: Axes | None, width: float, height: float) -> Axes:
     return plt.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def short(label: Any, longest: int = _LONGEST_LABEL) -> str:
+def legend_above(ax: Axes, columns: int, **kwargs: Any) -> None:
+    ax.legend(
+        ncols=columns, frameon=False, fontsize=8, loc="lower right", bbox_to_anchor=(1, 1), **kwargs
+    )
+
+
+def short(label: Hashable, longest: int = _LONGEST_LABEL) -> str:
     """Return a label as text, without its middle if it is long."""
     text = " / ".join(map(str, label)) if isinstance(label, tuple) else str(label)
     half = longest // 2

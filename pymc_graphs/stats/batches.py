@@ -1,15 +1,12 @@
 """Carrying the leading dimensions of a batch of graphs through a summary of one."""
 
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_graphs.stats.trace import GraphTrace
-
-T = TypeVar("T")
 
 
 def key_of(trace: GraphTrace) -> Hashable:
@@ -27,11 +24,11 @@ def each_array(
         return parts[0]
     leading = {dim: list(dict.fromkeys(t.where[dim] for t in traces)) for dim in traces[0].where}
     values = np.reshape(parts, (*map(len, leading.values()), *parts[0].shape))
-    coords: dict[Any, Any] = leading | {dim: parts[0][dim] for dim in parts[0].dims}
+    coords = leading | {dim: parts[0][dim] for dim in parts[0].dims}
     return xr.DataArray(values, coords, list(coords), parts[0].name)
 
 
-def with_labels(table: pd.DataFrame, labels: dict[Any, Any]) -> pd.DataFrame:
+def with_labels(table: pd.DataFrame, labels: Mapping[Hashable, Hashable]) -> pd.DataFrame:
     """Put constant columns in front. A name that the table already has gets an underscore."""
     table = table.copy()
     for place, (name, label) in enumerate(labels.items()):
@@ -51,10 +48,3 @@ def each_table(
         return pd.concat(parts, keys=keys, names=list(traces[0].where))
     labelled = (with_labels(part, trace.where) for part, trace in zip(parts, traces, strict=True))
     return pd.concat(labelled, ignore_index=True)
-
-
-def each_item(traces: Sequence[GraphTrace], summary: Callable[[GraphTrace], T]) -> Any:
-    """Return the summary; for a batch, a dictionary of them by `key_of`."""
-    if not traces[0].where:
-        return summary(traces[0])
-    return {key_of(trace): summary(trace) for trace in traces}

@@ -1,10 +1,9 @@
 """The edge probability that a spike-and-slab prior implies: section 3.1 of Wang (2015)."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import expit, logit
 
+from pymc_graphs.backend.aliases import Seed
 from pymc_graphs.distributions.spike_slab import SpikeSlabPrecision
 from pymc_graphs.kernels.columns.chain import MatrixChain
 from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
@@ -19,7 +18,7 @@ def calibrate_pi(
     lam: float = 1.0,
     *,
     sweeps: int = 2000,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> float:
     """Return the ``pi`` under which an edge has the prior probability ``inclusion``.
 
@@ -54,14 +53,16 @@ def calibrate_pi(
     p, sweeps = check_count("p", p, 2), check_count("sweeps", sweeps, 10)
     spike, slab = np.array(float(v0)), np.array(float(v1))
     SpikeSlabPrecision.rv_op.check({"v0": spike, "v1": slab, "lam": np.array(lam)})
-    rng, nothing = np.random.default_rng(random_seed), np.zeros((p, p))
-    chain, path = MatrixChain("precision", np.eye(p) * 4.0 / lam), [logit(inclusion)]
+    rng = np.random.default_rng(random_seed)
+    chain = MatrixChain("precision", np.eye(p) * 4.0 / lam)
+    no_scatter = np.zeros((p, p))
+    log_odds = [logit(inclusion)]
     spread = inclusion * (1.0 - inclusion)
     # One sweep's share of edges is noisy when few are expected, and then the steps must be small.
     gain = min(0.5, 0.05 * spread * p * p)
     for t in range(sweeps):
-        prior = SpikeSlab(p, float(lam), spike, slab, expit(path[-1]))
-        chain.sweep(rng, 0.0, nothing, prior)
+        prior = SpikeSlab(p, float(lam), spike, slab, expit(log_odds[-1]))
+        chain.sweep(rng, 0.0, no_scatter, prior)
         shortfall = inclusion - chain.z.sum() / (p * (p - 1))
-        path.append(path[-1] + gain * (1.0 + t / 50.0) ** -0.6 * shortfall / spread)
-    return float(expit(np.mean(path[sweeps // 3 :])))
+        log_odds.append(log_odds[-1] + gain * (1.0 + t / 50.0) ** -0.6 * shortfall / spread)
+    return float(expit(np.mean(log_odds[sweeps // 3 :])))

@@ -1,14 +1,15 @@
 """How central each node is."""
 
-from typing import Any
-
 import networkx as nx
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.sparse import csgraph
 
+from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.linalg import inverse
+from pymc_graphs.modes.problem import Groups
 from pymc_graphs.stats.batches import each_array, each_table
 from pymc_graphs.stats.diagnostics import mean_and_interval
 from pymc_graphs.stats.trace import GraphTrace, sampled_traces
@@ -36,17 +37,19 @@ MEASURES = ("strength", "expected_influence", "bridge_strength", "predictability
 
 def _edge_weights(trace: GraphTrace, most: int, interval: float) -> Array:
     """Return strengths as (draw, pair), without the noise of pairs that are no edge."""
-    index, parts = trace.thinned(most), []
+    index = trace.thinned(most)
+    if trace.has_indicators:
+        strengths = np.hstack([trace.strength(pairs)[index] for pairs in trace.blocks()])
+        return strengths * trace.graphs(most)
+    parts = []
     for pairs in trace.blocks():
         draws = trace.strength(pairs)
-        parts.append(draws[index])
-        if not trace.has_indicators:
-            _, lower, upper = mean_and_interval(draws, interval)
-            parts[-1] *= (lower > 0) | (upper < 0)
-    return np.hstack(parts) * (trace.graphs(most) if trace.has_indicators else True)
+        _, lower, upper = mean_and_interval(draws, interval)
+        parts.append(draws[index] * ((lower > 0) | (upper < 0)))
+    return np.hstack(parts)
 
 
-def check_groups(measure: str, groups: Any) -> None:
+def check_groups(measure: str, groups: Groups) -> None:
     if (measure == "bridge_strength") != (groups is not None):
         raise ValueError(
             "groups, which gives each node a group, goes with measure='bridge_strength' and with "
@@ -55,7 +58,7 @@ def check_groups(measure: str, groups: Any) -> None:
 
 
 def centrality_draws(
-    trace: GraphTrace, measure: str, groups: Any, interval: float, most: int
+    trace: GraphTrace, measure: str, groups: Groups, interval: float, most: int
 ) -> Array:
     """Return the measure as (draw, node), for the `GraphTrace.thinned` draws."""
     if measure == "predictability":
@@ -67,20 +70,21 @@ def centrality_draws(
     if (membership := node_groups(groups, trace.labels.tolist())) is not None:
         codes = pd.factorize(membership)[0]
         weights = weights * (codes[trace.rows] != codes[trace.columns])
-    weights = weights if measure == "expected_influence" else np.abs(weights)
+    if measure != "expected_influence":
+        weights = np.abs(weights)
     return np.array([trace.symmetric(row).sum(axis=1) for row in weights])
 
 
 def centrality(
-    idata: Any,
+    idata: Trace,
     var_name: str | None = None,
     *,
     measure: str = "strength",
     interval: float = 0.95,
     draws: int = 400,
-    groups: Any = None,
+    groups: Groups = None,
     pairwise: bool = False,
-) -> Any:
+) -> pd.DataFrame | xr.DataArray:
     """Return the posterior of each node's centrality, the most central first.
 
     Parameters
@@ -122,16 +126,17 @@ def centrality(
     check_choice("measure", measure, MEASURES)
     check_groups(measure, groups)
     check_fraction("interval", interval)
-    options = measure, groups, interval, check_count("draws", draws)
+    draws = check_count("draws", draws)
 
-    def ranks(trace: GraphTrace) -> Any:
-        values = centrality_draws(trace, *options).round(12)
-        shares = [np.mean(own[:, None] > values, axis=0) for own in values.T]
+    def ranks(trace: GraphTrace) -> xr.DataArray:
+        values = centrality_draws(trace, measure, groups, interval, draws).round(12)
+        shares = [np.mean(of_node[:, None] > values, axis=0) for of_node in values.T]
         return trace.labelled(np.array(shares), "probability")
 
     def summary(trace: GraphTrace) -> pd.DataFrame:
-        found = mean_and_interval(centrality_draws(trace, *options), interval)
-        columns = dict(zip(("mean", "lower", "upper"), found, strict=True))
+        values = centrality_draws(trace, measure, groups, interval, draws)
+        mean, lower, upper = mean_and_interval(values, interval)
+        columns = {"mean": mean, "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, trace.labels.rename("node"))
         return table.sort_values("mean", ascending=False, kind="stable")
 

@@ -1,13 +1,14 @@
 """Summaries of `SpikeSlabCoefficients`. A square matrix of them is a directed graph."""
 
+from collections.abc import Hashable
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import logit
 
+from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.arrays import Array
@@ -18,18 +19,19 @@ from pymc_graphs.stats.trace import GraphTrace
 from pymc_graphs.tables.checks import check_fraction
 
 
-def names_coefficients(idata: Any, var_name: str | None) -> bool:
+def names_coefficients(idata: Trace, var_name: str | None) -> bool:
     if var_name is None or isinstance(idata, Mode | GraphTrace):
         return False
     return trace_format.entry(var_name, trace_format.MIXTURE) in get_group(idata, "constant_data")
 
 
 class CoefficientTrace:
-    def __init__(self, idata: Any, name: str) -> None:
+    def __init__(self, idata: Trace, name: str) -> None:
         posterior = get_group(idata, "posterior")
         if name not in posterior:
             raise ValueError(f"The trace lacks {name!r}. Add it to var_names when you sample.")
-        self.name, self._draws = name, GraphTrace.with_sample_dims(posterior[name])
+        self.name = name
+        self._draws = GraphTrace.with_sample_dims(posterior[name])
         self._frame = self._draws.isel(chain=0, draw=0, drop=True)
         table = get_group(idata, "constant_data")[trace_format.entry(name, trace_format.MIXTURE)]
         constants = table.to_dataset(trace_format.entry(name, "item"))
@@ -41,8 +43,8 @@ class CoefficientTrace:
                     f"The trace lacks {trace_format.entry(name, key)!r}. Add it to var_names."
                 )
             # The user may have selected from the posterior alone.
-            own = {dim: self._draws[dim] for dim in values.dims if dim in self._draws.coords}
-            values = values.sel(own, drop=True)
+            kept = {dim: self._draws[dim] for dim in values.dims if dim in self._draws.coords}
+            values = values.sel(kept, drop=True)
             shape = [values.sizes.get(dim, 1) for dim in self._draws.dims]
             order = [dim for dim in self._draws.dims if dim in values.dims]
             self._mixture[key] = values.transpose(*order).to_numpy().reshape(shape)
@@ -72,20 +74,22 @@ class CoefficientTrace:
         order = np.lexsort([-table[key].abs().round(6) for key in ("coefficient", "probability")])
         return table.iloc[order].reset_index(drop=True)
 
-    def tables(self, interval: float) -> dict[Any, pd.DataFrame]:
-        """Split the summary of square matrices by their leading labels; a lone one is at None."""
-        dims, table = self._frame.dims, self.summary(interval).drop(columns="bayes_factor")
+    def tables(self, interval: float) -> dict[Hashable, pd.DataFrame]:
+        """Split the summary of square matrices by their leading labels; a lone one is at ``()``."""
+        table = self.summary(interval).drop(columns="bayes_factor")
+        dims = self._frame.dims
         if len(dims) < 2 or set(self.nodes) != set(self._frame.get_index(dims[-2])):
             raise ValueError(
                 f"{self.name!r} is a graph only if its last two dimensions have the same labels. "
                 "Use edge_probabilities or edge_summary."
             )
-        if not (leading := list(dims[:-2])):
-            return {None: table}
+        leading = list(dims[:-2])
+        if not leading:
+            return {(): table}
         parts = dict(iter(table.groupby(leading)))
         keys = product(*map(self._frame.get_index, leading))
         return {k if len(k) > 1 else k[0]: parts[k].drop(columns=leading) for k in keys}
 
     @property
-    def nodes(self) -> list[Any]:
+    def nodes(self) -> list[Hashable]:
         return self._frame.get_index(self._frame.dims[-1]).tolist()

@@ -1,9 +1,8 @@
 """Convergence checks that are quick on large matrices and speak about edges."""
 
-from typing import Any
-
 import numpy as np
 
+from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.stats.diagnostics import split_r_hat
@@ -14,24 +13,29 @@ _DISAGREEMENT = 0.3
 _BLOCK = 2**18
 
 
-def convergence_problems(idata: Any, names: list[str]) -> list[str]:
+def convergence_problems(idata: Trace, names: list[str]) -> list[str]:
     """Return a sentence for each sign that the variables in ``names`` have not converged."""
-    posterior, problems = get_group(idata, "posterior"), []
+    posterior = get_group(idata, "posterior")
+    problems = []
     if divergences := int(np.sum(get_group(idata, "sample_stats").get("diverging", 0))):
         problems.append(f"NUTS diverged in {divergences} draws. Raise target_accept.")
     if posterior.sizes["draw"] < 4:
         return problems
     # The largest of thousands of R-hats from short chains is well above 1 by chance.
-    limit, records = 1.05 + 15.0 / posterior.sizes["draw"], graph_records(idata)
-    for name in (name for name in names if name in posterior):
-        worst = 1.0
-        if name not in records:
+    limit = 1.05 + 15.0 / posterior.sizes["draw"]
+    records = graph_records(idata)
+    for name in names:
+        if name in records:
+            worst = 1.0
+            for trace in sampled_traces(idata, name):
+                if trace.has_indicators and trace.graph_name == name:
+                    problems += _edge_disagreement(trace, name)
+                if trace.name == name and trace.kind != "graph":
+                    worst = max(worst, _matrix_r_hat(trace))
+        elif name in posterior:
             worst = _worst_r_hat(posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1))
-        for trace in sampled_traces(idata, name) if name in records else ():
-            if trace.has_indicators and trace.graph_name == name:
-                problems += _edge_disagreement(trace, name)
-            if trace.name == name and trace.kind != "graph":
-                worst = max(worst, _matrix_r_hat(trace))
+        else:
+            continue
         if worst > limit:
             problems.append(f"{name!r} has an R-hat of {worst:.2f}. Raise tune and draws.")
     return problems
@@ -40,11 +44,13 @@ def convergence_problems(idata: Any, names: list[str]) -> list[str]:
 def _matrix_r_hat(trace: GraphTrace) -> float:
     """Judge the diagonal, and every other entry too where there are no indicators to judge."""
     worst = _worst_r_hat(np.log(trace.draws.diagonal(axis1=2, axis2=3)))
-    blocks = () if trace.has_indicators else trace.blocks()
-    return max([worst, *(_worst_r_hat(trace.strength(pairs)) for pairs in blocks)])
+    if not trace.has_indicators:
+        for pairs in trace.blocks():
+            worst = max(worst, _worst_r_hat(trace.strength(pairs)))
+    return worst
 
 
-def worst_edge_r_hat(idata: Any) -> float:
+def worst_edge_r_hat(idata: Trace) -> float:
     """Return the largest R-hat of an edge's probability, in a trace with one graph."""
     trace = GraphTrace(idata, None)
     return float(np.max([split_r_hat(trace.inclusion(pairs)).max() for pairs in trace.blocks()]))

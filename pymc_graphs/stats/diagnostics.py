@@ -11,7 +11,8 @@ def split_r_hat(draws: Array) -> Array:
     if half < 2:
         return np.full(draws.shape[2], np.nan)
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    within, between = halves.var(axis=1, ddof=1).mean(axis=0), halves.mean(axis=1).var(0, ddof=1)
+    within = halves.var(axis=1, ddof=1).mean(axis=0)
+    between = halves.mean(axis=1).var(axis=0, ddof=1)
     # All quantities lie in [-1, 1], so differences below this floor are of no interest.
     return np.sqrt(((half - 1) / half * within + between + 1e-6) / (within + 1e-6))
 
@@ -37,7 +38,8 @@ def _batch_inflation(batches: Array) -> Array:
 
     They are centred on the mean of all chains, so chains that lie apart count as correlated.
     """
-    centred, length = batches - batches.mean(axis=(0, 1)), batches.shape[1]
+    centred = batches - batches.mean(axis=(0, 1))
+    length = batches.shape[1]
     lagged = np.array(
         [np.sum(centred[:, t:] * centred[:, : length - t], (0, 1)) for t in range(length)]
     )

@@ -1,13 +1,15 @@
 """Differences between networks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import combinations, product
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.modes.problem import Groups
 from pymc_graphs.stats.batches import key_of, with_labels
 from pymc_graphs.stats.centrality import MEASURES, centrality_draws, check_groups
 from pymc_graphs.stats.diagnostics import mean_and_interval
@@ -19,13 +21,13 @@ _MOST_DRAWS = 1000
 
 
 def compare_graphs(
-    first: Any,
-    second: Any = None,
+    first: Trace,
+    second: Trace = None,
     var_names: str | Sequence[str | None] = (None, None),
     *,
     interval: float = 0.95,
     measure: str = "edge",
-    groups: Any = None,
+    groups: Groups = None,
 ) -> pd.DataFrame:
     """Return the difference between two networks on the same nodes, the largest first.
 
@@ -75,13 +77,14 @@ def compare_graphs(
     check_groups(measure, groups)
     joint = second is None or second is first
     names = [var_names] * 2 if isinstance(var_names, str) else list(var_names)
-    along = joint and len(names) == 2 and names[0] == names[1]
-    if len(names) != 2 or (along and len(sampled_traces(first, names[0])) < 2):
+    within_batch = joint and len(names) == 2 and names[0] == names[1]
+    if len(names) != 2 or (within_batch and len(sampled_traces(first, names[0])) < 2):
         raise ValueError(
             "Give two results, one result and two different var_names, or a batch of two or more."
         )
     left = sampled_traces(first, names[0])
-    if along:
+    cases: list[tuple[GraphTrace, GraphTrace, dict[Hashable, Hashable]]]
+    if within_batch:
         cases = [
             (a, b, {"first": key_of(a), "second": key_of(b)}) for a, b in combinations(left, 2)
         ]
@@ -100,7 +103,7 @@ def compare_graphs(
         parts = [
             pair.edges() if measure == "edge" else pair.nodes(measure, groups) for pair in pairs
         ]
-    labelled = (with_labels(part, case[2]) for part, case in zip(parts, cases, strict=True))
+    labelled = (with_labels(part, where) for part, (*_, where) in zip(parts, cases, strict=True))
     return pd.concat(labelled, ignore_index=True)
 
 
@@ -112,46 +115,46 @@ class _Pair:
             raise ValueError("The two networks must have the same nodes, and be of the same kind.")
         self.a, self.b, self._joint, self._interval = a, b, joint, interval
         self._order = order = b.labels.get_indexer(a.labels)
-        self._twin = b.symmetric(np.arange(len(b.rows)))[order[a.rows], order[a.columns]].astype(
-            int
-        )
-        self._count = min(a.draws[..., 0, 0].size, b.draws[..., 0, 0].size)
+        pair_numbers = b.symmetric(np.arange(len(b.rows))).astype(int)
+        self._twin = pair_numbers[order[a.rows], order[a.columns]]
+        self._count = min(a.n_draws, b.n_draws)
 
     def _partners(self, count: int) -> Indices:
         """Separate runs may share a seed, which would tie their draws together."""
         return np.arange(count) if self._joint else np.random.default_rng(0).permutation(count)
 
     def _strengths(self) -> Iterator[tuple[Indices, Array, Array]]:
-        mine, theirs = self.a.thinned(self._count), self.b.thinned(self._count)
+        index_a, index_b = self.a.thinned(self._count), self.b.thinned(self._count)
         partners = self._partners(self._count)
         for pairs in self.a.blocks():
-            yield (
-                pairs,
-                self.a.strength(pairs)[mine],
-                self.b.strength(self._twin[pairs])[theirs][partners],
-            )
+            first = self.a.strength(pairs)[index_a]
+            second = self.b.strength(self._twin[pairs])[index_b][partners]
+            yield pairs, first, second
 
     def described(self, gaps: Array) -> dict[str, Array]:
-        found = mean_and_interval(gaps, self._interval)
-        return dict(zip(("difference", "lower", "upper"), found, strict=True))
+        mean, lower, upper = mean_and_interval(gaps, self._interval)
+        return {"difference": mean, "lower": lower, "upper": upper}
 
     def edges(self) -> pd.DataFrame:
-        a, b, parts = self.a, self.b, []
+        a, b = self.a, self.b
+        parts = []
         for pairs, first, second in self._strengths():
-            columns, twins = a.ends(pairs) | self.described(first - second), self._twin[pairs]
+            columns = a.ends(pairs) | self.described(first - second)
             if a.has_indicators and b.has_indicators:
-                x = a.inclusion(pairs).mean(axis=(0, 1)).clip(0, 1)
-                y = b.inclusion(twins).mean(axis=(0, 1)).clip(0, 1)
-                columns |= {"probability_first": x, "probability_second": y}
+                twins = self._twin[pairs]
+                in_a = a.inclusion(pairs).mean(axis=(0, 1)).clip(0, 1)
+                in_b = b.inclusion(twins).mean(axis=(0, 1)).clip(0, 1)
+                columns |= {"probability_first": in_a, "probability_second": in_b}
                 if self._joint:
-                    x, y = a.conditional_inclusion(pairs), b.conditional_inclusion(twins)
-                differs = (x + y - 2 * x * y).reshape(-1, len(pairs))
+                    in_a, in_b = a.conditional_inclusion(pairs), b.conditional_inclusion(twins)
+                differs = (in_a + in_b - 2 * in_a * in_b).reshape(-1, len(pairs))
                 columns["probability_differs"] = differs.mean(axis=0)
             parts.append(pd.DataFrame(columns))
         return _largest_first(pd.concat(parts))
 
-    def node_gaps(self, measure: str, groups: Any) -> Array:
-        count, labels = min(self._count, _MOST_DRAWS), self.a.labels.tolist()
+    def node_gaps(self, measure: str, groups: Groups) -> Array:
+        count = min(self._count, _MOST_DRAWS)
+        labels = self.a.labels.tolist()
         if (membership := node_groups(groups, labels)) is not None:
             groups = dict(zip(labels, membership, strict=True))
         first, second = (
@@ -160,22 +163,24 @@ class _Pair:
         )
         return first - second[np.ix_(self._partners(count), self._order)]
 
-    def nodes(self, measure: str, groups: Any) -> pd.DataFrame:
+    def nodes(self, measure: str, groups: Groups) -> pd.DataFrame:
         gaps = self.node_gaps(measure, groups)
         larger = {"probability_larger": np.mean(gaps > 1e-12, axis=0)}
         return _largest_first(pd.DataFrame({"node": self.a.labels} | self.described(gaps) | larger))
 
-    def extremes(self) -> tuple[dict[str, Any], float, Array]:
+    def extremes(self) -> tuple[dict[str, ArrayLike], float, Array]:
         """Return the edge that differs most, by how much, and each draw's largest deviation.
 
         The sizes are in Fisher's z, in which strong and weak edges are about equally uncertain.
         """
-        edge, size, deviations = {}, -1.0, np.zeros(self._count)
+        edge, size = {}, -1.0
+        deviations = np.zeros(self._count)
         for pairs, first, second in self._strengths():
             gaps = np.arctanh(first) - np.arctanh(second)
             means = gaps.mean(axis=0)
             deviations = np.maximum(deviations, np.abs(gaps - means).max(axis=1))
-            if abs(means[k := np.abs(means).argmax()]) > size:
+            k = np.abs(means).argmax()
+            if abs(means[k]) > size:
                 largest = {"largest_difference": np.mean(first[:, k] - second[:, k])}
                 edge, size = self.a.ends(pairs[[k]]) | largest, abs(means[k])
         return edge, size, deviations
@@ -191,8 +196,9 @@ def _networks(pairs: list[_Pair], interval: float) -> list[pd.DataFrame]:
     Each pair of networks has its own width, so that small groups do not hide large ones.
     """
     edges, sizes, deviations = zip(*(pair.extremes() for pair in pairs), strict=True)
-    widths, parts = np.median(deviations, axis=1) + 1e-12, []
+    widths = np.median(deviations, axis=1) + 1e-12
     reach = np.max(deviations / widths[:, None], axis=0)
+    parts = []
     for pair, edge, size, width in zip(pairs, edges, sizes, widths, strict=True):
         strength = pair.described(pair.node_gaps("strength", None).sum(axis=1, keepdims=True) / 2)
         tail = np.mean(reach >= size / width)

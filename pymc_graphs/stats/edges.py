@@ -1,6 +1,7 @@
 """Edge probabilities, the table of edges, and the selected graph."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TypeAlias
 
 import networkx as nx
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logit
 
-from pymc_graphs.stats.batches import each_array, each_item, each_table
+from pymc_graphs.backend.aliases import TableLike, Trace
+from pymc_graphs.stats.batches import each_array, each_table, key_of
 from pymc_graphs.stats.coefficients import CoefficientTrace, names_coefficients
 from pymc_graphs.stats.diagnostics import mean_and_interval, monte_carlo_error, split_r_hat
 from pymc_graphs.stats.prior_odds import prior_inclusion
@@ -16,8 +18,11 @@ from pymc_graphs.stats.thresholding import unshrunk_strength
 from pymc_graphs.stats.trace import GraphTrace, open_traces
 from pymc_graphs.tables.checks import check_choice, check_fraction
 
+# One graph, or those of a batch by `key_of`.
+Graphs: TypeAlias = nx.Graph | dict[Hashable, nx.Graph]
 
-def edge_probabilities(idata: Any, var_name: str | None = None) -> xr.DataArray:
+
+def edge_probabilities(idata: Trace, var_name: str | None = None) -> xr.DataArray:
     """Return the posterior probability of each edge, under a spike-and-slab or G-Wishart prior.
 
     Parameters
@@ -49,11 +54,11 @@ def _probabilities(trace: GraphTrace) -> xr.DataArray:
 
 
 def edge_summary(
-    idata: Any,
+    idata: Trace,
     var_name: str | None = None,
     *,
     interval: float = 0.95,
-    data: Any = None,
+    data: TableLike = None,
     bayes_factor: float = 10.0,
 ) -> pd.DataFrame:
     """Return a table with a row for each pair of nodes, the best supported first.
@@ -108,7 +113,7 @@ def edge_summary(
         table = CoefficientTrace(idata, str(var_name)).summary(interval)
     else:
         table = each_table(
-            _traces(idata, var_name, data), lambda own: _summary(own, interval, data)
+            _traces(idata, var_name, data), lambda trace: _summary(trace, interval, data)
         )
     if "bayes_factor" in table:
         factors = table["bayes_factor"]
@@ -119,7 +124,7 @@ def edge_summary(
     return table
 
 
-def _traces(idata: Any, var_name: str | None, data: Any) -> list[GraphTrace]:
+def _traces(idata: Trace, var_name: str | None, data: TableLike) -> list[GraphTrace]:
     traces = open_traces(idata, var_name)
     if data is not None and len(traces) > 1:
         raise ValueError(
@@ -129,7 +134,7 @@ def _traces(idata: Any, var_name: str | None, data: Any) -> list[GraphTrace]:
     return traces
 
 
-def _summary(trace: GraphTrace, interval: float, data: Any) -> pd.DataFrame:
+def _summary(trace: GraphTrace, interval: float, data: TableLike) -> pd.DataFrame:
     table = _pair_table(trace, interval, data)
     if trace.has_indicators and not trace.is_mode:
         with np.errstate(invalid="ignore", over="ignore"):  # forced edges have no Bayes factor
@@ -138,7 +143,7 @@ def _summary(trace: GraphTrace, interval: float, data: Any) -> pd.DataFrame:
     return _best_first(table)
 
 
-def _pair_table(trace: GraphTrace, interval: float, data: Any) -> pd.DataFrame:
+def _pair_table(trace: GraphTrace, interval: float, data: TableLike) -> pd.DataFrame:
     check_fraction("interval", interval)
     parts = []
     for pairs in trace.blocks():
@@ -171,15 +176,15 @@ def _best_first(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def select_graph(
-    idata: Any,
+    idata: Trace,
     var_name: str | None = None,
     *,
     rule: str | None = None,
     threshold: float = 0.5,
     fdr: float | None = None,
     interval: float = 0.95,
-    data: Any = None,
-) -> Any:
+    data: TableLike = None,
+) -> Graphs:
     """Return one graph that summarises the posterior.
 
     Parameters
@@ -216,15 +221,19 @@ def select_graph(
     if fdr is not None and (rule not in (None, "probability") or threshold != 0.5):
         raise ValueError("fdr replaces threshold, and applies to rule='probability' only.")
     if names_coefficients(idata, var_name):
-        trace, rule = CoefficientTrace(idata, str(var_name)), rule or "probability"
+        coefficients = CoefficientTrace(idata, str(var_name))
+        rule = rule or "probability"
         check_choice("rule", rule, ("probability", "interval"))
+        graphs = {}
+        for key, table in coefficients.tables(interval).items():
+            graph = nx.DiGraph(kind="coefficient")
+            graphs[key] = _add_selected(graph, coefficients.nodes, table, rule, threshold, fdr)
+    else:
         graphs = {
-            key: _filled(nx.DiGraph(kind="coefficient"), trace.nodes, table, rule, threshold, fdr)
-            for key, table in trace.tables(interval).items()
+            key_of(trace): _select(trace, rule, threshold, fdr, interval, data)
+            for trace in _traces(idata, var_name, data)
         }
-        return graphs.get(None, graphs)
-    options = rule, threshold, fdr, interval, data
-    return each_item(_traces(idata, var_name, data), lambda trace: _select(trace, *options))
+    return graphs.get((), graphs)  # a graph that is in no batch has the empty key
 
 
 def _select(
@@ -233,10 +242,11 @@ def _select(
     threshold: float,
     fdr: float | None,
     interval: float,
-    data: Any,
+    data: TableLike,
 ) -> nx.Graph:
     table = _best_first(_pair_table(trace, interval, data))
-    rule = rule or ("probability" if "probability" in table or fdr is not None else "interval")
+    if not rule:
+        rule = "probability" if "probability" in table or fdr is not None else "interval"
     check_choice("rule", rule, ("probability", "interval", "shrinkage"))
     if rule == "probability":
         trace.require_indicators()
@@ -249,12 +259,15 @@ def _select(
             "rule='shrinkage' is for the lassos and the horseshoe, and needs the rows whose law "
             "the matrix gives. If the trace's observed table is not those, pass them as data."
         )
-    return _filled(nx.Graph(kind=trace.kind), trace.labels.tolist(), table, rule, threshold, fdr)
+    return _add_selected(
+        nx.Graph(kind=trace.kind), trace.labels.tolist(), table, rule, threshold, fdr
+    )
 
 
-def evidence_graph(idata: Any, var_name: str | None, bayes_factor: float) -> Any:
+def evidence_graph(idata: Trace, var_name: str | None, bayes_factor: float) -> Graphs:
     """As `select_graph`, with each edge that the evidence is not against, and that evidence."""
-    graphs = select_graph(idata, var_name)
+    selected = select_graph(idata, var_name)
+    graphs = selected if isinstance(selected, dict) else {(): selected}
     table = edge_summary(idata, var_name, bayes_factor=bayes_factor)
     if "evidence" not in table:
         raise ValueError(
@@ -262,19 +275,19 @@ def evidence_graph(idata: Any, var_name: str | None, bayes_factor: float) -> Any
         )
     leading = table.columns[: table.columns.get_loc("source")]
     forbidden = table["evidence"].isna() & (table["probability"] < 0.5)
-    for graph in graphs.values() if isinstance(graphs, dict) else [graphs]:
+    for graph in graphs.values():
         graph.clear_edges()
         graph.graph["bayes_factor"] = bayes_factor
     for row in table[(table["evidence"] != "against") & ~forbidden].to_dict("records"):
         key = tuple(row.pop(name) for name in leading)
-        graph = graphs[key if len(key) > 1 else key[0]] if key else graphs
+        graph = graphs[key[0] if len(key) == 1 else key]
         graph.add_edge(row.pop("source"), row.pop("target"), **row)
-    return graphs
+    return selected
 
 
-def _filled(
+def _add_selected(
     graph: nx.Graph,
-    nodes: list[Any],
+    nodes: list[Hashable],
     table: pd.DataFrame,
     rule: str,
     threshold: float,

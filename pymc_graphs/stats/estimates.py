@@ -1,12 +1,15 @@
 """Estimates and predictions from the matrix's draws."""
 
+import math
 import warnings
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from pymc_graphs.backend.aliases import Seed, TableLike, Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.arrays import Array
@@ -19,8 +22,11 @@ from pymc_graphs.tables.checks import check_fraction
 from pymc_graphs.tables.labels import align, positions
 from pymc_graphs.tables.reading import Table, read_cells
 
+# The name of a variable of the posterior, or numbers; None for what the trace records.
+NameOrValue: TypeAlias = str | ArrayLike | None
 
-def partial_correlations(idata: Any, var_name: str | None = None) -> xr.DataArray:
+
+def partial_correlations(idata: Trace, var_name: str | None = None) -> xr.DataArray:
     """Return the draws of the partial correlations, with the matrix's dimensions.
 
     The diagonal is 1. A covariance matrix is inverted first.
@@ -51,7 +57,9 @@ def partial_correlations(idata: Any, var_name: str | None = None) -> xr.DataArra
     return draws.copy(data=values).rename("partial_correlation")
 
 
-def stein_estimate(idata: Any, var_name: str | None = None, *, nu: Any = None) -> xr.DataArray:
+def stein_estimate(
+    idata: Trace, var_name: str | None = None, *, nu: NameOrValue = None
+) -> xr.DataArray:
     """Return the Bayes estimate of the covariance matrix under Stein's loss.
 
     It is the inverse of the precision's posterior mean: equation (6) of Wang (2012). For a copula
@@ -79,7 +87,7 @@ def stein_estimate(idata: Any, var_name: str | None = None, *, nu: Any = None) -
     return each_array(sampled_traces(idata, var_name), lambda trace: _stein_estimate(trace, nu))
 
 
-def _stein_estimate(trace: GraphTrace, nu: Any) -> xr.DataArray:
+def _stein_estimate(trace: GraphTrace, nu: NameOrValue) -> xr.DataArray:
     trace.require_matrix()
     factors = np.maximum(1.0 - 2.0 / _degrees_of_freedom(trace, nu).ravel(), 0.0)
     if np.mean(factors == 0) > 0.5:
@@ -88,11 +96,10 @@ def _stein_estimate(trace: GraphTrace, nu: Any) -> xr.DataArray:
             "scale matrix, pass nu=np.inf."
         )
     swept = trace.statistic(trace.name, "mean")
-    count = trace.draws[..., 0, 0].size
-    # The mean over all sweeps no longer applies once the user has cut draws away.
-    whole = swept is not None and swept.attrs["stored_draws"] == count
+    count = trace.n_draws
     plain = trace.kind == "precision" and not trace.is_copula and np.ptp(factors) == 0
-    if swept is not None and whole and plain:
+    # The mean over all sweeps no longer applies once the user has cut draws away.
+    if swept is not None and swept.attrs["stored_draws"] == count and plain:
         mean = factors[0] * swept.to_numpy().reshape(-1, trace.p, trace.p).mean(axis=0)
     else:
         terms = map(np.multiply, factors, trace.precisions(count))
@@ -101,14 +108,14 @@ def _stein_estimate(trace: GraphTrace, nu: Any) -> xr.DataArray:
 
 
 def predict(
-    idata: Any,
-    data: Any,
+    idata: Trace,
+    data: TableLike,
     var_name: str | None = None,
     *,
-    mean: Any = None,
-    nu: Any = None,
+    mean: NameOrValue = None,
+    nu: NameOrValue = None,
     interval: float = 0.95,
-    random_seed: Any = 0,
+    random_seed: Seed = 0,
 ) -> pd.DataFrame:
     """Predict the cells that a table lacks from those that it has, for normal or Student t rows.
 
@@ -145,12 +152,18 @@ def predict(
     ecm : Imputes without intervals.
     """
     check_fraction("interval", interval)
-    traces, options = sampled_traces(idata, var_name), (read_cells(data), mean, nu, interval)
-    return each_table(traces, lambda trace: _predict(trace, *options, random_seed))
+    traces = sampled_traces(idata, var_name)
+    table = read_cells(data)
+    return each_table(traces, lambda trace: _predict(trace, table, mean, nu, interval, random_seed))
 
 
 def _predict(
-    trace: GraphTrace, table: Table, mean: Any, nu: Any, interval: float, random_seed: Any
+    trace: GraphTrace,
+    table: Table,
+    mean: NameOrValue,
+    nu: NameOrValue,
+    interval: float,
+    random_seed: Seed,
 ) -> pd.DataFrame:
     if trace.is_copula:
         raise ValueError(
@@ -164,21 +177,26 @@ def _predict(
             f"data has columns that are not nodes: {unknown[:5]}. Drop or rename them."
         )
     values = frame.reindex(columns=trace.labels).to_numpy()
-    missing, rng = np.isnan(values), np.random.default_rng(random_seed)
+    missing = np.isnan(values)
     if not missing.any():
         raise ValueError("data has nothing to predict. Drop those columns, or set cells to NaN.")
 
-    patterns, most = find_patterns(missing), int(np.clip(2e7 / missing.sum(), 50, 1000))
+    rng = np.random.default_rng(random_seed)
+    patterns = find_patterns(missing)
+    seen = np.sum(~missing, axis=1)
+    most = int(np.clip(2e7 / missing.sum(), 50, 1000))
     centres = _centres(trace, mean)[trace.thinned(most)]
-    tails, seen = _degrees_of_freedom(trace, nu)[trace.thinned(most)], np.sum(~missing, axis=1)
-    expected, draws, unit = np.zeros(missing.sum()), [], np.ones(len(values))
-    for omega, centre, df in zip(trace.precisions(most), centres, tails, strict=True):
-        rows, omega = np.ascontiguousarray(values - centre), np.array(omega, order="C")
+    dfs = _degrees_of_freedom(trace, nu)[trace.thinned(most)]
+    unit = np.ones(len(values))
+    expected, draws = np.zeros(missing.sum()), []
+    for omega, centre, df in zip(trace.precisions(most), centres, dfs, strict=True):
+        rows = np.ascontiguousarray(values - centre)
+        omega = np.array(omega, order="C")
         impute(rng, rows, omega, patterns, 0.0 * unit)
         expected += (rows + centre)[missing] / len(centres)
         # With its gaps at their conditional means, a row has the distance of its observed cells.
         distances = ((rows @ omega) * rows).sum(axis=1)
-        for _ in range(-(-2 * most // len(centres))):
+        for _ in range(math.ceil(2 * most / len(centres))):
             spread = unit if df == np.inf else np.sqrt((df + distances) / rng.chisquare(df + seen))
             impute(rng, rows, omega, patterns, spread)
             draws.append((rows + centre)[missing])
@@ -188,7 +206,7 @@ def _predict(
     return pd.DataFrame(columns | {"mean": expected, "lower": lower, "upper": upper})
 
 
-def _degrees_of_freedom(trace: GraphTrace, nu: Any) -> Array:
+def _degrees_of_freedom(trace: GraphTrace, nu: NameOrValue) -> Array:
     """Return the rows' Student t ``nu`` as (chain, draw); infinity for normal rows."""
     posterior = get_group(trace.idata, "posterior")
     recorded = trace.statistic(trace.name, "nu")
@@ -207,14 +225,14 @@ def _degrees_of_freedom(trace: GraphTrace, nu: Any) -> Array:
     elif isinstance(nu, str):
         if nu not in posterior:
             raise ValueError(f"nu must name a variable of the posterior; got {nu!r}.")
-        nu = trace.own(posterior[nu])
+        nu = trace.part_of(posterior[nu])
     values = trace.with_sample_dims(nu).to_numpy() if isinstance(nu, xr.DataArray) else np.array(nu)
     if values.ndim not in (0, 2) or not np.all(values > 0):
         raise ValueError("nu must be one positive number for all rows, or np.inf.")
     return np.broadcast_to(values.astype(float), trace.draws.shape[:2])
 
 
-def _centres(trace: GraphTrace, mean: Any) -> Array:
+def _centres(trace: GraphTrace, mean: NameOrValue) -> Array:
     """Return the rows' mean as (chain, draw, node)."""
     posterior = get_group(trace.idata, "posterior")
     if mean is None:
@@ -229,12 +247,15 @@ def _centres(trace: GraphTrace, mean: Any) -> Array:
     elif isinstance(mean, str):
         if mean not in posterior:
             raise ValueError(f"mean must name a variable of the posterior; got {mean!r}.")
-        draws = trace.with_sample_dims(trace.own(posterior[mean]))
+        draws = trace.with_sample_dims(trace.part_of(posterior[mean]))
         values = draws.to_numpy() if draws.ndim > 2 else draws.to_numpy()[..., None]
-        if draws.ndim == 3 and set(labels := draws.get_index(draws.dims[2])) == set(trace.labels):
-            values = values[..., positions("mean", labels, list(trace.labels))]
+        if draws.ndim == 3:
+            labels = draws.get_index(draws.dims[2])
+            if set(labels) == set(trace.labels):
+                values = values[..., positions("mean", labels, list(trace.labels))]
     else:
-        mean = trace.own(mean) if isinstance(mean, xr.DataArray) else mean
+        if isinstance(mean, xr.DataArray):
+            mean = trace.part_of(mean)
         values = np.asarray(align("mean", mean, list(trace.labels)), dtype=float)
         values = np.atleast_1d(values)[None, None]
     if values.ndim != 3 or values.shape[-1] not in (1, trace.p):

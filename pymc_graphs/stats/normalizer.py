@@ -1,14 +1,16 @@
 """The G-Wishart normalising constant, and the marginal likelihood of a graph."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 
+from pymc_graphs.backend.aliases import Seed, TableLike
 from pymc_graphs.distributions.gwishart import check_gwishart
 from pymc_graphs.kernels.gwishart.law import Law, Structure
 from pymc_graphs.tables.checks import check_choice, check_count, check_scatter, check_square
-from pymc_graphs.tables.labels import align, first_labels
+from pymc_graphs.tables.labels import Labels, align, first_labels
 
 
 class LogEstimate(NamedTuple):
@@ -19,13 +21,13 @@ class LogEstimate(NamedTuple):
 
 
 def gwishart_log_normalizer(
-    graph: Any,
+    graph: TableLike | nx.Graph,
     b: float = 3,
-    D: Any = None,
+    D: TableLike = None,
     *,
     method: str = "monte_carlo",
     draws: int = 10_000,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> LogEstimate:
     """Return ``log I_G(b, D)``, the log normalising constant of `GWishart`.
 
@@ -70,15 +72,15 @@ def gwishart_log_normalizer(
 
 
 def graph_log_marginal_likelihood(
-    graph: Any,
-    S: Any,
+    graph: TableLike | nx.Graph,
+    S: TableLike,
     n: float,
     b: float = 3,
-    D: Any = None,
+    D: TableLike = None,
     *,
     method: str = "monte_carlo",
     draws: int = 10_000,
-    random_seed: Any = None,
+    random_seed: Seed = None,
 ) -> LogEstimate:
     """Return ``log p(Y | G)`` for centred normal rows: equation (1.3) of Wang and Li (2012).
 
@@ -109,7 +111,8 @@ def graph_log_marginal_likelihood(
     prior distributions. *Electronic Journal of Statistics* 6.
     """
     labels = first_labels([graph, S, D])
-    prior, scatter = _law(graph, b, D, labels), np.asarray(align("S", S, labels), dtype=float)
+    prior = _law(graph, b, D, labels)
+    scatter = np.asarray(align("S", S, labels), dtype=float)
     if not 0 <= n < np.inf:
         raise ValueError(f"n is the number of rows and cannot be {n}.")
     check_scatter("S", scatter, n, len(prior.rate))
@@ -120,7 +123,7 @@ def graph_log_marginal_likelihood(
     return LogEstimate(float(value), float(np.hypot(after.standard_error, before.standard_error)))
 
 
-def _law(graph: Any, b: float, D: Any, labels: Any) -> Law:
+def _law(graph: TableLike | nx.Graph, b: float, D: TableLike, labels: Labels) -> Law:
     adjacency = np.asarray(align("graph", graph, labels), dtype=float)
     check_square("graph", adjacency)
     rate = np.eye(len(adjacency)) if D is None else np.asarray(align("D", D, labels), dtype=float)
@@ -129,7 +132,7 @@ def _law(graph: Any, b: float, D: Any, labels: Any) -> Law:
     return Law(Structure(adjacency), float(b), rate)
 
 
-def _estimate(law: Law, method: str, draws: int, random_seed: Any) -> LogEstimate:
+def _estimate(law: Law, method: str, draws: int, random_seed: Seed) -> LogEstimate:
     check_choice("method", method, ("monte_carlo", "laplace"))
     if method == "laplace" and law.structure.incomplete:
         return LogEstimate(law.log_laplace(), np.nan)

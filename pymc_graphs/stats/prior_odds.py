@@ -22,18 +22,16 @@ def prior_inclusion(trace: GraphTrace) -> Array:
     if trace.family == "gwishart" and trace.graph_name == trace.name:
         return trace.inclusion(pairs).mean(axis=(0, 1))  # a known graph
 
-    def mean(item: str) -> Array:
-        # Where groups share a pi for each edge, its posterior has learned from that very edge.
-        shared = trace_format.entry(trace.name, "mean_pi") in get_group(
-            trace.idata, "constant_data"
-        )
-        values = trace.pair_parameter("mean_pi" if item == "pi" and shared else item, pairs)
-        values = values.mean(axis=(0, 1))
+    def mean(parameter: str) -> Array:
+        values = trace.pair_parameter(parameter, pairs).mean(axis=(0, 1))
         return np.broadcast_to(values, pairs.shape)
 
+    # Where groups share a pi for each edge, its posterior has learned from that very edge.
+    shared = trace_format.entry(trace.name, "mean_pi") in get_group(trace.idata, "constant_data")
+    pi_name = "mean_pi" if shared else "pi"
     if not trace.is_spike_slab:
-        return mean("pi")
-    matrices = (trace.symmetric(mean(item)) + np.eye(trace.p) for item in ("v0", "v1", "pi"))
+        return mean(pi_name)
+    matrices = (trace.symmetric(mean(name)) + np.eye(trace.p) for name in ("v0", "v1", pi_name))
     prior = SpikeSlab(trace.p, float(trace.parameter("lam").mean()), *matrices)
     return implied_inclusion(prior, int(np.clip(1e9 / trace.p**3, 30, 4000)))
 
@@ -56,12 +54,13 @@ def _average(
     rng: np.random.Generator, prior: SpikeSlab, i: Indices, j: Indices, sweeps: int
 ) -> Array:
     """Return the pairs' mean conditional probabilities over a chain of its own."""
-    chain, total = MatrixChain("precision", np.eye(prior.p) * 4.0 / prior.lam), np.zeros(len(i))
-    nothing = np.zeros((prior.p, prior.p))
+    chain = MatrixChain("precision", np.eye(prior.p) * 4.0 / prior.lam)
+    total = np.zeros(len(i))
+    no_scatter = np.zeros((prior.p, prior.p))
     for t in range(-min(2 * sweeps, 100), sweeps):
-        chain.sweep(rng, 0.0, nothing, prior)
+        chain.sweep(rng, 0.0, no_scatter, prior)
         if t >= 0:
-            total += _conditional(prior, chain, *((i, j) if t % 2 else (j, i)))
+            total += _conditional(prior, chain, i, j) if t % 2 else _conditional(prior, chain, j, i)
     return total / sweeps
 
 
@@ -93,14 +92,15 @@ def _features(prior: SpikeSlab, i: Indices, j: Indices) -> Array:
 
 def _smoothed(halves: Array, offset: Array, features: Array) -> Array:
     """Fit a logistic regression, and keep as much of each residual as two chains agree on."""
-    own, fitted = halves.mean(axis=0), offset
+    simulated = halves.mean(axis=0)
+    fitted = offset
     for _ in range(30):
         chance = expit(fitted)
         information = features.T @ (features * (chance * (1.0 - chance))[:, None])
-        step = features @ np.linalg.lstsq(information, features.T @ (own - chance), 1e-10)[0]
+        step = features @ np.linalg.lstsq(information, features.T @ (simulated - chance), 1e-10)[0]
         fitted = fitted + step / max(1.0, np.abs(step).max())
     chance = expit(fitted)
     first, second = (halves - chance) / np.sqrt(chance * (1.0 - chance) + 1e-300)
     total = np.sum((first + second) ** 2) / 4.0
     share = np.clip(first @ second / total, 0.0, 1.0) if total > 0 else 0.0
-    return chance + share * (own - chance)
+    return chance + share * (simulated - chance)

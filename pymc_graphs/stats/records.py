@@ -38,8 +38,8 @@ def _read_format_1(constants: xr.Dataset, name: str) -> Record | None:
     if family is None:
         return None
     graph = next((key.removeprefix("on__") for key in items if key.startswith("on__")), None)
-    version, p = int(items[family].item()), int(items["p"].item())
-    return Record(version, family, graph, p, items.get("order"), items)
+    version = int(items[family].item())
+    return Record(version, family, graph, int(items["p"].item()), items.get("order"), items)
 
 
 def _read_format_2(table: xr.DataArray, name: str) -> Record:
@@ -52,7 +52,7 @@ def _read_format_2(table: xr.DataArray, name: str) -> Record:
     def following(prefix: str) -> str | None:
         return next((item.removeprefix(prefix) for item in labels if item.startswith(prefix)), None)
 
-    version, p = int(column("format").max()), int(column("p").max())
+    p = int(column("p").max())
     constants = {}
     for item in labels:
         key, _, rest = item.partition(":")
@@ -63,5 +63,6 @@ def _read_format_2(table: xr.DataArray, name: str) -> Record:
             constants[key] = column(item)
         elif not rest and table.ndim > 1:
             constants[key] = column(item).isel({table.dims[-2]: 0}, drop=True)
-    family, graph = following(trace_format.family_item("")), following(trace_format.graph_item(""))
-    return Record(version, str(family), graph, p, column("order"), constants)
+    family = following(trace_format.family_item(""))
+    graph = following(trace_format.graph_item(""))
+    return Record(int(column("format").max()), str(family), graph, p, column("order"), constants)

@@ -5,12 +5,12 @@ The rule divides a posterior mean (partial) correlation by its mean under the co
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import gammaln, hyp2f1
 
+from pymc_graphs.backend.aliases import TableLike
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.arrays import Array
@@ -21,12 +21,12 @@ from pymc_graphs.tables.labels import positions
 from pymc_graphs.tables.reading import read_cells
 
 
-def unshrunk_strength(trace: GraphTrace, data: Any) -> Array | None:
+def unshrunk_strength(trace: GraphTrace, data: TableLike) -> Array | None:
     """Return each pair's mean under the reference; None if the trace does not tell the data."""
-    found = _observed_statistics(trace) if data is None else _given_statistics(trace, data)
-    if found is None:
+    statistics = _observed_statistics(trace) if data is None else _given_statistics(trace, data)
+    if statistics is None:
         return None
-    n, scatter = found
+    n, scatter = statistics
     rate = scatter + np.diag(trace.parameter("scale").mean(axis=(0, 1)) ** 2)
     # A pair's block of omega is Wishart, and so is the inverse of its block of sigma.
     if trace.kind == "precision":
@@ -41,16 +41,17 @@ def unshrunk_strength(trace: GraphTrace, data: Any) -> Array | None:
     return sign * rho * factor * series
 
 
-def _given_statistics(trace: GraphTrace, data: Any) -> tuple[float, Array]:
-    table, labels = read_cells(data), list(trace.labels)
+def _given_statistics(trace: GraphTrace, data: TableLike) -> tuple[float, Array]:
+    table = read_cells(data)
     if len(table.columns) != trace.p:
         raise ValueError(f"data must have {trace.p} columns; its shape is {table.values.shape}.")
-    # Where the model gave its nodes no names, PyMC read the table by position too.
-    unnamed = labels == list(range(trace.p)) and set(table.columns) != set(labels)
-    columns = (
-        pd.RangeIndex(trace.p) if list(table.columns) == list(range(trace.p)) else table.columns
-    )
-    rows = table.values if unnamed else table.values[:, positions("data", columns, labels)]
+    labels, numbers = list(trace.labels), list(range(trace.p))
+    if labels == numbers and set(table.columns) != set(labels):
+        # Where the model gave its nodes no names, PyMC read the table by position too.
+        rows = table.values
+    else:
+        columns = pd.RangeIndex(trace.p) if list(table.columns) == numbers else table.columns
+        rows = table.values[:, positions("data", columns, labels)]
     check_finite("data", rows)
     return len(rows), rows.T @ rows
 
@@ -78,7 +79,8 @@ def _observed_statistics(trace: GraphTrace) -> tuple[float, Array] | None:
     gradient has mean zero, which ties the diagonal of the right ``S`` to the draws.
     """
     precisions = list(trace.precisions(int(np.clip(2e9 / trace.p**3, 20, 400))))
-    lam, scale = trace.parameter("lam").mean(), trace.parameter("scale").mean(axis=(0, 1))
+    lam = trace.parameter("lam").mean()
+    scale = trace.parameter("scale").mean(axis=(0, 1))
     best, least = None, np.inf
     for n, scatter in _candidates(trace):
         if trace.kind == "precision":

@@ -1,17 +1,16 @@
 """The likeliest graphs."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.stats.batches import each_table
 from pymc_graphs.stats.diagnostics import monte_carlo_error
 from pymc_graphs.stats.trace import GraphTrace, sampled_traces
 from pymc_graphs.tables.checks import check_count
 
 
-def top_graphs(idata: Any, var_name: str | None = None, *, count: int = 5) -> pd.DataFrame:
+def top_graphs(idata: Trace, var_name: str | None = None, *, count: int = 5) -> pd.DataFrame:
     """Return the graphs that the stored draws visit most often.
 
     Beyond a dozen nodes hardly any graph is visited twice, and edge probabilities say more.
@@ -37,7 +36,8 @@ def top_graphs(idata: Any, var_name: str | None = None, *, count: int = 5) -> pd
 
 
 def _top_graphs(trace: GraphTrace, count: int) -> pd.DataFrame:
-    graphs, labels = trace.graphs(trace.draws[..., 0, 0].size), trace.labels.tolist()
+    graphs = trace.graphs(trace.n_draws)
+    labels = trace.labels.tolist()
     visits = pd.factorize(pd.Index([np.packbits(graph).tobytes() for graph in graphs]))[0]
     rows = []
     for code in np.argsort(-np.bincount(visits), kind="stable")[: check_count("count", count)]:

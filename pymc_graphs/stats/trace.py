@@ -1,14 +1,14 @@
 """Reading one graph's draws out of a trace."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from copy import copy
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
@@ -22,16 +22,17 @@ _BLOCK = 2**22
 _SAMPLE_DIMS = ("chain", "draw")
 
 
-def graph_records(idata: Any) -> dict[str, Record]:
+def graph_records(idata: Trace) -> dict[str, Record]:
     """Return the record of each graph variable that has posterior draws."""
-    constants, names = get_group(idata, "constant_data"), get_group(idata, "posterior").data_vars
-    found = {str(name): read_record(constants, str(name)) for name in names}
-    return {name: record for name, record in found.items() if record is not None}
+    constants = get_group(idata, "constant_data")
+    names = map(str, get_group(idata, "posterior").data_vars)
+    records = {name: read_record(constants, name) for name in names}
+    return {name: record for name, record in records.items() if record is not None}
 
 
-def _choose(idata: Any, var_name: str | None) -> tuple[str, Record]:
+def _choose(idata: Trace, var_name: str | None) -> tuple[str, Record]:
     """Return a variable and its record. A random graph with one matrix is read through that."""
-    records, posterior = graph_records(idata), get_group(idata, "posterior")
+    records = graph_records(idata)
     if not records:
         raise ValueError(
             "The trace holds no draws of a pymc_graphs prior. Pass the whole result of pm.sample, "
@@ -46,13 +47,12 @@ def _choose(idata: Any, var_name: str | None) -> tuple[str, Record]:
             (k for k in ("omega", "sigma") if {k, f"{k}_between"} <= set(records)), None
         )
     if var_name not in records:
-        hint = " Coefficients have edge_summary, select_graph and plot_graph."
-        is_known = trace_format.entry(str(var_name), trace_format.MIXTURE) in get_group(
-            idata, "constant_data"
-        )
-        raise ValueError(
-            f"var_name must be one of {list(records)}; got {var_name!r}." + hint * is_known
-        )
+        message = f"var_name must be one of {list(records)}; got {var_name!r}."
+        mixture = trace_format.entry(str(var_name), trace_format.MIXTURE)
+        if mixture in get_group(idata, "constant_data"):
+            message += " Coefficients have edge_summary, select_graph and plot_graph."
+        raise ValueError(message)
+    posterior = get_group(idata, "posterior")
     matrices = [name for name, record in records.items() if record.graph == var_name]
     name = matrices[0] if len(matrices) == 1 else var_name
     if asked and posterior[name].ndim > posterior[var_name].ndim:  # a batch on one graph
@@ -69,16 +69,15 @@ class GraphTrace:
     is_mode = False
 
     def __init__(
-        self, idata: Any, var_name: str | None, where: dict[Any, Any] | None = None
+        self, idata: Trace, var_name: str | None, where: dict[Hashable, Hashable] | None = None
     ) -> None:
-        self.idata, (self.name, record), self.where = idata, _choose(idata, var_name), where or {}
+        self.idata, self.where = idata, where or {}
+        self.name, record = _choose(idata, var_name)
         self.family, self.kind = record.family, trace_format.KINDS[record.family]
-        self.is_spike_slab = self.family.startswith("spike_slab")
+        self.is_spike_slab = self.family in ("spike_slab_precision", "spike_slab_covariance")
         self.has_indicators = self.is_spike_slab or self.family in ("gwishart", "bernoulli_graph")
-        constants, draws = (
-            get_group(idata, "constant_data"),
-            get_group(idata, "posterior")[self.name],
-        )
+        constants = get_group(idata, "constant_data")
+        draws = get_group(idata, "posterior")[self.name]
         self.is_copula = trace_format.entry(self.name, "copula") in constants
         # The variable that holds the edges' prior.
         self.graph_name = record.graph or self.name
@@ -88,16 +87,17 @@ class GraphTrace:
         # The user may have picked one of a batch from the posterior alone.
         picked = {k: v.to_numpy() for k, v in draws.coords.items() if v.ndim == 0}
         self._selection = {k: v for k, v in picked.items() if k not in _SAMPLE_DIMS} | self.where
-        self._read(self.with_sample_dims(self.own(draws)))
-        order = self.labels if record.order is None else self.own(record.order).to_series()
-        positions = order if record.order is None else order.reindex(self.labels)
+        self._read(self.with_sample_dims(self.part_of(draws)))
+        positions = self.labels
+        if record.order is not None:
+            positions = self.part_of(record.order).to_series().reindex(self.labels)
         if not np.array_equal(positions, np.arange(record.p)):
             raise ValueError(
                 f"The nodes of {self.name!r} were cut or reordered after sampling. Summarise the "
                 "whole trace, and select from the result."
             )
 
-    def own(self, values: xr.DataArray) -> xr.DataArray:
+    def part_of(self, values: xr.DataArray) -> xr.DataArray:
         """Return this graph's part of an array that may have the batch's leading dimensions."""
         return values.sel({k: v for k, v in self._selection.items() if k in values.dims}, drop=True)
 
@@ -110,7 +110,7 @@ class GraphTrace:
     def statistic(self, name: str, item: str) -> xr.DataArray | None:
         """Return this graph's part of an entry of ``sample_stats``, if the trace has it."""
         values = get_group(self.idata, "sample_stats").get(trace_format.entry(name, item))
-        return None if values is None else self.own(values)
+        return None if values is None else self.part_of(values)
 
     def _read(self, draws: xr.DataArray) -> None:
         self.dims, self.draws = draws.dims[2:], draws.to_numpy()
@@ -118,6 +118,7 @@ class GraphTrace:
         if not self.labels.equals(pd.Index(draws[self.dims[1]].to_numpy())):
             raise ValueError(f"The rows and columns of {self.name!r} must hold the same nodes.")
         self.p = len(self.labels)
+        self.n_draws = self.draws.shape[0] * self.draws.shape[1]
         self.rows, self.columns = np.triu_indices(self.p, 1)
 
     def require_indicators(self) -> None:
@@ -135,8 +136,7 @@ class GraphTrace:
 
     def thinned(self, most: int) -> tuple[Indices, Indices]:
         """Return the chain and draw of at most ``most`` evenly spaced draws."""
-        total = self.draws.shape[0] * self.draws.shape[1]
-        picks = np.linspace(0, total - 1, min(most, total)).round().astype(int)
+        picks = np.linspace(0, self.n_draws - 1, min(most, self.n_draws)).round().astype(int)
         return np.divmod(picks, self.draws.shape[1])
 
     def precisions(self, most: int) -> Iterator[Array]:
@@ -161,12 +161,14 @@ class GraphTrace:
     def parameter(self, item: str) -> Array:
         """Return a hyperparameter, with leading axes that broadcast against chain and draw."""
         owner = self.graph_name if item == "pi" else self.name
-        key, constants = trace_format.entry(owner, item), self._records[owner].constants
+        key = trace_format.entry(owner, item)
+        constants = self._records[owner].constants
         fixed = constants.get(item, get_group(self.idata, "constant_data").get(key))
         if fixed is not None:
-            return self.own(fixed).to_numpy()[None, None]
-        if key in (posterior := get_group(self.idata, "posterior")):
-            return self.with_sample_dims(self.own(posterior[key])).to_numpy()
+            return self.part_of(fixed).to_numpy()[None, None]
+        posterior = get_group(self.idata, "posterior")
+        if key in posterior:
+            return self.with_sample_dims(self.part_of(posterior[key])).to_numpy()
         raise ValueError(f"The trace lacks {key!r}. Add it to var_names when you sample.")
 
     def pair_parameter(self, item: str, pairs: Indices) -> Array:
@@ -178,7 +180,7 @@ class GraphTrace:
 
     def blocks(self) -> Iterator[Indices]:
         """Split the pairs into blocks whose draws fit in memory."""
-        size = max(1, _BLOCK // self.draws[..., 0, 0].size)
+        size = max(1, _BLOCK // self.n_draws)
         for start in range(0, len(self.rows), size):
             yield np.arange(start, min(start + size, len(self.rows)))
 
@@ -193,7 +195,7 @@ class GraphTrace:
     def inclusion(self, pairs: Indices) -> Array:
         """Estimate each edge's probability from each draw, or from the sweeps behind it."""
         swept = self.statistic(self.graph_name, "inclusion")
-        if swept is not None and swept.size == self.draws[..., 0, 0].size * len(self.rows):
+        if swept is not None and swept.size == self.n_draws * len(self.rows):
             return self.with_sample_dims(swept).to_numpy()[..., pairs].astype(float)
         return self.conditional_inclusion(pairs)
 
@@ -210,7 +212,8 @@ class GraphTrace:
 
     def graphs(self, most: int) -> Mask:
         """Return the edges, as (draw, pair), of a graph for each of the `thinned` draws."""
-        rng, index = np.random.default_rng(0), self.thinned(most)
+        rng = np.random.default_rng(0)
+        index = self.thinned(most)
         chances = (self.conditional_inclusion(pairs)[index] for pairs in self.blocks())
         return np.hstack([rng.random(chance.shape) < chance for chance in chances])
 
@@ -220,7 +223,7 @@ class GraphTrace:
         matrix[self.rows, self.columns] = matrix[self.columns, self.rows] = values
         return matrix
 
-    def ends(self, pairs: Indices) -> dict[str, Any]:
+    def ends(self, pairs: Indices) -> dict[str, pd.Index]:
         """Return the first columns of a table of pairs."""
         return {"source": self.labels[self.rows[pairs]], "target": self.labels[self.columns[pairs]]}
 
@@ -245,7 +248,7 @@ class ModeTrace(GraphTrace):
         return self._probability[None, None, self.rows[pairs], self.columns[pairs]]
 
 
-def sampled_traces(idata: Any, var_name: str | None) -> list[GraphTrace]:
+def sampled_traces(idata: Trace, var_name: str | None) -> list[GraphTrace]:
     """Read each graph of a variable: one, unless it has leading dimensions."""
     if isinstance(idata, GraphTrace) and not idata.is_mode:
         return [idata]
@@ -255,8 +258,10 @@ def sampled_traces(idata: Any, var_name: str | None) -> list[GraphTrace]:
     return [GraphTrace(idata, var_name, dict(zip(leading, at, strict=True))) for at in places]
 
 
-def open_traces(result: Any, var_name: str | None) -> list[GraphTrace]:
+def open_traces(result: Trace | Mode | GraphTrace, var_name: str | None) -> list[GraphTrace]:
     """Read the result of sampling or of `ecm`, or one graph of either."""
-    if isinstance(result, Mode | ModeTrace):
-        return [ModeTrace(result) if isinstance(result, Mode) else result]
+    if isinstance(result, Mode):
+        return [ModeTrace(result)]
+    if isinstance(result, ModeTrace):
+        return [result]
     return sampled_traces(result, var_name)
