@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.backend.symbolic import known_shape
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
 from pymc_graphs.distributions.parameters import (
@@ -82,7 +82,7 @@ class BernoulliGraph(MatrixPrior):
     rv_op = BernoulliGraphRV()
 
     @classmethod
-    def dist(cls, p: int | None = None, pi: Any = None, **kwargs: Any) -> Tensor:
+    def dist(cls, p: int | None = None, pi: TensorLike = None, **kwargs: Any) -> Tensor:
         """Create the distribution outside a model."""
         p = resolve_size(p, kwargs)
         pi = default_pi(p) if pi is None else align("pi", pi, None)

@@ -1,6 +1,5 @@
 """Regression coefficients with a spike-and-slab prior."""
 
-from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,12 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.backend.private import rv_size_is_none
 from pymc_graphs.backend.symbolic import as_float_tensor
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.distributions.parameters import fixed_values
+from pymc_graphs.distributions.labels import Dims
+from pymc_graphs.distributions.parameters import Size, by_keyword, fixed_values
 from pymc_graphs.distributions.recording import record_mixture
 from pymc_graphs.distributions.seal import Seal
 from pymc_graphs.distributions.spike_slab import (
@@ -34,7 +34,9 @@ class SpikeSlabCoefficientsRV(RandomVariable):
     parameters = ("v0", "v1", "pi")
     _print_name = ("SpikeSlabCoefficients", "\\operatorname{SpikeSlabCoefficients}")
 
-    def rng_fn(self, rng: np.random.Generator, v0: Array, v1: Array, pi: Array, size: Any) -> Array:
+    def rng_fn(
+        self, rng: np.random.Generator, v0: Array, v1: Array, pi: Array, size: Size
+    ) -> Array:
         size = np.broadcast(v0, v1, pi).shape if size is None else size
         return np.asarray(np.where(rng.random(size) < pi, v1, v0) * rng.standard_normal(size))
 
@@ -76,22 +78,21 @@ class SpikeSlabCoefficients(Continuous):
 
     rv_op = SpikeSlabCoefficientsRV()
 
-    def __new__(cls, name: str, *args: Any, dims: Any = None, **kwargs: Any) -> Tensor:
-        kwargs = signature(cls.dist).bind_partial(*args, **kwargs).arguments
-        kwargs |= kwargs.pop("kwargs", {})
+    def __new__(cls, name: str, *args: Any, dims: Dims = None, **kwargs: Any) -> Tensor:
+        kwargs = by_keyword(cls.dist, args, kwargs)
+        model = pm.modelcontext(None)
         try:
-            kwargs = align_together(kwargs, model_dims(pm.modelcontext(None), dims or ()))
+            kwargs = align_together(kwargs, model_dims(model, dims or ()))
         except ValueError as error:
             raise ValueError(f"{cls.__name__} {name!r}: {error}") from None
         rv = super().__new__(cls, name, dims=dims, **kwargs)
         record_mixture(rv)
-        model = pm.modelcontext(None)
         if rv in model.free_RVs and has_point_mass(rv.owner.op.dist_params(rv.owner)[0]):
             Seal(trace_format.entry(name, "seal"), rv.reshape((1, -1)))
         return rv
 
     @classmethod
-    def dist(cls, v0: Any, v1: Any, pi: Any = 0.5, **kwargs: Any) -> Tensor:
+    def dist(cls, v0: TensorLike, v1: TensorLike, pi: TensorLike = 0.5, **kwargs: Any) -> Tensor:
         """Create the distribution outside a model."""
         given = align_together({"v0": v0, "v1": v1, "pi": pi}, ())
         parameters = {name: as_float_tensor(name, value) for name, value in given.items()}

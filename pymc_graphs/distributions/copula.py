@@ -18,10 +18,10 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
 from scipy.special import ndtr
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import TableLike, Tensor, TensorLike
 from pymc_graphs.backend.symbolic import as_float_tensor
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.distributions.labels import labels_behind, priors_behind
+from pymc_graphs.distributions.labels import Dims, labels_behind, priors_behind
 from pymc_graphs.distributions.matrix import MatrixRV
 from pymc_graphs.distributions.recording import record
 from pymc_graphs.distributions.seal import Seal
@@ -50,7 +50,8 @@ class GaussianCopulaRV(MatrixRV):
     _print_name = ("GaussianCopula", "\\operatorname{GaussianCopula}")
 
     def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], Array]:
-        table, factor = parameters["table"], cholesky(inverse(parameters["tau"]))
+        table = parameters["table"]
+        factor = cholesky(inverse(parameters["tau"]))
         factor /= np.linalg.norm(factor, axis=1, keepdims=True)
         return lambda rng: _quantiles(table, ndtr(rng.standard_normal(table.shape) @ factor.T))
 
@@ -62,7 +63,8 @@ class RankedRV(MatrixRV):
     _print_name = GaussianCopulaRV._print_name
 
     def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], Array]:
-        table, ranks = parameters["table"], parameters["scores"].argsort(axis=0).argsort(axis=0)
+        table = parameters["table"]
+        ranks = parameters["scores"].argsort(axis=0).argsort(axis=0)
         return lambda rng: _quantiles(table, (ranks + rng.random(ranks.shape)) / len(ranks))
 
 
@@ -129,37 +131,47 @@ class GaussianCopula(Distribution):
     rv_op = GaussianCopulaRV()
 
     def __new__(
-        cls, name: str, tau: Any, observed: Any, *, mu: Any = None, dims: Any = None
+        cls,
+        name: str,
+        tau: TensorLike,
+        observed: TableLike,
+        *,
+        mu: TensorLike = None,
+        dims: Dims = None,
     ) -> Tensor:
         tau = as_float_tensor("tau", tau)
-        priors, model = priors_behind(tau), pm.modelcontext(None)
+        model = pm.modelcontext(None)
+        priors = priors_behind(tau)
         if len(priors) != 1 or priors[0] not in model.free_RVs:
             raise ValueError(f"tau of GaussianCopula {name!r} must be a prior from pymc_graphs.")
-        table, p = read_table(observed, repr(name), ordinal=True), priors[0].type.shape[-1]
+        table = read_table(observed, repr(name), ordinal=True)
+        p = priors[0].type.shape[-1]
         if len(table.columns) != p:
             raise ValueError(f"{name!r} has {len(table.columns)} columns, but tau has {p} nodes.")
         warn_of((finding.text for finding in assumed_orders(table)), stacklevel=2)
-        order = pd.Series(
-            np.arange(p), None if list(table.columns) == list(range(p)) else table.columns
-        )
-        values = pt.constant(table.values[:, align(repr(name), order, labels_behind(tau, model))])
+        labels = labels_behind(tau, model)
+        columns = None if list(table.columns) == list(range(p)) else table.columns
+        order = align(repr(name), pd.Series(np.arange(p), columns), labels)
+        values = pt.constant(table.values[:, order])
         if mu is None:
             rv = super().__new__(cls, name, tau, values, observed=values, dims=dims)
         else:
-            shape, nodes = table.values.shape, (None, labels_behind(tau, model))
-            mu = as_float_tensor("mu", align_to_dims("mu", mu, [(None, list(table.index)), nodes]))
+            mu = align_to_dims("mu", mu, [(None, list(table.index)), (None, labels)])
+            mu = as_float_tensor("mu", mu)
+            shape = table.values.shape
             sizes = zip(mu.type.shape[::-1], shape[::-1], strict=False)
             if mu.ndim > 2 or any(size not in (None, 1, wanted) for size, wanted in sizes):
                 raise ValueError(f"mu must broadcast to {shape}; its shape is {mu.type.shape}.")
             scores = pm.MvNormal(name + SCORES, mu, tau=tau, shape=shape)
             rv = _Ranked(name, scores, values, observed=values, dims=dims)
         Seal(seal_name(rv.name), priors[0])
-        if (marker := trace_format.entry(priors[0].name, "copula")) not in model.named_vars:
+        marker = trace_format.entry(priors[0].name, "copula")
+        if marker not in model.named_vars:
             record(marker, 1)
         return rv
 
     @classmethod
-    def dist(cls, tau: Any, table: Any, **kwargs: Any) -> Tensor:
+    def dist(cls, tau: TensorLike, table: TensorLike, **kwargs: Any) -> Tensor:
         """Create the predictive distribution of a numeric table outside a model."""
         return super().dist(
             [as_float_tensor("tau", tau), as_float_tensor("table", table)], **kwargs

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.backend.private import default_transforms
 from pymc_graphs.backend.symbolic import (
     as_float_tensor,
@@ -32,8 +32,9 @@ from pymc_graphs.distributions.parameters import (
     resolve_size,
     scalar_parameter,
 )
+from pymc_graphs.distributions.recording import default_dims
 from pymc_graphs.distributions.transforms import FreeEntries
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.gwishart.law import Law, Structure
 from pymc_graphs.tables.checks import (
     check_adjacency,
@@ -67,12 +68,14 @@ class GWishartRV(MatrixRV):
 
 def check_gwishart(values: dict[str, Array]) -> None:
     """Raise if any of these parameter values is invalid."""
-    for graph in each_matrix(values["graph"]) if "graph" in values else ():
-        check_adjacency("graph", graph)
+    if "graph" in values:
+        for graph in each_matrix(values["graph"]):
+            check_adjacency("graph", graph)
     for b in np.ravel(values.get("b", ())):
         check_degrees_of_freedom(float(b))
-    for rate in each_matrix(values["D"]) if "D" in values else ():
-        check_positive_definite("D", rate)
+    if "D" in values:
+        for rate in each_matrix(values["D"]):
+            check_positive_definite("D", rate)
 
 
 def is_default_start(omega: Array, b: Array, D: Array) -> bool:
@@ -115,29 +118,31 @@ def _log_constant(structure: Structure, b: Tensor, D: Tensor) -> Tensor:
     b, D = unwrap(b), unwrap(D)
     if is_constant(b) and is_constant(D) and (b.ndim, D.ndim) == (0, 2):
         return np.float64(Law(structure, float(evaluate(b)), evaluate(D)).log_closed_part())
-    sets: dict[tuple[int, int], list[Any]] = {}
+    sets: dict[tuple[int, int], list[Indices]] = {}
     for nodes, shared, _ in structure.components:
         sets.setdefault((1, len(nodes)), []).append(nodes)
         if shared:
             sets.setdefault((-1, shared), []).append(nodes[:shared])
     total = 0.0
     for (sign, size), members in sets.items():
-        index, half = np.array(members), 0.5 * (b + size - 1.0)
+        index = np.array(members)
+        half = 0.5 * (b + size - 1.0)
         blocks = pt.linalg.cholesky(D[..., index[:, :, None], index[:, None, :]])
         gammas = pt.gammaln(half[..., None] - 0.5 * np.arange(size)).sum(axis=-1)
-        each = half * size * np.log(2.0) + gammas + 0.25 * size * (size - 1) * np.log(np.pi)
-        total += sign * (len(members) * each - half * log_determinant(blocks).sum(axis=-1))
+        per_member = half * size * np.log(2.0) + gammas + 0.25 * size * (size - 1) * np.log(np.pi)
+        total += sign * (len(members) * per_member - half * log_determinant(blocks).sum(axis=-1))
     return total
 
 
-def _following(name: str, graph: Tensor, model: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+def _with_dims_of_graph(
+    name: str, graph: Tensor, model: pm.Model, kwargs: dict[str, Any]
+) -> dict[str, Any]:
     """Give a matrix the dims of its graph, so that summaries can tell which goes with which."""
-    theirs, dims = model.named_vars_to_dims.get(graph.name), kwargs.get("dims")
+    dims, graph_dims = kwargs.get("dims"), model.named_vars_to_dims.get(graph.name)
     extra = len(batch_shape(kwargs)) - (graph.ndim - 2)
-    if dims is None and theirs is not None:
-        own = (f"{model.name_for(name)}_dim_{axis}" for axis in range(extra))
-        return kwargs | {"dims": (*own, *theirs)}
-    leading = tuple(theirs or ())[:-2]
+    if dims is None and graph_dims is not None:
+        return kwargs | {"dims": (*default_dims(model.name_for(name), extra), *graph_dims)}
+    leading = tuple(graph_dims or ())[:-2]
     if leading and tuple(dims or ())[-2 - len(leading) : -2] != leading:
         raise ValueError(
             f"The leading dims of {name!r} must end with those of its graph, {leading}. Give both "
@@ -190,17 +195,19 @@ class GWishart(MatrixPrior):
 
     rv_op = GWishartRV()
 
-    def __new__(cls, name: str, graph: Any, *args: Any, **kwargs: Any) -> Tensor:
+    def __new__(cls, name: str, graph: TensorLike, *args: Any, **kwargs: Any) -> Tensor:
         source = random_graph(graph) if isinstance(graph, pt.TensorVariable) else None
         if source is not None:
             model = pm.modelcontext(None)
             if source not in model.basic_RVs:
                 raise ValueError(f"The graph of {name!r} must be a named variable of the model.")
-            kwargs = _following(name, source, model, kwargs)
+            kwargs = _with_dims_of_graph(name, source, model, kwargs)
         return super().__new__(cls, name, graph, *args, **kwargs)
 
     @classmethod
-    def dist(cls, graph: Any, b: Any = 3, D: Any = None, **kwargs: Any) -> Tensor:
+    def dist(
+        cls, graph: TensorLike, b: TensorLike = 3, D: TensorLike = None, **kwargs: Any
+    ) -> Tensor:
         """Create the distribution outside a model."""
         labels = first_labels([graph, D])
         graph, D = align("graph", graph, labels), align("D", D, labels)
@@ -213,7 +220,8 @@ class GWishart(MatrixPrior):
         example = example_value(graph)
         shape = graph.type.shape if example is None else example.shape
         check_square("graph", np.empty(shape[-2:]))
-        p, batch = resolve_size(shape[-1], kwargs), batch_shape(kwargs) or tuple(shape[:-2])
+        p = resolve_size(shape[-1], kwargs)
+        batch = batch_shape(kwargs) or tuple(shape[:-2])
         parameters = {
             "graph": graph if graph.type.shape == shape else pt.specify_shape(graph, shape),
             "b": scalar_parameter("b", b, batch),

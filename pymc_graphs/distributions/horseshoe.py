@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.distributions.parameters import resolve_size
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
 from pymc_graphs.kernels.columns.scale_mixtures import Horseshoe
@@ -85,7 +85,12 @@ class GraphicalHorseshoe(ShrinkagePrior):
 
     @classmethod
     def dist(
-        cls, p: int | None = None, tau: Any = 1.0, lam: Any = 1.0, scale: Any = None, **kwargs: Any
+        cls,
+        p: int | None = None,
+        tau: TensorLike = 1.0,
+        lam: TensorLike = 1.0,
+        scale: TensorLike = None,
+        **kwargs: Any,
     ) -> Tensor:
         """Create the distribution outside a model."""
         return cls._build(resolve_size(p, kwargs), {"tau": tau}, lam, scale, kwargs)

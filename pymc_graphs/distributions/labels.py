@@ -1,16 +1,21 @@
 """The labels of a model's nodes, and the graph priors behind an expression."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor.random.type import RandomType
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.backend.symbolic import value_ancestors
+from pymc_graphs.tables.labels import Labels
+
+# The names of a variable's dimensions, as PyMC takes them.
+Dims: TypeAlias = str | Sequence[str | None] | None
 
 
-def node_labels(name: str, dims: Any, model: Any) -> Sequence[Any] | None:
+def node_labels(name: str, dims: Dims, model: pm.Model) -> Labels:
     if dims is None:
         return None
     if isinstance(dims, str) or len(dims) < 2 or len(set(dims)) < len(dims):
@@ -27,6 +32,10 @@ def node_labels(name: str, dims: Any, model: Any) -> Sequence[Any] | None:
     return labels
 
 
+def is_graph_prior(tensor: Tensor) -> bool:
+    return tensor.owner is not None and hasattr(tensor.owner.op, "family")
+
+
 def priors_behind(matrix: Tensor) -> list[Tensor]:
     """Return the graph priors that ``matrix`` is made from directly."""
     used = value_ancestors([matrix])
@@ -34,10 +43,10 @@ def priors_behind(matrix: Tensor) -> list[Tensor]:
         v for v in used if v.owner and any(isinstance(i.type, RandomType) for i in v.owner.inputs)
     ]
     direct = value_ancestors([matrix], stop=rvs)
-    return sorted((v for v in rvs if v in direct and hasattr(v.owner.op, "family")), key=str)
+    return sorted((v for v in rvs if v in direct and is_graph_prior(v)), key=str)
 
 
-def labels_behind(matrix: Any, model: Any) -> Sequence[Any] | None:
+def labels_behind(matrix: TensorLike, model: pm.Model) -> Labels:
     """Return the node labels of the one graph prior that ``matrix`` is made from, if any."""
     priors = priors_behind(matrix) if isinstance(matrix, pt.TensorVariable) else []
     if len(priors) != 1:

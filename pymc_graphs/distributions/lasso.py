@@ -4,7 +4,7 @@ from typing import Any
 
 import pytensor.tensor as pt
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.distributions.parameters import resolve_size
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
 from pymc_graphs.kernels.columns.scale_mixtures import AdaptiveLasso, Lasso
@@ -48,7 +48,9 @@ class AdaptiveGraphicalLassoRV(ShrinkageRV):
 
 class _LassoPrior(ShrinkagePrior):
     @classmethod
-    def dist(cls, p: int | None = None, lam: Any = 1.0, scale: Any = None, **kwargs: Any) -> Tensor:
+    def dist(
+        cls, p: int | None = None, lam: TensorLike = 1.0, scale: TensorLike = None, **kwargs: Any
+    ) -> Tensor:
         """Create the distribution outside a model."""
         return cls._build(resolve_size(p, kwargs), {}, lam, scale, kwargs)
 
@@ -163,10 +165,10 @@ class AdaptiveGraphicalLasso(ShrinkagePrior):
     def dist(
         cls,
         p: int | None = None,
-        r: Any = 1e-2,
-        s: Any = 1e-6,
-        lam: Any = 1.0,
-        scale: Any = None,
+        r: TensorLike = 1e-2,
+        s: TensorLike = 1e-6,
+        lam: TensorLike = 1.0,
+        scale: TensorLike = None,
         **kwargs: Any,
     ) -> Tensor:
         """Create the distribution outside a model."""

@@ -1,21 +1,24 @@
 """What all random p x p matrices share: drawing, and registering in a model."""
 
 from collections.abc import Callable
-from inspect import signature
 from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
+from pytensor.graph.basic import Apply
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_graphs.backend.aliases import Tensor
-from pymc_graphs.backend.symbolic import evaluate
+from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.distributions.labels import labels_behind, node_labels
-from pymc_graphs.distributions.parameters import batch_shape, fixed_values
+from pymc_graphs.distributions.labels import Dims, labels_behind, node_labels
+from pymc_graphs.distributions.parameters import (
+    batch_shape,
+    by_keyword,
+    fixed_values,
+    plain_lengths,
+)
 from pymc_graphs.distributions.recording import default_dims, record_prior
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.tables.checks import check_square
@@ -42,7 +45,7 @@ class MatrixRV(RandomVariable):
     def kind(self) -> str:
         return trace_format.KINDS[self.family]
 
-    def named_parameters(self, node: Any) -> dict[str, Tensor]:
+    def named_parameters(self, node: Apply) -> dict[str, Tensor]:
         return dict(zip(self.parameters, self.dist_params(node), strict=True))
 
     def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], np.ndarray]:
@@ -74,11 +77,14 @@ class MatrixPrior(Distribution):
         model = pm.modelcontext(None)
         labels = node_labels(name, dims, model)
         try:
-            kwargs = signature(cls.dist).bind_partial(*args, **kwargs).arguments
-            kwargs |= kwargs.pop("kwargs", {})
+            kwargs = by_keyword(cls.dist, args, kwargs)
             inherited = labels_behind(kwargs.get("graph"), model)
-            reordered = labels and inherited and tuple(labels) != tuple(inherited)
-            if reordered and set(labels or ()) == set(inherited or ()):
+            if (
+                labels
+                and inherited
+                and set(labels) == set(inherited)
+                and tuple(labels) != tuple(inherited)
+            ):
                 raise ValueError("dims must list the nodes in the same order as its graph does.")
             labels = labels or inherited or first_labels(kwargs.values())
             named = model_dims(model, dims or ())
@@ -98,19 +104,25 @@ class MatrixPrior(Distribution):
         return rv
 
     @classmethod
-    def _aligned(cls, key: str, value: Any, dims: list[Any], labels: Labels) -> Any:
+    def _aligned(
+        cls, key: str, value: TensorLike, dims: list[tuple[str | None, Labels]], labels: Labels
+    ) -> TensorLike:
         """Put a labelled argument in the order of the nodes and of the leading dimensions."""
-        if (parts := labelled_axes(value)) is None or (len(dims) <= 2 and parts[0].ndim <= 2):
+        labelled = labelled_axes(value)
+        if labelled is None:
+            return value
+        ndim = labelled[0].ndim
+        if len(dims) <= 2 and ndim <= 2:
             return align(key, value, labels)
         rank = dict(zip(cls.rv_op.parameters, cls.rv_op.ndims_params, strict=True)).get(key, 2)
-        leading = [(None, None)] * (parts[0].ndim - rank - len(dims[:-2])) + dims[:-2]
-        if rank == 2 and parts[0].ndim == 1:  # a scalar for each matrix
+        leading = [(None, None)] * (ndim - rank - len(dims[:-2])) + dims[:-2]
+        if rank == 2 and ndim == 1:  # a scalar for each matrix
             return align_to_dims(key, value, leading)[..., None, None]
         nodes = [(dim, labels) for dim, _ in dims[-2:] or [(None, None)] * 2]
         return align_to_dims(key, value, leading + nodes[:rank])
 
     @classmethod
-    def _shape(cls, model: Any, dims: Any, kwargs: dict[str, Any]) -> tuple[int, ...]:
+    def _shape(cls, model: pm.Model, dims: Dims, kwargs: dict[str, Any]) -> tuple[int, ...]:
         """Return the shape in plain numbers, since the samplers must know it beforehand."""
         lengths = kwargs.get("shape")
         if lengths is None and dims is not None and set(dims) <= set(model.dim_lengths):
@@ -124,18 +136,19 @@ class MatrixPrior(Distribution):
         kwargs.pop("size", None)
         if isinstance(lengths, Integral) or len(tuple(lengths)) < 2:
             raise ValueError("shape must end in (p, p).")
-        return tuple(int(evaluate(pt.as_tensor_variable(length))) for length in lengths)
+        return plain_lengths(lengths)
 
     @classmethod
     def _checked_start(cls, start: np.ndarray, kwargs: dict[str, Any]) -> np.ndarray:
         rv = cls.dist(**_dist_only(kwargs))
-        *batch, p, _ = shape = kwargs["shape"]
+        shape = kwargs["shape"]
+        *batch, p, _ = shape
         check_square("initval", np.empty(start.shape[-2:]), p)
         start = np.broadcast_to(start, shape).copy()
         fixed = fixed_values({"graph": rv.owner.inputs[2]} if "graph" in kwargs else {})
         for index in np.ndindex(*batch):
-            own = {key: np.broadcast_to(value, shape)[index] for key, value in fixed.items()}
-            cls._check_value("initval", start[index].astype(float), own)
+            parameters = {key: np.broadcast_to(value, shape)[index] for key, value in fixed.items()}
+            cls._check_value("initval", start[index].astype(float), parameters)
         return start
 
     @classmethod

@@ -1,25 +1,43 @@
 """Turning arguments into tensors of a known shape, and the tensor algebra that densities share."""
 
+from collections.abc import Callable, Iterable
+from inspect import signature
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.backend.symbolic import as_float_tensor, evaluate, example_value, is_random
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.tables.checks import check_count, check_finite, check_symmetric
 
+# The shape that PyTensor asks ``rng_fn`` for; None for that of the parameters.
+Size: TypeAlias = tuple[int, ...] | None
 
-def resolve_size(p: Any, kwargs: dict[str, Any]) -> int:
+
+def by_keyword(
+    dist: Callable[..., Tensor], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> dict[str, Any]:
+    """Return all arguments of a call to ``dist`` by name."""
+    arguments = signature(dist).bind_partial(*args, **kwargs).arguments
+    others = arguments.pop("kwargs", {})
+    return arguments | others
+
+
+def plain_lengths(lengths: Iterable[TensorLike]) -> tuple[int, ...]:
+    return tuple(int(evaluate(pt.as_tensor_variable(length))) for length in lengths)
+
+
+def resolve_size(p: int | None, kwargs: dict[str, Any]) -> int:
     """Return the number of nodes, from ``p`` or the shape in ``kwargs``, which must agree."""
     shape = kwargs.get("shape")
     if shape is None:
         if p is None:
             raise ValueError("p is missing. Give the number of nodes as p, dims or shape.")
         return check_count("p", p, 2)
-    lengths = tuple(int(evaluate(pt.as_tensor_variable(length))) for length in tuple(shape)[-2:])
+    lengths = plain_lengths(tuple(shape)[-2:])
     p = check_count("p", lengths[-1] if p is None else p, 2)
     if lengths != (p, p):
         raise ValueError(f"p is {p}, but dims or shape give {lengths}. Make them agree.")
@@ -29,54 +47,59 @@ def resolve_size(p: Any, kwargs: dict[str, Any]) -> int:
 def batch_shape(kwargs: dict[str, Any]) -> tuple[int, ...]:
     """Return the leading dimensions that ``shape`` or ``size`` in ``kwargs`` asks for."""
     size = kwargs.get("size") if kwargs.get("shape") is None else tuple(kwargs["shape"])[:-2]
-    lengths = () if size is None else (size,) if isinstance(size, Integral) else size
-    return tuple(int(evaluate(pt.as_tensor_variable(length))) for length in lengths)
+    if size is None:
+        return ()
+    return plain_lengths([size] if isinstance(size, Integral) else size)
 
 
 def _shaped(
-    name: str, value: Any, cores: list[tuple[int, ...]], wanted: str, batch: tuple[int, ...]
-) -> tuple[Tensor, Any]:
+    name: str, value: TensorLike, cores: list[tuple[int, ...]], wanted: str, batch: tuple[int, ...]
+) -> tuple[Tensor, np.ndarray | None]:
     """Return a parameter with a static shape, and a value that it takes.
 
     It is a scalar, or one of ``cores`` behind leading dimensions that broadcast to ``batch``.
     """
     tensor = as_float_tensor(name, value)
     example = example_value(tensor)
-    found = tensor.type.shape if example is None else example.shape
-    for core in cores if tensor.ndim else [()]:
-        full, split = batch + core, len(found) - len(core)
-        shape = full[len(full) - len(found) :] if 0 <= split <= len(batch) else None
-        if shape is not None and all(
-            length in (None, expected) or (length == 1 and axis < split)
-            for axis, (length, expected) in enumerate(zip(found, shape, strict=True))
+    if tensor.ndim == 0:
+        return tensor, example
+    given = tensor.type.shape if example is None else example.shape
+    for core in cores:
+        n_leading = len(given) - len(core)
+        if not 0 <= n_leading <= len(batch):
+            continue
+        lengths = list(zip(given, (batch + core)[-len(given) :], strict=True))
+        if all(
+            length in (None, expected) or (length == 1 and axis < n_leading)
+            for axis, (length, expected) in enumerate(lengths)
         ):
-            shape = tuple(length or expected for length, expected in zip(found, shape, strict=True))
-            return tensor if tensor.type.shape == shape else pt.specify_shape(
-                tensor, shape
-            ), example
+            shape = tuple(length or expected for length, expected in lengths)
+            if tensor.type.shape != shape:
+                tensor = pt.specify_shape(tensor, shape)
+            return tensor, example
     leading = f", with leading dimensions that broadcast to {batch}" if batch else ""
-    raise ValueError(f"{name} must be {wanted}{leading}; its shape is {found}.")
+    raise ValueError(f"{name} must be {wanted}{leading}; its shape is {given}.")
 
 
-def scalar_parameter(name: str, value: Any, batch: tuple[int, ...] = ()) -> Tensor:
+def scalar_parameter(name: str, value: TensorLike, batch: tuple[int, ...] = ()) -> Tensor:
     return _shaped(name, value, [()], "a scalar", batch)[0]
 
 
-def node_parameter(name: str, value: Any, p: int, batch: tuple[int, ...]) -> Tensor:
+def node_parameter(name: str, value: TensorLike, p: int, batch: tuple[int, ...]) -> Tensor:
     """Return a vector with an entry for each node."""
     cores: list[tuple[int, ...]] = [(p,), (1,)] if batch else [(p,)]
     tensor, _ = _shaped(name, value, cores, f"a scalar or a vector of length {p}", batch)
     return tensor if tensor.type.shape[-1:] == (p,) else tensor * np.ones(p)
 
 
-def matrix_parameter(name: str, value: Any, p: int, batch: tuple[int, ...]) -> Tensor:
+def matrix_parameter(name: str, value: TensorLike, p: int, batch: tuple[int, ...]) -> Tensor:
     tensor, _ = _shaped(name, value, [(p, p)], f"a {p} x {p} matrix", batch)
     if tensor.ndim == 0:
         raise ValueError(f"{name} must be a {p} x {p} matrix; its shape is ().")
     return tensor
 
 
-def edge_parameter(name: str, value: Any, p: int, batch: tuple[int, ...]) -> Tensor:
+def edge_parameter(name: str, value: TensorLike, p: int, batch: tuple[int, ...]) -> Tensor:
     """Return a symmetric p x p matrix, or a 1 x 1 matrix for a scalar.
 
     A vector cannot be meant for the edges, so it gives a scalar to each matrix of a batch.

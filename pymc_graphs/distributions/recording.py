@@ -1,10 +1,11 @@
 """Writing a prior's description into the model, and so into the trace: see `trace_format`."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.private import rv_size_is_none
@@ -31,19 +32,20 @@ def record(name: str, value: Tensor, dims: tuple[str, ...] | None = None) -> Non
 
 def record_prior(rv: Tensor, graph: Tensor | None) -> None:
     """Record all that is constant in one table, and each other hyperparameter by itself."""
-    model, op = pm.modelcontext(None), rv.owner.op
+    model = pm.modelcontext(None)
+    op = rv.owner.op
     *batch, p, _ = rv.type.shape
     dims = model.named_vars_to_dims.get(rv.name) or default_dims(rv.name, rv.ndim)
-    items: dict[str, Any] = {
+    items: dict[str, ArrayLike] = {
         "format": trace_format.FORMAT_VERSION,
         trace_format.family_item(op.family): 1,
+        "p": p,
+        "order": np.arange(p),
     }
-    items |= {"p": p, "order": np.arange(p)} | (
-        {trace_format.graph_item(graph.name): 1} if graph is not None else {}
-    )
-    for (key, value), rank in zip(
-        op.named_parameters(rv.owner).items(), op.ndims_params, strict=True
-    ):
+    if graph is not None:
+        items[trace_format.graph_item(graph.name)] = 1
+    parameters = op.named_parameters(rv.owner)
+    for (key, value), rank in zip(parameters.items(), op.ndims_params, strict=True):
         if key in op.unrecorded:
             continue
         if value.type.shape[-2:] == (1, 1) and rank == 2:
@@ -58,12 +60,17 @@ def record_prior(rv: Tensor, graph: Tensor | None) -> None:
     table = np.stack([np.broadcast_to(value, (*batch, p)) for value in items.values()], axis=-1)
     if dims[-2] not in model.coords:
         model.add_coord(dims[-2], range(p))
-    model.add_coord(axis := trace_format.entry(rv.name, "item"), list(items))
-    record(
-        trace_format.entry(rv.name, trace_format.RECORD),
-        pt.constant(table, dtype="float64"),
-        (*dims[:-1], axis),
-    )
+    _record_table(rv, trace_format.RECORD, table, dims, list(items))
+
+
+def _record_table(
+    rv: Tensor, kind: str, table: np.ndarray, dims: Sequence[str], items: list[str]
+) -> None:
+    """Record a table whose last axis holds ``items``, and whose others are the first ``dims``."""
+    axis = trace_format.entry(rv.name, "item")
+    pm.modelcontext(None).add_coord(axis, items)
+    constant = pt.constant(table, dtype="float64")
+    record(trace_format.entry(rv.name, kind), constant, (*dims[: table.ndim - 1], axis))
 
 
 def _record_variable(
@@ -79,19 +86,21 @@ def _record_variable(
 
 def record_mixture(rv: Tensor) -> None:
     """Record the parameters of coefficients: as scalars, or else in the variable's shape."""
-    model, op = pm.modelcontext(None), rv.owner.op
+    model = pm.modelcontext(None)
+    op = rv.owner.op
     given = dict(zip(op.parameters, op.dist_params(rv.owner), strict=True))
     named = model.named_vars_to_dims.get(rv.name) or [None] * rv.ndim
-    dims = [own or other for own, other in zip(named, default_dims(rv.name, rv.ndim), strict=True)]
-    size = op.size_param(rv.owner)
-    shape = (
-        pt.stack(pt.broadcast_shape(*given.values())) if rv_size_is_none(size) and rv.ndim else size
-    )
+    defaults = default_dims(rv.name, rv.ndim)
+    dims = [dim or default for dim, default in zip(named, defaults, strict=True)]
+    shape = op.size_param(rv.owner)
+    if rv_size_is_none(shape) and rv.ndim:
+        shape = pt.stack(pt.broadcast_shape(*given.values()))
     if not all(all(value.type.broadcastable) for value in given.values()):
-        for dim, length in zip(dims, lengths := evaluate(shape), strict=True):
+        lengths = evaluate(shape)
+        for dim, length in zip(dims, lengths, strict=True):
             if dim not in model.coords:
                 model.add_coord(dim, range(length))
-    items: dict[str, Any] = {"format": trace_format.FORMAT_VERSION}
+    items: dict[str, ArrayLike] = {"format": trace_format.FORMAT_VERSION}
     for key, value in given.items():
         if all(value.type.broadcastable):
             value = value.reshape(())
@@ -104,8 +113,4 @@ def record_mixture(rv: Tensor) -> None:
     columns = list(np.broadcast_arrays(*items.values()))
     if columns[0].ndim:
         columns = [np.broadcast_to(column, lengths) for column in columns]
-    model.add_coord(axis := trace_format.entry(rv.name, "item"), list(items))
-    table = pt.constant(np.stack(columns, axis=-1), dtype="float64")
-    record(
-        trace_format.entry(rv.name, trace_format.MIXTURE), table, (*dims[: table.ndim - 1], axis)
-    )
+    _record_table(rv, trace_format.MIXTURE, np.stack(columns, axis=-1), dims, list(items))

@@ -4,12 +4,15 @@ PyMC would factor a covariance for every row, in every step of NUTS on the scale
 its logp factors one. It leaves alone any model without a graph prior.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import MvNormalRV
@@ -18,6 +21,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.private import log_densities, specialization_ir_rewrites_db
 from pymc_graphs.backend.symbolic import scalar_op, unwrap, without_broadcast
+from pymc_graphs.distributions.labels import is_graph_prior
 
 
 class ScaledNormalRV(RandomVariable):
@@ -27,13 +31,21 @@ class ScaledNormalRV(RandomVariable):
     signature = "(p),(p,p),(p)->(p)"
     dtype = "floatX"
 
-    def rng_fn(self, rng: Any, mean: Any, covariance: Any, spreads: Any, size: Any) -> Any:
+    def rng_fn(self, rng: np.random.Generator, *arguments: object) -> NoReturn:
         raise NotImplementedError("This variable exists only while PyMC builds a logp.")
 
 
 @log_densities.register(ScaledNormalRV)
-def _logp(op: Any, values: Any, rng: Any, size: Any, *parameters: Tensor, **kwargs: Any) -> Tensor:
-    (value,), (mean, covariance, spreads) = values, parameters
+def _logp(
+    op: ScaledNormalRV,
+    values: Sequence[Tensor],
+    rng: Tensor,
+    size: Tensor,
+    *parameters: Tensor,
+    **kwargs: Any,
+) -> Tensor:
+    (value,) = values
+    mean, covariance, spreads = parameters
     covariance = covariance[(0,) * (covariance.ndim - 2)]
     root = pt.linalg.cholesky(covariance)
     whitened = ((value - mean) / spreads) @ pt.linalg.inv(root).T
@@ -57,16 +69,17 @@ def _factors(tensor: Tensor, power: int) -> list[tuple[Tensor, int]]:
 
 
 @node_rewriter([MvNormalRV])
-def _factor_once(fgraph: Any, node: Any) -> list[Tensor] | None:
+def _factor_once(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
     rng, size, mean, covariance = node.inputs
     factors = _factors(covariance, 1)
     matrices = [(unwrap(f), power) for f, power in factors if 1 not in f.type.shape[-2:]]
-    if len(factors) == 1 or len(matrices) != 1 or (matrices[0][0].ndim, matrices[0][1]) != (2, 1):
+    if len(factors) == 1 or len(matrices) != 1:
         return None
-    matrix = matrices[0][0]
-    if not any(hasattr(getattr(v.owner, "op", None), "family") for v in ancestors([matrix])):
+    matrix, power = matrices[0]
+    if matrix.ndim != 2 or power != 1 or not any(map(is_graph_prior, ancestors([matrix]))):
         return None
-    if node.outputs[1].type.shape[-1] is None:
+    p = node.outputs[1].type.shape[-1]
+    if p is None:
         return None
     # A covariance is symmetric, so the two sides' scales are proportional.
     left = right = pt.ones_like(matrix[0])
@@ -76,7 +89,7 @@ def _factor_once(fgraph: Any, node: Any) -> list[Tensor] | None:
         elif factor.type.shape[-2] == 1:
             right = right * factor[..., 0, :] ** float(power)
     spreads = pt.sqrt(left * right) * pt.sign(right)
-    mean = without_broadcast(mean) + np.zeros(node.outputs[1].type.shape[-1], mean.dtype)
+    mean = without_broadcast(mean) + np.zeros(p, mean.dtype)
     new = ScaledNormalRV(dtype=node.op.dtype).make_node(rng, size, mean, matrix, spreads)
     return new.outputs if node.outputs[1].type.is_super(new.outputs[1].type) else None
 

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Distribution
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.backend.symbolic import as_float_tensor, example_value, is_random
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.labels import labels_behind, node_labels
@@ -35,7 +35,8 @@ class ScatterMatrixRV(MatrixRV):
     _print_name = ("ScatterMatrix", "\\operatorname{ScatterMatrix}")
 
     def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], Array]:
-        n, factor = float(parameters["n"]), cholesky(inverse(parameters["tau"]))
+        n = float(parameters["n"])
+        factor = cholesky(inverse(parameters["tau"]))
         if n <= len(factor) - 1 and not n.is_integer():
             raise ValueError(f"ScatterMatrix can be drawn for a whole n or n > p - 1; got {n}.")
 
@@ -80,7 +81,14 @@ class ScatterMatrix(Distribution):
     rv_op = ScatterMatrixRV()
 
     def __new__(
-        cls, name: str, n: Any, tau: Any = None, cov: Any = None, *, observed: Any, **kwargs: Any
+        cls,
+        name: str,
+        n: TensorLike,
+        tau: TensorLike = None,
+        cov: TensorLike = None,
+        *,
+        observed: TensorLike,
+        **kwargs: Any,
     ) -> Tensor:
         label = f"The observed value of ScatterMatrix {name!r}"
         if observed is None:
@@ -102,7 +110,9 @@ class ScatterMatrix(Distribution):
         return rv
 
     @classmethod
-    def dist(cls, n: Any, tau: Any = None, cov: Any = None, **kwargs: Any) -> Tensor:
+    def dist(
+        cls, n: TensorLike, tau: TensorLike = None, cov: TensorLike = None, **kwargs: Any
+    ) -> Tensor:
         """Create the distribution outside a model."""
         if (tau is None) == (cov is None):
             raise ValueError("ScatterMatrix takes exactly one of tau and cov.")

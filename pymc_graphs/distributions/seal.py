@@ -13,6 +13,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.distributions.parameters import Size
 from pymc_graphs.kernels.arrays import Array
 
 _WRONG_STEP = (
@@ -21,7 +22,7 @@ _WRONG_STEP = (
 )
 
 
-def seal_value(matrix: Any) -> Any:
+def seal_value(matrix: Array | Tensor) -> Array | Tensor:
     """Return a fingerprint of an array or a tensor."""
     return abs(matrix).sum(axis=(-2, -1))
 
@@ -32,7 +33,7 @@ class SealRV(RandomVariable):
     dtype = "float64"
     _print_name = ("Seal", "\\operatorname{Seal}")
 
-    def rng_fn(self, rng: np.random.Generator, matrix: Array, size: Any) -> Array:
+    def rng_fn(self, rng: np.random.Generator, matrix: Array, size: Size) -> Array:
         value = seal_value(matrix)
         return np.asarray(value) if size is None else np.full(size, value)
 

@@ -1,7 +1,7 @@
 """The common part of the continuous priors: independent entries, restricted to the cone."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.raise_op import CheckAndRaise
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.backend.private import default_transforms, log_densities, support_points
 from pymc_graphs.backend.symbolic import is_random, known_shape
 from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
@@ -69,7 +69,7 @@ class ShrinkageRV(MatrixRV):
         for name, value in values.items():
             check_positive(name, value if name in ("lam", "scale") else off_diagonal(value))
 
-    def units(self, scale: Any) -> Any:
+    def units(self, scale: Array | Tensor) -> Array | Tensor:
         """Return ``d`` such that the prior applies to ``diag(d) @ matrix @ diag(d)``."""
         return scale if self.kind == "precision" else 1.0 / scale
 
@@ -96,9 +96,15 @@ class ShrinkagePrior(MatrixPrior):
 
     @classmethod
     def _build(
-        cls, p: int, edge: dict[str, Any], lam: Any, scale: Any, kwargs: dict[str, Any]
+        cls,
+        p: int,
+        edge: dict[str, TensorLike],
+        lam: TensorLike,
+        scale: TensorLike,
+        kwargs: dict[str, Any],
     ) -> Tensor:
-        labels, batch = first_labels([*edge.values(), scale]), batch_shape(kwargs)
+        labels = first_labels([*edge.values(), scale])
+        batch = batch_shape(kwargs)
         scale = align("scale", 1.0 if scale is None else scale, labels)
         parameters = {
             name: edge_parameter(name, align(name, value, labels), p, batch)
@@ -132,19 +138,22 @@ def support_correlation(p: int) -> Array:
 def _shrinkage_support_point(op: ShrinkageRV, rv: Tensor, *inputs: Tensor) -> Tensor:
     lam, scale = inputs[-2:]
     root = pt.sqrt(2.0 / lam)[..., None] / op.units(scale)
-    matrix = (
-        root[..., :, None] * root[..., None, :] * support_correlation(p := scale.type.shape[-1])
-    )
+    p = scale.type.shape[-1]
+    matrix = root[..., :, None] * root[..., None, :] * support_correlation(p)
     if (masses := op.point_masses(*inputs[2:-2])) is not None:
-        matrix = pt.switch(masses[1] & ~np.eye(p, dtype=bool), 0.0, matrix)
+        _, must_be_zero = masses
+        matrix = pt.switch(must_be_zero & ~np.eye(p, dtype=bool), 0.0, matrix)
     return matrix if rv.ndim == 2 else pt.broadcast_to(matrix, known_shape(rv))
 
 
 @log_densities.register(ShrinkageRV)
-def _shrinkage_logp(op: ShrinkageRV, values: Any, *inputs: Tensor, **kwargs: Any) -> Tensor:
+def _shrinkage_logp(
+    op: ShrinkageRV, values: Sequence[Tensor], *inputs: Tensor, **kwargs: Any
+) -> Tensor:
     (value,) = values
     *matrices, lam, scale = inputs[2:]
-    p, units = scale.type.shape[-1], op.units(scale)
+    p = scale.type.shape[-1]
+    units = op.units(scale)
     edge = {name: below_diagonal(m, p) for name, m in zip(op.parameters, matrices, strict=False)}
     scaled = value * units[..., :, None] * units[..., None, :]
     diagonal = pt.diagonal(scaled, axis1=-2, axis2=-1)
@@ -157,7 +166,8 @@ def _shrinkage_logp(op: ShrinkageRV, values: Any, *inputs: Tensor, **kwargs: Any
     )
     valid = checked_cholesky(value)[1]
     if (masses := op.point_masses(*matrices)) is not None:
-        logp -= ((masses[0] & pt.eq(value, 0)).sum(axis=-1) * pt.log(units)).sum(axis=-1)
+        can_be_zero, _ = masses
+        logp -= ((can_be_zero & pt.eq(value, 0)).sum(axis=-1) * pt.log(units)).sum(axis=-1)
         # A generic step breaks the symmetry at once, and would then never move.
         logp = CheckAndRaise(ValueError, _WRONG_STEP)(logp, pt.all(valid))
     return check_parameters(

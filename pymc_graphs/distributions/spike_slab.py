@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.backend.symbolic import example_value, is_random
 from pymc_graphs.distributions.parameters import default_pi, off_diagonal, resolve_size, safe_log
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
@@ -49,8 +49,12 @@ def check_mixture(values: dict[str, Array], relevant: Callable[[Array], Array]) 
     """Raise if the ``relevant`` numbers in any of these parameter values are invalid."""
     for name, value in values.items():
         value = relevant(value)
-        value = value[value != 0] if name == "v0" else value  # a point mass
-        (check_probability if name == "pi" else check_positive)(name, value)
+        if name == "pi":
+            check_probability(name, value)
+        elif name == "v0":
+            check_positive(name, value[value != 0])  # 0 is a point mass
+        else:
+            check_positive(name, value)
     if {"v0", "v1"} <= set(values) and np.any(relevant(values["v0"] - values["v1"]) >= 0):
         raise ValueError(
             "v0 must be smaller than v1: they are the standard deviations of the spike and of the "
@@ -71,8 +75,11 @@ class SpikeSlabRV(ShrinkageRV):
         return mixture_conditions(**edge)
 
     def point_masses(self, *edge: Tensor) -> tuple[Tensor, Tensor] | None:
-        (v0, _, pi), found = edge, pt.eq(edge[0], 0)
-        return (found, found & pt.eq(pi, 0)) if has_point_mass(v0, off_diagonal) else None
+        v0, _, pi = edge
+        if not has_point_mass(v0, off_diagonal):
+            return None
+        can_be_zero = pt.eq(v0, 0)
+        return can_be_zero, can_be_zero & pt.eq(pi, 0)
 
     def check(self, values: dict[str, Array]) -> None:
         edge = {name: value for name, value in values.items() if name in ("v0", "v1", "pi")}
@@ -97,11 +104,11 @@ class _SpikeSlabPrior(ShrinkagePrior):
     def dist(
         cls,
         p: int | None = None,
-        v0: Any = 0.02,
-        v1: Any = 1.0,
-        pi: Any = None,
-        lam: Any = 1.0,
-        scale: Any = None,
+        v0: TensorLike = 0.02,
+        v1: TensorLike = 1.0,
+        pi: TensorLike = None,
+        lam: TensorLike = 1.0,
+        scale: TensorLike = None,
         **kwargs: Any,
     ) -> Tensor:
         """Create the distribution outside a model."""
