@@ -1,12 +1,12 @@
 """The fund study of Wang and Li (2012), table 2, for many funds."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
 
+from pymc_graphs.backend.aliases import Seed, TableLike, TensorLike
 from pymc_graphs.backend.jobs import IN_A_JOB, run_jobs
 from pymc_graphs.finance.returns import audit_returns
 from pymc_graphs.finance.sur import sparse_sur
@@ -19,16 +19,16 @@ _COLUMNS = ["periods", *_ESTIMATES, "probability", "r_hat"]
 
 
 def fund_alphas(
-    funds: Any,
-    passive: Any,
-    X: Any,
+    funds: TableLike,
+    passive: TableLike,
+    X: TableLike,
     *,
     draws: int = 1000,
     tune: int = 300,
     n_jobs: int | None = None,
     progressbar: bool = True,
-    random_seed: Any = None,
-    **options: Any,
+    random_seed: Seed = None,
+    **options: TensorLike,
 ) -> pd.DataFrame:
     """Estimate each fund's alpha by OLS, SUR and `sparse_sur`. Each fund is a job for joblib.
 
@@ -69,7 +69,7 @@ def fund_alphas(
     Wang, H. and Li, S. Z. (2012). Efficient Gaussian graphical model determination under G-Wishart
     prior distributions. *Electronic Journal of Statistics* 6.
     """
-    tables = [read_cells(*named) for named in ((funds, "funds"), (passive, "passive"), (X, "X"))]
+    tables = [read_cells(funds, "funds"), read_cells(passive, "passive"), read_cells(X, "X")]
     if not same_rows([table.index for table in tables]):
         raise ValueError("funds, passive and X must have the same rows. Use reindex to align them.")
     returns, others, factors = (
@@ -90,14 +90,15 @@ def fund_alphas(
     outcomes = run_jobs(
         _fit_fund, jobs, "funds", n_jobs=n_jobs, progressbar=progressbar, random_seed=random_seed
     )
-    rows = [outcome.result or (np.nan,) * len(_COLUMNS) for outcome in outcomes]
+    blank = (np.nan,) * len(_COLUMNS)
+    rows = [blank if outcome.result is None else outcome.result for outcome in outcomes]
     table = pd.DataFrame(rows, pd.Index(list(jobs), name="fund"), list(_COLUMNS))
     table = table.assign(error=[outcome.error for outcome in outcomes])
     table.attrs["data_warnings"] = "\n".join(findings)
     return table
 
 
-def _part(name: str, value: Any, fund: Hashable, passive: list[Hashable]) -> Any:
+def _part(name: str, value: TensorLike, fund: Hashable, passive: list[Hashable]) -> TensorLike:
     """Cut a labelled option down to an array for one fund followed by the passive assets."""
     if (parts := labelled_axes(value)) is None:
         return value
@@ -108,20 +109,20 @@ def _part(name: str, value: Any, fund: Hashable, passive: list[Hashable]) -> Any
             places.append(list(axis))
             continue
         # Tables turn labels of mixed types into strings.
-        found = {str(label): i for i, label in enumerate(axis)}
+        place_of = {str(label): i for i, label in enumerate(axis)}
         wanted = [str(fund)]
-        wanted += [f"passive {p}" if f"passive {p}" in found else str(p) for p in passive]
-        if lacking := [label for label in wanted if label not in found]:
+        wanted += [f"passive {p}" if f"passive {p}" in place_of else str(p) for p in passive]
+        if lacking := [label for label in wanted if label not in place_of]:
             raise ValueError(
                 f"the labels of {name} must cover the funds and the passive assets. It lacks "
                 f"{lacking[:5]}. Add them, or pass an array for a fund and then the passive assets."
             )
-        if len(found) < len(axis) or len(set(wanted)) < len(wanted):
+        if len(place_of) < len(axis) or len(set(wanted)) < len(wanted):
             raise ValueError(
                 f"the labels of {name} are ambiguous. Give each fund and each passive asset a name "
                 "of its own, and use it once."
             )
-        places.append([found[label] for label in wanted])
+        places.append([place_of[label] for label in wanted])
     return values[np.ix_(*places)] if places else values
 
 
@@ -131,7 +132,7 @@ def _fit_fund(
     factors: pd.DataFrame,
     draws: int,
     tune: int,
-    options: dict[str, Any],
+    options: dict[str, TensorLike],
     seed: int,
 ) -> tuple[float, ...]:
     seen = fund.notna().to_numpy()
@@ -160,4 +161,5 @@ def _fit_fund(
     for posterior in (full, sparse):
         alpha = posterior["alpha"].to_numpy()[..., 0]
         row += [alpha.mean(), alpha.std()]
-    return *row, float(sparse["alpha_probability"][..., 0].mean()), float(az.rhat(alpha))
+    probability = float(sparse["alpha_probability"][..., 0].mean())
+    return *row, probability, float(az.rhat(sparse["alpha"].to_numpy()[..., 0]))

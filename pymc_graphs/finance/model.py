@@ -1,13 +1,13 @@
 """The model of `sparse_sur`: section 7 of Wang and Li (2012)."""
 
 import warnings
-from typing import Any
 
 import pandas as pd
 import pymc as pm
 from pymc.exceptions import ImputationWarning
 from scipy.special import logit
 
+from pymc_graphs.backend.aliases import TensorLike
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraph
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
 from pymc_graphs.distributions.gwishart import GWishart
@@ -17,13 +17,13 @@ def sur_model(
     y: pd.DataFrame,
     X: pd.DataFrame,
     *,
-    spike: Any,
-    slab: Any,
-    alpha_pi: Any,
+    spike: TensorLike,
+    slab: TensorLike,
+    alpha_pi: TensorLike,
     beta_sd: float,
-    pi: Any,
+    pi: TensorLike,
     b: float,
-    D: Any,
+    D: TensorLike,
 ) -> pm.Model:
     """Return the model. Every argument is in the units of ``y``, and in its columns' order."""
     coords = {"asset": list(y.columns), "asset_": list(y.columns), "factor": list(X.columns)}
@@ -32,7 +32,8 @@ def sur_model(
         alpha = SpikeSlabCoefficients("alpha", spike, slab, alpha_pi, dims="asset")
         beta = SpikeSlabCoefficients("beta", beta_sd / 2, beta_sd, 1.0, dims=("factor", "asset"))
         graph = BernoulliGraph("graph", pi=pi, dims=("asset", "asset_"))
-        omega, mean = GWishart("omega", graph, b, D), alpha + pm.math.dot(X.to_numpy(), beta)
+        omega = GWishart("omega", graph, b, D)
+        mean = alpha + pm.math.dot(X.to_numpy(), beta)
         pm.MvNormal("y", mu=mean, tau=omega, observed=y.to_numpy())
         wide, narrow = (pm.logp(pm.Normal.dist(0, sd), alpha) for sd in (slab, spike))
         probability = pm.math.sigmoid(logit(alpha_pi) + wide - narrow)

@@ -14,7 +14,8 @@ def audit_returns(
 
     With ``first_apart``, the first one's columns are each fitted with the rest but never together.
     """
-    first, *_, regressors = parts = list(tables.values())
+    parts = list(tables.values())
+    first, regressors = parts[0], parts[-1]
     labels = [label for table in parts for label in table.columns]
     if len(set(map(str, labels))) < len(labels):
         labels = [f"{label} of {name}" for name, table in tables.items() for label in table.columns]

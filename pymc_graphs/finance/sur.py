@@ -1,11 +1,10 @@
 """The sparse seemingly unrelated regression of Wang and Li (2012), section 7."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_graphs.backend.aliases import TableLike, TensorLike
 from pymc_graphs.backend.notes import Notes, write_notes
 from pymc_graphs.finance.model import sur_model
 from pymc_graphs.finance.returns import audit_returns
@@ -15,16 +14,16 @@ from pymc_graphs.tables.reading import read_table
 
 
 def sparse_sur(
-    y: Any,
-    X: Any,
+    y: TableLike,
+    X: TableLike,
     *,
-    v0: Any = 0.025,
-    v1: Any = 0.5,
-    alpha_pi: Any = 0.5,
+    v0: TensorLike = 0.025,
+    v1: TensorLike = 0.5,
+    alpha_pi: TensorLike = 0.5,
     beta_sd: float = 10.0,
-    pi: Any = 0.5,
+    pi: TensorLike = 0.5,
     b: float = 3,
-    D: Any = None,
+    D: TensorLike = None,
     percent: float | None = None,
 ) -> pm.Model:
     """Return a model of returns ``y = alpha + X @ beta + e`` with a learned graph on ``e``.
@@ -89,9 +88,9 @@ def sparse_sur(
 
     names = list(assets.columns)
     check_positive("v0", np.asarray(v0, dtype=float))
-    v0, v1, alpha_pi, D = (
-        align(*item, names) for item in {"v0": v0, "v1": v1, "alpha_pi": alpha_pi, "D": D}.items()
-    )
+    v0, v1 = align("v0", v0, names), align("v1", v1, names)
+    alpha_pi = align("alpha_pi", alpha_pi, names)
+    D = np.eye(len(names)) if D is None else align("D", D, names)
     model = sur_model(
         pd.DataFrame(assets.values[used], columns=assets.columns),
         pd.DataFrame(factors.values[used], columns=factors.columns),
@@ -101,7 +100,7 @@ def sparse_sur(
         beta_sd=beta_sd,
         pi=pi,
         b=b,
-        D=unit**2 * (np.eye(len(names)) if D is None else D),
+        D=unit**2 * D,
     )
     model.data_warnings = findings
     write_notes(model, Notes({"data_warnings": "\n".join(findings)}))
