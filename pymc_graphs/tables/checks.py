@@ -2,20 +2,20 @@
 
 from collections.abc import Collection
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
+from pymc_graphs.backend.aliases import TensorLike
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.linalg import cholesky
 
 
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}.")
     return int(value)
@@ -33,7 +33,7 @@ def check_finite(name: str, values: Array) -> None:
         raise ValueError(f"{name} holds infinite or NaN values{where}. Make them finite.")
 
 
-def check_positive(name: str, values: Any) -> None:
+def check_positive(name: str, values: TensorLike) -> None:
     check_finite(name, values)
     if np.any(np.less_equal(values, 0)):
         raise ValueError(f"{name} must be positive; its smallest value is {np.min(values):g}.")
@@ -82,20 +82,28 @@ def check_positive_definite(name: str, matrix: Array, p: int | None = None) -> N
         ) from None
 
 
-def check_scatter(name: str, matrix: Array, n: float, p: int | None = None) -> int:
-    """Check that a matrix can be ``Y'Y`` for ``n`` rows, and return its rank."""
+def semidefinite_rank(name: str, matrix: Array, p: int | None = None) -> int | None:
+    """Check that a matrix is symmetric. Return its rank, or None if it is not semidefinite."""
     check_square(name, matrix, p)
     check_finite(name, matrix)
     check_symmetric(name, matrix, relative_to_diagonal=True)
     root = np.sqrt(np.abs(matrix.diagonal()))
     root[root == 0] = 1.0
     spectrum = np.linalg.eigvalsh(matrix / np.outer(root, root))
-    if spectrum[0] < -1e-6 * len(matrix) or (n == 0 and matrix.any()):
+    if spectrum[0] < -1e-6 * len(matrix):
+        return None
+    return int(np.sum(spectrum > 1e-12 * len(matrix)))
+
+
+def check_scatter(name: str, matrix: Array, n: float, p: int | None = None) -> int:
+    """Check that a matrix can be ``Y'Y`` for ``n`` rows, and return its rank."""
+    rank = semidefinite_rank(name, matrix, p)
+    if rank is None or (n == 0 and matrix.any()):
         raise ValueError(
             f"{name} must be positive semidefinite, and zero if n is 0. Pass Y.T @ Y, "
             "not a matrix of pairwise estimates."
         )
-    return int(np.sum(spectrum > 1e-12 * len(matrix)))
+    return rank
 
 
 def check_adjacency(name: str, matrix: np.ndarray, p: int | None = None) -> None:

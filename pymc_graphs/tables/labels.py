@@ -3,23 +3,27 @@
 An axis that pandas numbered itself has no labels, unless its numbers are the labels sought.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from itertools import combinations
-from typing import Any
 
 import networkx as nx
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
-Labels = Sequence[Any] | None
+from pymc_graphs.backend.aliases import TensorLike
+
+Labels = Sequence[Hashable] | None
+# A dimension's name and its labels, either of which may be unknown.
+Dim = tuple[Hashable, Labels]
 
 
 def is_numbered(axis: pd.Index) -> bool:
     return isinstance(axis, pd.RangeIndex) and axis.equals(pd.RangeIndex(len(axis)))
 
 
-def labelled_axes(value: Any) -> tuple[np.ndarray, list[pd.Index]] | None:
+def labelled_axes(value: TensorLike) -> tuple[np.ndarray, list[pd.Index]] | None:
     """Return the numbers and the axes of an argument that can carry labels; None for any other."""
     if isinstance(value, nx.Graph):
         if value.is_directed():
@@ -43,11 +47,14 @@ def labelled_axes(value: Any) -> tuple[np.ndarray, list[pd.Index]] | None:
     return None
 
 
-def first_labels(values: Iterable[Any], axis: int = -1) -> Labels:
+def first_labels(values: Iterable[TensorLike], axis: int = -1) -> Labels:
     """Return the labels of the first argument that has any, on an axis counted from the last."""
-    found = (parts[1] for parts in map(labelled_axes, values) if parts is not None)
-    axes = (axes[axis] for axes in found if len(axes) >= -axis)
-    return next((list(axis) for axis in axes if not is_numbered(axis)), None)
+    for value in values:
+        if (parts := labelled_axes(value)) is not None:
+            _, axes = parts
+            if len(axes) >= -axis and not is_numbered(axes[axis]):
+                return list(axes[axis])
+    return None
 
 
 def _matches(axis: pd.Index, labels: Labels) -> bool:
@@ -57,9 +64,9 @@ def _matches(axis: pd.Index, labels: Labels) -> bool:
 def positions(name: str, axis: pd.Index, labels: Labels, what: str = "the nodes") -> Sequence[int]:
     """Return where each of ``labels`` lies on ``axis``."""
     if labels is not None and _matches(axis, labels):
-        found = {label: i for i, label in enumerate(axis)}
-        if len(found) == len(axis) or list(axis) != list(labels):
-            return [found[label] for label in labels]
+        place_of = {label: i for i, label in enumerate(axis)}
+        if len(place_of) == len(axis) or list(axis) != list(labels):
+            return [place_of[label] for label in labels]
     elif labels is not None and not is_numbered(axis):
         raise ValueError(
             f"the labels of {name} must be those of {what}. It lacks "
@@ -70,7 +77,7 @@ def positions(name: str, axis: pd.Index, labels: Labels, what: str = "the nodes"
     return range(len(axis))
 
 
-def align(name: str, value: Any, labels: Labels) -> Any:
+def align(name: str, value: TensorLike, labels: Labels) -> TensorLike:
     """Put a labelled vector or matrix in the order of the nodes. Anything else passes through."""
     if (parts := labelled_axes(value)) is None:
         return value
@@ -81,7 +88,7 @@ def align(name: str, value: Any, labels: Labels) -> Any:
     return values[np.ix_(*(positions(name, axis, order) for axis in axes))]
 
 
-def align_to_dims(name: str, value: Any, dims: Sequence[tuple[Any, Labels]]) -> Any:
+def align_to_dims(name: str, value: TensorLike, dims: Sequence[Dim]) -> TensorLike:
     """Lay a labelled array out so that it broadcasts against ``dims``, each a name and labels.
 
     An axis goes to the dimension of its name; else to the last that has its labels; else to where
@@ -92,9 +99,11 @@ def align_to_dims(name: str, value: Any, dims: Sequence[tuple[Any, Labels]]) -> 
     values, axes = parts
     if len(axes) > len(dims):
         raise ValueError(f"{name} has {len(axes)} dimensions, but dims has only {len(dims)}.")
-    own = value.dims if isinstance(value, xr.DataArray) else [axis.name for axis in axes]
+    axis_names = value.dims if isinstance(value, xr.DataArray) else [axis.name for axis in axes]
     names = [dim for dim, _ in dims]
-    places = {a: names.index(dim) for a, dim in enumerate(own) if dim is not None and dim in names}
+    places = {
+        a: names.index(dim) for a, dim in enumerate(axis_names) if dim is not None and dim in names
+    }
     if len(set(places.values())) < len(places):  # pandas gives both axes of data.corr() one name
         places = {}
     for a in reversed(range(len(axes))):
@@ -112,12 +121,13 @@ def align_to_dims(name: str, value: Any, dims: Sequence[tuple[Any, Labels]]) -> 
     return values.reshape(values.shape[min(places.values(), default=len(dims)) :])
 
 
-def model_dims(model: Any, dims: Any) -> list[tuple[Any, Labels]]:
+def model_dims(model: pm.Model, dims: str | Iterable[str | None]) -> list[Dim]:
     """Return each of a variable's ``dims`` with its labels in the model."""
-    return [(dim, model.coords.get(dim)) for dim in ((dims,) if isinstance(dims, str) else dims)]
+    names = [dims] if isinstance(dims, str) else dims
+    return [(dim, model.coords.get(dim)) for dim in names]
 
 
-def align_together(values: dict[str, Any], dims: Sequence[tuple[Any, Labels]]) -> dict[str, Any]:
+def align_together(values: dict[str, TensorLike], dims: Sequence[Dim]) -> dict[str, TensorLike]:
     """Align arguments that broadcast. Where ``dims`` has no labels, the first to have any leads."""
     ranks = [len(parts[1]) for parts in map(labelled_axes, values.values()) if parts is not None]
     dims = [(None, None)] * (max(ranks, default=0) - len(dims)) + list(dims)
@@ -133,14 +143,10 @@ def same_rows(indexes: Sequence[pd.Index]) -> bool:
 
     Numbered rows go with any labels, but not with the same numbers in another order.
     """
-    return all(
-        len(a) == len(b)
-        and (
-            a.equals(b)
-            or (
-                (isinstance(a, pd.RangeIndex) or isinstance(b, pd.RangeIndex))
-                and not _matches(a, list(b))
-            )
-        )
-        for a, b in combinations(indexes, 2)
-    )
+    for a, b in combinations(indexes, 2):
+        if len(a) != len(b):
+            return False
+        numbered = isinstance(a, pd.RangeIndex) or isinstance(b, pd.RangeIndex)
+        if not a.equals(b) and (not numbered or _matches(a, list(b))):
+            return False
+    return True

@@ -7,7 +7,6 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from pandas.api import types
 from scipy import sparse
 from scipy.stats import rankdata
 
+from pymc_graphs.backend.aliases import TableLike
 from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.tables.labels import is_numbered
 
@@ -75,7 +75,7 @@ class Table:
         return (self.values - centre) / scale, centre, scale
 
 
-def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
+def as_frame(data: TableLike, name: str = "data") -> pd.DataFrame:
     """Return any two-dimensional table as a ``DataFrame`` with flat, unique column labels."""
     if isinstance(data, xr.Dataset):
         data = data.to_dataframe()[list(data.data_vars)]
@@ -102,9 +102,9 @@ def as_frame(data: Any, name: str = "data") -> pd.DataFrame:
     return frame
 
 
-def _from_polars(frame: Any) -> pd.DataFrame:
+def _from_polars(frame: TableLike) -> pd.DataFrame:
     """Convert column by column, which needs no pyarrow."""
-    columns: dict[str, Any] = {}
+    columns: dict[str, np.ndarray | pd.Categorical] = {}
     for series in frame.get_columns() if hasattr(frame, "get_columns") else [frame]:
         if type(series.dtype).__name__ == "Enum":
             levels = series.dtype.categories.to_list()
@@ -114,7 +114,7 @@ def _from_polars(frame: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _refuse(name: str, columns: Any, fault: str, remedy: str) -> None:
+def _refuse(name: str, columns: Iterable[Hashable], fault: str, remedy: str) -> None:
     columns = list(columns)
     if columns:
         shown = ", ".join(map(repr, columns[:10]))
@@ -150,22 +150,22 @@ def _assumed_order(column: pd.Series) -> tuple[str, str] | None:
     return None
 
 
-def read_cells(data: Any, name: str = "data", *, ordinal: bool = False) -> Table:
+def read_cells(data: TableLike, name: str = "data", *, ordinal: bool = False) -> Table:
     """Convert a table, and refuse columns that are not finite numbers."""
     frame = as_frame(data, name)
-    found = {label: _numbers(frame[label], ordinal) for label in frame.columns}
-    _refuse(
-        name,
-        (label for label, column in found.items() if column is None),
-        "hold text, dates or unordered categories with three or more levels"
-        if ordinal
-        else "hold text, dates or categories",
+    numbers = {label: _numbers(frame[label], ordinal) for label in frame.columns}
+    if ordinal:
+        fault = "hold text, dates or unordered categories with three or more levels"
+    else:
+        fault = "hold text, dates or categories"
+    remedy = (
         "Drop them, move them to the index, or convert them to numbers. With the copula "
         "likelihood they may be ordered pandas categoricals"
-        + ". learn_graph can also take them as covariates, by, subject or time"
-        * (name == "data"),
     )
-    values = np.array(list(found.values()), dtype=float).reshape(frame.shape[::-1]).T.copy()
+    if name == "data":
+        remedy += ". learn_graph can also take them as covariates, by, subject or time"
+    _refuse(name, [label for label, column in numbers.items() if column is None], fault, remedy)
+    values = np.array(list(numbers.values()), dtype=float).reshape(frame.shape[::-1]).T.copy()
     infinite = frame.columns[np.isinf(values).any(axis=0)]
     _refuse(name, infinite, "hold infinite values", "Correct them, or set them to NaN")
     orders = {label: _assumed_order(frame[label]) for label in frame.columns} if ordinal else {}
@@ -174,11 +174,12 @@ def read_cells(data: Any, name: str = "data", *, ordinal: bool = False) -> Table
 
 
 def read_table(
-    data: Any, name: str = "data", *, ordinal: bool = False, least_columns: int = 2
+    data: TableLike, name: str = "data", *, ordinal: bool = False, least_columns: int = 2
 ) -> Table:
     """Convert a table from which a graph is to be learned, and refuse what cannot be used."""
     table = read_cells(data, name, ordinal=ordinal)
-    values, columns, rows = table.values, table.columns, int(table.filled_rows.sum())
+    values, columns = table.values, table.columns
+    rows = int(table.filled_rows.sum())
     if rows < 2 or len(columns) < least_columns:
         raise ValueError(
             f"{name} needs at least 2 rows with values and {least_columns} columns; it has {rows} "
@@ -198,7 +199,7 @@ def skipped_rows(table: Table) -> tuple[str, ...]:
 
 
 def read_sample(
-    data: Any, *, ordinal: bool = False, note_empty: bool = True, stacklevel: int = 2
+    data: TableLike, *, ordinal: bool = False, note_empty: bool = True, stacklevel: int = 2
 ) -> Table:
     """As `read_table`, with the checks that catch a mistaken table in the one-call functions."""
     table = read_table(data, ordinal=ordinal)
@@ -227,7 +228,7 @@ def read_sample(
     return replace(table, notes=notes)
 
 
-def node_groups(groups: Any, nodes: list[Hashable]) -> pd.Series | None:
+def node_groups(groups: TableLike, nodes: list[Hashable]) -> pd.Series | None:
     """Return each node's group, in the order of the nodes."""
     if groups is None:
         return None

@@ -1,6 +1,7 @@
 """Telling users when their table would give a sure but wrong network."""
 
 from collections.abc import Collection, Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,9 +17,25 @@ from pymc_graphs.tables.reading import AUDITED, Table, warn_of
 _OF_RESIDUALS = ("rows", "outlier")
 
 
+class Weaknesses(NamedTuple):
+    """Whether a likelihood is misled by each of the faults that only some are misled by."""
+
+    outliers: bool = True
+    spikes: bool = False
+    rare_coincidences: bool = True
+
+
+# These likelihoods may be given by name. Ranks and the t absorb outliers.
+_BY_NAME = {
+    "normal": Weaknesses(),
+    "student_t": Weaknesses(outliers=False, spikes=True),
+    "copula": Weaknesses(outliers=False, rare_coincidences=False),
+}
+
+
 def audit(
     table: Table,
-    likelihood: str = "normal",
+    likelihood: Weaknesses | str = "normal",
     *,
     stacklevel: int = 1,
     apart: Collection[Hashable] = (),
@@ -37,7 +54,8 @@ def audit(
     findings = examine(table, likelihood, apart, regressors)
     if residuals is not None:
         findings = [finding for finding in findings if finding.kind not in _OF_RESIDUALS]
-        findings += [own for own in examine(residuals, likelihood) if own.kind in _OF_RESIDUALS]
+        remaining = examine(residuals, likelihood)
+        findings += [finding for finding in remaining if finding.kind in _OF_RESIDUALS]
     texts = [finding.text for finding in findings]
     warn_of(texts, stacklevel + 1)
     return (*table.notes, *texts)
@@ -46,29 +64,30 @@ def audit(
 @np.errstate(all="ignore")
 def examine(
     table: Table,
-    likelihood: str = "normal",
+    likelihood: Weaknesses | str = "normal",
     apart: Collection[Hashable] = (),
     regressors: Collection[Hashable] = (),
 ) -> list[Finding]:
     """Return the findings. Each fault is set aside once found, lest it hide or mimic the next."""
+    weaknesses = _BY_NAME[likelihood] if isinstance(likelihood, str) else likelihood
     findings, cells = assumed_orders(table), Cells.of(table)
     if cells.n < 3 or not cells.p:
         return findings
-    found, rows = totals(cells)
-    findings, cells = findings + found, cells.without(rows=rows)
-    found, columns = identifiers(cells)
-    findings, cells = findings + found, cells.without(columns)
-    found, cells = missing_codes(cells)
-    findings += found
-    found, rows = gross_outliers(cells)
-    if likelihood == "normal":  # ranks and the t absorb them
-        findings += found
+    of_totals, rows = totals(cells)
     cells = cells.without(rows=rows)
-    if likelihood == "student_t":
+    of_ids, columns = identifiers(cells)
+    cells = cells.without(columns)
+    of_codes, cells = missing_codes(cells)
+    findings += of_totals + of_ids + of_codes
+    of_outliers, rows = gross_outliers(cells)
+    if weaknesses.outliers:
+        findings += of_outliers
+    cells = cells.without(rows=rows)
+    if weaknesses.spikes:
         findings += spikes(cells)
-    found, columns = rare_coincidences(cells)
-    if likelihood != "copula":
-        findings += found
+    of_coincidences, columns = rare_coincidences(cells)
+    if weaknesses.rare_coincidences:
+        findings += of_coincidences
     cells = cells.without(columns)
     return findings + _relations(cells, apart, regressors) + dependent_rows(cells)
 
@@ -81,6 +100,6 @@ def _relations(
     findings, redundant = determined_columns(cells.without(alone), regressors)
     for j in sorted(alone):
         others = (alone - {j}) | {shared[k] for k in redundant}
-        found = determined_columns(cells.without(others), regressors)[0]
-        findings += [finding for finding in found if cells.names[j] in finding.columns]
+        relations, _ = determined_columns(cells.without(others), regressors)
+        findings += [finding for finding in relations if cells.names[j] in finding.columns]
     return findings

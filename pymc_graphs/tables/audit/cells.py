@@ -2,13 +2,12 @@
 
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from pymc_graphs.kernels.arrays import Array, Mask
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.tables.reading import Table
 
 Positions = NDArray[np.intp]
@@ -20,7 +19,7 @@ _SORTED_ROWS, _STRETCHES = 512, 16
 class Cells:
     """The columns of a table that vary, one in each row of ``values``."""
 
-    def __init__(self, values: Array, names: Any, index: pd.Index) -> None:
+    def __init__(self, values: Array, names: np.ndarray, index: pd.Index) -> None:
         low = np.fmin.reduce(values, axis=1, initial=np.inf)
         high = np.fmax.reduce(values, axis=1, initial=-np.inf)
         varies = (high - low > 4 * np.finfo(float).eps * np.abs(high)) & np.isfinite(high - low)
@@ -50,7 +49,7 @@ class Cells:
         values = np.delete(values, rows, axis=1) if rows else values
         return Cells(values, np.delete(self.names, columns), self.index.delete(rows))
 
-    def labels(self, columns: Any) -> tuple[Hashable, ...]:
+    def labels(self, columns: ArrayLike) -> tuple[Hashable, ...]:
         return tuple(self.names[np.sort(np.asarray(columns, dtype=int))])
 
     def observed(self, column: int) -> Array:
@@ -92,7 +91,7 @@ class Cells:
         product *= root[:, None]
         return product
 
-    def sample(self, array: Any, rows: int = _SORTED_ROWS) -> Any:
+    def sample(self, array: np.ndarray, rows: int = _SORTED_ROWS) -> np.ndarray:
         """Return evenly spread stretches of rows from an array shaped like ``values``."""
         if self.n <= rows:
             return array
@@ -106,11 +105,11 @@ class Cells:
         return np.sort(self.sample(self.values), axis=1)
 
     @cached_property
-    def sampled(self) -> Any:
+    def sampled(self) -> Indices:
         """How many values each column has in the sample."""
         return self.ordered.shape[1] - np.count_nonzero(self.sample(self.missing), axis=1)
 
-    def ranked(self, rank: Any) -> Array:
+    def ranked(self, rank: Indices | int) -> Array:
         """Return the value of each column at its own rank in the sample."""
         return self.ordered[np.arange(self.p), np.clip(rank, 0, np.maximum(self.sampled - 1, 0))]
 
@@ -119,7 +118,7 @@ class Cells:
         return np.diff(self.ordered, axis=1)
 
     @cached_property
-    def levels(self) -> Any:
+    def levels(self) -> Indices:
         return 1 + np.count_nonzero(self.gaps > 0, axis=1)
 
     @cached_property
@@ -133,14 +132,14 @@ class Cells:
         return self.ranked(self.sampled // 2)
 
     @cached_property
-    def unusual(self) -> Any:
+    def unusual(self) -> Indices:
         """How many values in the sample differ from the median; few, in a mostly-zero column."""
         return self.sampled - np.count_nonzero(self.ordered == self.median[:, None], axis=1)
 
     @cached_property
     def bulk(self) -> tuple[Array, Array]:
         """The first and last deciles, moved outwards in a column that has mostly one value."""
-        trimmed = (self.unusual + 9) // 10 * (self.unusual >= 5)
+        trimmed = np.where(self.unusual >= 5, (self.unusual + 9) // 10, 0)
         return self.ranked(trimmed), self.ranked(self.sampled - 1 - trimmed)
 
     @cached_property
@@ -158,6 +157,6 @@ class Cells:
             falls = (values < np.fmax.accumulate(values, axis=1)).any(axis=1)
             return np.asarray(~(rises & falls))
 
-        found = one_way(self.values[:, :: max(1, self.n // 12)])  # which rules out nearly all
-        found[found] = one_way(self.values[found])
-        return found
+        monotone = one_way(self.values[:, :: max(1, self.n // 12)])  # which rules out nearly all
+        monotone[monotone] = one_way(self.values[monotone])
+        return monotone

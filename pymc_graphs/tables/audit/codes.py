@@ -21,14 +21,17 @@ def missing_codes(cells: Cells) -> tuple[list[Finding], Cells]:
     customary = np.isin(np.abs([cells.low, cells.high]), _CUSTOMARY).any(axis=0)
     suspects = np.flatnonzero((gapped | unsampled | customary) & (cells.count >= 10)).tolist()
     tallies = {j: np.unique(cells.observed(j), return_counts=True) for j in suspects}
-    found = {j: np.union1d(_far_off(*tally), _customary(*tally)) for j, tally in tallies.items()}
-    if (used := np.concatenate([[], *found.values()])).size:
-        found = {j: np.union1d(found[j], _customary(*tally, used)) for j, tally in tallies.items()}
-    found = {j: codes for j, codes in found.items() if codes.size}
-    if not found:
+    candidates = {
+        j: np.union1d(_far_off(*tally), _customary(*tally)) for j, tally in tallies.items()
+    }
+    if (used := np.concatenate([[], *candidates.values()])).size:
+        for j, tally in tallies.items():
+            candidates[j] = np.union1d(candidates[j], _customary(*tally, used))
+    codes_by_column = {j: codes for j, codes in candidates.items() if codes.size}
+    if not codes_by_column:
         return [], cells
     values, parts = cells.values.copy(), []
-    for j, codes in found.items():
+    for j, codes in codes_by_column.items():
         coded = np.isin(values[j], codes)
         values[j, coded] = np.nan
         numbers = " or ".join(f"{code:.10g}" for code in codes)
@@ -38,7 +41,7 @@ def missing_codes(cells: Cells) -> tuple[list[Finding], Cells]:
         "Read as numbers they hide true edges and add false ones. Set them to NaN, as with "
         "data.replace(code, np.nan)."
     )
-    finding = Finding("code", text, cells.labels(list(found)))
+    finding = Finding("code", text, cells.labels(list(codes_by_column)))
     return [finding], Cells(values, cells.names, cells.index)
 
 

@@ -19,25 +19,25 @@ _PERHAPS_ID = re.compile(r"(?i:index|row|subject|participant|.*[ _.]id)|.*[a-z]I
 
 def identifiers(cells: Cells) -> tuple[list[Finding], list[int]]:
     """Find ids and row numbers. Also return their positions."""
-    found = {j for j, name in enumerate(cells.names) if _named_as_id(cells, j, name)}
+    ids = {j for j, name in enumerate(cells.names) if _named_as_id(cells, j, name)}
     for j in np.flatnonzero(cells.monotone & (cells.count >= 10)).tolist():
         if _counts_along(cells.observed(j)):
-            found.add(j)
+            ids.add(j)
     # Row numbers out of order all differ, and leave next to no whole number unused.
     dense = (cells.levels == cells.sampled) & (cells.high - cells.low < 1.1 * cells.n * cells.step)
     dense &= cells.count >= 20
     shuffled = [j for j in np.flatnonzero(dense).tolist() if _numbers_rows(cells, j)]
     if len(shuffled) <= min(2, cells.p // 3):  # otherwise it is a table of ranks
-        found.update(shuffled)
-    if not found:
+        ids.update(shuffled)
+    if not ids:
         return [], []
-    labels = cells.labels(list(found))
+    labels = cells.labels(list(ids))
     text = (
         f"An id or a row number would become a node: {named('column', labels)}. Drop it, or move "
         "it to the index with set_index or read_csv(..., index_col=0). If it tells subjects apart, "
         "pass it to learn_graph as subject."
     )
-    return [Finding("id", text, labels)], sorted(found)
+    return [Finding("id", text, labels)], sorted(ids)
 
 
 def _named_as_id(cells: Cells, column: int, name: object) -> bool:
@@ -74,16 +74,16 @@ def spikes(cells: Cells) -> list[Finding]:
     share = 1 - cells.unusual / cells.sampled
     # A balanced item of few levels has half its answers on one of them, and does no harm.
     limit = np.where(cells.levels > 10, 0.5, 0.6 + 1.5 / np.sqrt(cells.sampled))
-    found = np.flatnonzero((share > limit) & (cells.sampled >= 20))
-    if not found.size:
+    spiked = np.flatnonzero((share > limit) & (cells.sampled >= 20))
+    if not spiked.size:
         return []
-    listed = joined(f"{shown(cells.names[j])} ({share[j]:.0%})" for j in found)
+    listed = joined(f"{shown(cells.names[j])} ({share[j]:.0%})" for j in spiked)
     text = (
         f"These columns are mostly zero, or mostly one other value: {listed}. The Student t takes "
         "their other values for outliers, and then links every pair or fails. Use "
         'likelihood="copula", which gets such columns right, or "poisson" for counts.'
     )
-    return [Finding("spike", text, cells.labels(found))]
+    return [Finding("spike", text, cells.labels(spiked))]
 
 
 def assumed_orders(table: Table) -> list[Finding]:

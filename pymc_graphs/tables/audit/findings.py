@@ -1,7 +1,7 @@
 """What a check reports, and how it names things."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,17 +18,18 @@ class Finding(NamedTuple):
 
 def joined(parts: Iterable[str], most: int = 10) -> str:
     parts = list(parts)
-    return ", ".join(parts[:most]) + (f" and {len(parts) - most} more" if len(parts) > most else "")
+    text = ", ".join(parts[:most])
+    return f"{text} and {len(parts) - most} more" if len(parts) > most else text
 
 
-def shown(label: Any) -> str:
+def shown(label: object) -> str:
     """Return a label as the user would type it."""
     if isinstance(label, pd.Timestamp | pd.Period):
         label = str(label).removesuffix(" 00:00:00")
     return repr(label.item() if isinstance(label, np.generic) else label)
 
 
-def named(noun: str, labels: Iterable[Any]) -> str:
+def named(noun: str, labels: Iterable[object]) -> str:
     """Return, for instance, ``columns 'a', 'b'``."""
     parts = [shown(label) for label in labels]
-    return f"{noun}{'s' * (len(parts) > 1)} {joined(parts)}"
+    return f"{noun}s {joined(parts)}" if len(parts) > 1 else f"{noun} {joined(parts)}"

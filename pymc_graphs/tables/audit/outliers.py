@@ -10,7 +10,9 @@ from pymc_graphs.tables.audit.findings import Finding, named
 
 def totals(cells: Cells) -> tuple[list[Finding], list[int]]:
     """Find a first or last row that is the sum of the others. Also return its position."""
-    for row in (cells.n - 1, 0) if cells.n >= 6 else ():
+    if cells.n < 6:
+        return [], []
+    for row in (cells.n - 1, 0):
         value = cells.values[:, row]
         usable = ~cells.missing[:, row] & (cells.unusual >= 5) & (value != 0)
         error = np.abs(cells.mean * cells.count - 2 * value)
@@ -73,7 +75,7 @@ def _beyond_a_gap(size: Array) -> Positions:
     hill = (sums[tail : most + tail] - sums[:most]) / tail - logs[tail + 1 :]
     needed = np.clip(15 * hill, np.log(3 if len(size) >= 30 else 20), np.log(20))
     gaps = np.flatnonzero((logs[:most] - logs[1 : most + 1] > needed) & np.isfinite(hill))
-    return top[: gaps[-1] + 1 if gaps.size else 0]
+    return top[: gaps[-1] + 1] if gaps.size else top[:0]
 
 
 def _scattered(distance: Array) -> Positions:
@@ -99,11 +101,11 @@ def rare_coincidences(cells: Cells) -> tuple[list[Finding], list[int]]:
     rows = np.flatnonzero(first * second > 0.49)
     if not rows.size:
         return [], []
-    found = rare[(weight[:, rows] * first[rows] > 0.49).any(axis=1)]
-    columns, labels = cells.labels(found), tuple(cells.index[rows])
+    coinciding = rare[(weight[:, rows] * first[rows] > 0.49).any(axis=1)]
+    columns, labels = cells.labels(coinciding), tuple(cells.index[rows])
     text = (
         f"The {named('column', columns)} each depart from one value in three rows at most, and "
         f"do so together in {named('row', labels)}. That alone gives them a sure edge. Drop "
         "these columns, which say too little to place in a graph."
     )
-    return [Finding("rare", text, columns, labels)], found.tolist()
+    return [Finding("rare", text, columns, labels)], coinciding.tolist()

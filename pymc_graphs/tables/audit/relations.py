@@ -126,14 +126,16 @@ def _precision(correlation: Array) -> Array | None:
 def _among(cells: Cells, columns: Positions) -> Iterator[Relation]:
     """Regress each of these columns on the others, in the rows that hold them all."""
     if cells.complete:
-        n, correlation, sd = cells.n, cells.correlation, np.ones(len(columns))
+        n, sd = cells.n, np.ones(len(columns))
+        correlation = cells.correlation
         if len(columns) < cells.p:
             correlation = correlation[np.ix_(columns, columns)]
     else:
         z = np.compress(~cells.missing[columns].any(axis=0), cells.z, axis=1)[columns]
         z -= z.mean(axis=1, keepdims=True)
         n, sd = z.shape[1], np.sqrt(np.einsum("ij,ij->i", z, z) / z.shape[1])
-        z, columns, sd = z[sd > 1e-6], columns[sd > 1e-6], sd[sd > 1e-6]
+        varies = sd > 1e-6
+        z, columns, sd = z[varies], columns[varies], sd[varies]
         correlation = z @ z.T / (n * np.outer(sd, sd))
     if len(columns) < 2 or (precision := _precision(correlation)) is None:
         return
@@ -143,13 +145,14 @@ def _among(cells: Cells, columns: Positions) -> Iterator[Relation]:
         left = (n - 1) / (freedom * diagonal[j])
         if left > _ROUNDED:
             return
-        weights, partial = precision[j] / diagonal[j], precision[j] ** 2 / (diagonal[j] * diagonal)
+        weights = precision[j] / diagonal[j]
+        partial = precision[j] ** 2 / (diagonal[j] * diagonal)
         exact = diagonal[j] > 0.001 / _RIDGE
         needed = np.abs(weights) > 1e-3 if exact else partial > min(0.5, 20 / freedom)
         members = np.r_[j, np.setdiff1d(np.flatnonzero(needed & (diagonal > 0)), j)]
         # The columns to be named must determine it without the help of the rest.
-        own = _precision(correlation[np.ix_(members, members)])
-        left = 1.0 if own is None else (n - 1) / (freedom * own[0, 0])
+        of_members = _precision(correlation[np.ix_(members, members)])
+        left = 1.0 if of_members is None else (n - 1) / (freedom * of_members[0, 0])
         if len(members) > 1 and _convincing(
             cells, columns[members], (weights / sd)[members], left, freedom
         ):
@@ -173,7 +176,9 @@ def _around_suspects(cells: Cells, columns: Positions) -> Iterator[Relation]:
         nearest = np.argsort(-np.abs(precision[j]) / root)[:60]
         rows = np.sum(~np.logical_or.accumulate(cells.missing[columns[nearest]]), axis=1)
         size = np.sum(rows >= 1.5 * np.arange(len(nearest)) + 12)
-        for relation in _among(cells, np.sort(columns[nearest[:size]])) if size > 2 else ():
+        if size <= 2:
+            continue
+        for relation in _among(cells, np.sort(columns[nearest[:size]])):
             members = np.isin(columns, relation.columns)
             if not taken[members].all():
                 taken |= members
@@ -207,7 +212,7 @@ def _over_all_columns(cells: Cells) -> Iterator[Relation]:
         if 1 - fit[j] < 1e-5 * np.sum(np.delete(sd, j) ** 2) / np.sum(sd**2):
             yield Relation([j, *everything[:j], *everything[j + 1 :]], False)
             return
-    # Cells that went missing later leave a constant sum short by just their own variance.
+    # Cells that went missing later leave a constant sum short by just their of_members variance.
     expected = np.mean(sd**2 @ cells.missing)
     if len(whole) < 4 and cells.n >= 30 and expected < 0.12 * np.sum(sd**2):
         strongest = np.abs(cells.correlation - np.eye(cells.p)).max(axis=1)
@@ -220,8 +225,12 @@ def _describe(cells: Cells, relations: list[Relation]) -> Iterator[Finding]:
     """Yield one finding for each kind of relation."""
     kinds: dict[str, list[list[int]]] = {}
     for columns, same_sign, _ in relations:
-        constant = "dummies" if np.all(cells.levels[columns] <= 2) else "shares"
-        kind = "duplicate" if len(columns) == 2 else constant if same_sign else "total"
+        if len(columns) == 2:
+            kind = "duplicate"
+        elif not same_sign:
+            kind = "total"
+        else:
+            kind = "dummies" if np.all(cells.levels[columns] <= 2) else "shares"
         kinds.setdefault(kind, []).append(columns)
     for kind, sets in sorted(kinds.items()):
         drop = named("column", cells.labels([columns[0] for columns in sets]))

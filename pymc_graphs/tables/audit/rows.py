@@ -26,15 +26,16 @@ def dependent_rows(cells: Cells) -> list[Finding]:
     z = cells.sample(cells.z, _ROWS)
     z = z if len(usable) == cells.p else z[usable]
     tamed = np.maximum(z, low)
-    found, inflation = _dependent(np.minimum(tamed, high, out=tamed), seen)
-    if not found.size:
+    dependent, inflation = _dependent(np.minimum(tamed, high, out=tamed), seen)
+    if not dependent.size:
         return []
-    trend = _sorting_trend(cells, z, found)
+    trend = _sorting_trend(cells, z, dependent)
     if trend is not None:
         basis = np.linalg.qr(trend)[0]
         if not _dependent(z - (z @ basis) @ basis.T, seen)[0].size:
             return []
-    labels, rows = cells.labels(usable[found]), f"{inflation:.{int(inflation < 10)}f}"
+    labels = cells.labels(usable[dependent])
+    rows = f"{inflation:.1f}" if inflation < 10 else f"{inflation:.0f}"
     text = (
         f"Rows are not independent: nearby rows resemble each other in {named('column', labels)}. "
         f"For the worst pair, it takes about {rows} rows to count as one, so chance "
@@ -52,14 +53,16 @@ def _dependent(values: Array, seen: Mask) -> tuple[Positions, float]:
     counts = (seen[:1] if complete else seen).astype(float)
     values = values if complete else values * seen
     values = values - counts * (values.sum(axis=1) / counts.sum(axis=1))[:, None]
-    found, inflation = _in_blocks(values, counts)
-    return (found, inflation) if found.size else _in_neighbours(values, counts)
+    dependent, inflation = _in_blocks(values, counts)
+    return (dependent, inflation) if dependent.size else _in_neighbours(values, counts)
 
 
 def _significant(chance: Array) -> Positions:
     """One column must be beyond doubt. The others then need less, but one alone misleads no one."""
-    found = np.flatnonzero(chance < 0.01 / len(chance))
-    return found if len(found) > 1 and chance[found].min() < _LEVEL / len(chance) else found[:0]
+    suspects = np.flatnonzero(chance < 0.01 / len(chance))
+    if len(suspects) > 1 and chance[suspects].min() < _LEVEL / len(chance):
+        return suspects
+    return suspects[:0]
 
 
 def _in_blocks(sums: Array, counts: Array) -> tuple[Positions, float]:
@@ -80,14 +83,14 @@ def _in_blocks(sums: Array, counts: Array) -> tuple[Positions, float]:
     high = (freedom > 0) & (between * (n - 1) > freedom + 2 * np.sqrt(freedom))
     chance = np.ones_like(between)
     chance[high] = betainc((n - 1 - freedom)[high] / 2, freedom[high] / 2, 1 - between[high])
-    found = _significant(np.fmin.reduce(chance, axis=0) * len(chance))
-    between, freedom = between[:, found], freedom[:, found]
+    dependent = _significant(np.fmin.reduce(chance, axis=0) * len(chance))
+    between, freedom = between[:, dependent], freedom[:, dependent]
     band = np.maximum(-np.diff(freedom, axis=0), 1) / freedom[0]
     spectrum = -np.diff(between, axis=0) / np.sqrt(band)
     worst = np.argsort(-np.sum(spectrum**2, axis=0))
     leading = spectrum[:, worst[:10]]
     inflation = float(np.triu(leading.T @ leading, 1).max(initial=1.0))
-    return found[worst] if inflation > _INFLATION else found[:0], inflation
+    return dependent[worst] if inflation > _INFLATION else dependent[:0], inflation
 
 
 def _in_neighbours(values: Array, counts: Array) -> tuple[Positions, float]:
@@ -95,9 +98,9 @@ def _in_neighbours(values: Array, counts: Array) -> tuple[Positions, float]:
     pairs = np.einsum("ij,ij->i", counts[:, 1:], counts[:, :-1])
     variance = np.einsum("ij,ij->i", values, values) / counts.sum(axis=1)
     lagged = np.einsum("ij,ij->i", values[:, 1:], values[:, :-1]) / (pairs * variance)
-    found = _significant(np.where(lagged > _LAGGED, ndtr(-lagged * np.sqrt(pairs)), 1.0))
-    found = found[np.argsort(-lagged[found])]
-    return found, float(1 + 2 * np.prod(lagged[found[:2]]))
+    dependent = _significant(np.where(lagged > _LAGGED, ndtr(-lagged * np.sqrt(pairs)), 1.0))
+    dependent = dependent[np.argsort(-lagged[dependent])]
+    return dependent, float(1 + 2 * np.prod(lagged[dependent[:2]]))
 
 
 def _in_pairs(values: Array) -> Array:
@@ -106,7 +109,7 @@ def _in_pairs(values: Array) -> Array:
     return sums
 
 
-def _sorting_trend(cells: Cells, z: Array, found: Positions) -> Array | None:
+def _sorting_trend(cells: Cells, z: Array, dependent: Positions) -> Array | None:
     """Return the trends that sorting leaves, if the rows seem sorted by a column or a score.
 
     Independent rows are no worse for having been sorted, as marks often are by their total.
@@ -116,10 +119,12 @@ def _sorting_trend(cells: Cells, z: Array, found: Positions) -> Array | None:
     if cells.monotone.sum() == 1:
         j = int(cells.monotone.argmax())
         key = cells.sample(cells.z[[j]], _ROWS)[0]
-        own = np.column_stack([np.ones_like(key), key])
-        return np.column_stack([smooth, key]) if cells.levels[j] > 20 else own
+        linear = np.column_stack([np.ones_like(key), key])
+        return np.column_stack([smooth, key]) if cells.levels[j] > 20 else linear
     # A sorted score follows the normal quantiles. A drift is straight, and two batches are a step.
-    chosen = np.r_[found, np.setdiff1d(np.arange(len(z)), found)][: min(30, len(place) // 4)]
+    chosen = np.r_[dependent, np.setdiff1d(np.arange(len(z)), dependent)][
+        : min(30, len(place) // 4)
+    ]
     basis = np.linalg.qr((z[chosen] - z[chosen].mean(axis=1, keepdims=True)).T)[0]
     shapes = np.array([ndtri(place), place - 0.5])
     curved, straight = np.sum((shapes @ basis) ** 2, axis=1) / np.sum(shapes**2, axis=1)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pymc_graphs.tables.audit import examine
+from pymc_graphs.tables.audit import Weaknesses, examine
 from pymc_graphs.tables.audit.findings import Finding
 from pymc_graphs.tables.reading import Table, skipped_rows, warn_of
 
@@ -12,7 +12,7 @@ from pymc_graphs.tables.reading import Table, skipped_rows, warn_of
 def audit_windows(
     table: Table,
     windows: Mapping[str, tuple[slice, np.ndarray]],
-    likelihood: str,
+    likelihood: Weaknesses | str,
     *,
     stacklevel: int = 1,
 ) -> tuple[str, ...]:
@@ -28,8 +28,8 @@ def audit_windows(
             if not any(_covers(known, finding) for known in whole):
                 local.setdefault(finding.kind, {})[name] = finding
     texts = [*skipped_rows(table), *(finding.text for finding in whole)]
-    for found in local.values():
-        (name, finding), *others = found.items()
+    for by_window in local.values():
+        (name, finding), *others = by_window.items()
         more = f", and likewise in {len(others)} more up to {others[-1][0]}" if others else ""
         texts.append(f"In {name}{more}: {finding.text}")
     warn_of(texts, stacklevel + 1)
