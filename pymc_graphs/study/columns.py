@@ -1,76 +1,108 @@
 """Arguments that name columns of the table, or that give a value for each of its rows."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Collection, Hashable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pandas.api import types
 
-from pymc_graphs.study.study import Factor
+from pymc_graphs.backend.aliases import TableLike
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.tables.audit.findings import named
 from pymc_graphs.tables.labels import is_numbered
 from pymc_graphs.tables.reading import as_frame
 
 _LABELLED = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
-# The names that the model or ArviZ uses itself, and the beginnings of others.
-_TAKEN = {"chain", "draw", "node", "node_", "row", "first_row", "covariate", "lag", "effect", "y"}
-_TAKEN |= {
-    "mean",
-    "offset",
-    "intercept",
-    "beta",
-    "lagged",
-    "subject_mean",
-    "log_rate",
-    "nu",
-    "sample",
-}
-_STEMS = ("omega", "sigma", "graph", "pi", "lam", "tau", "slab_variance")
-_TAKEN |= {stem + end for stem in _STEMS for end in ("", "_between", "_first", "_lagged")}
+# The name of a column of the data, several names, or a value for each row.
+ColumnsLike: TypeAlias = TableLike
+
+
+class Arguments(NamedTuple):
+    """The arguments that describe the rows, as the user gave them."""
+
+    covariates: ColumnsLike = None
+    by: ColumnsLike = None
+    subject: ColumnsLike = None
+    time: ColumnsLike = None
+    lags: int | None = None
+    exposure: ColumnsLike = None
+    n: int | None = None
+
+    @property
+    def given(self) -> list[str]:
+        return [name for name, value in self._asdict().items() if value is not None]
+
+
+class Factor(NamedTuple):
+    """The group or the subject of each row, as a position in ``labels``."""
+
+    dim: str
+    labels: list[Hashable]
+    codes: Indices
+
+    def means(self, values: Array) -> Array:
+        """Return, for each label, the means of its observed cells."""
+        return pd.DataFrame(values).groupby(self.codes).mean().to_numpy()
+
+    def split(self, design: Array) -> tuple[Array, Array]:
+        """Return a design's part for the labels, and what is left of it for the rows.
+
+        A column that varies within a label goes to the rows, less its mean.
+        """
+        first = design[np.unique(self.codes, return_index=True)[1]]
+        constant = (first[self.codes] == design).all(axis=0)
+        between = np.where(constant, first, design.mean(axis=0))
+        return between, design - between[self.codes]
 
 
 class Columns:
     """Hands out the columns that arguments name, and keeps the others as ``nodes``."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self._frame, self.nodes = frame, frame
+    def __init__(self, frame: pd.DataFrame, reserved: Collection[str]) -> None:
+        self._frame = self.nodes = frame
+        self._reserved = reserved
 
-    def _find(self, name: Any) -> pd.Series | None:
+    def _find(self, name: Hashable) -> pd.Series | None:
         frame = self._frame
-        for label in (name, str(name)) if isinstance(name, Hashable) else ():
-            if label in frame.columns:
-                return frame[label]
+        if isinstance(name, Hashable):
+            for label in (name, str(name)):
+                if label in frame.columns:
+                    return frame[label]
         if name is not None and name in frame.index.names:
             return frame.index.get_level_values(name).to_series(frame.index)
         return None
 
-    def _names(self, value: Any) -> list[Any] | None:
+    def _names(self, value: ColumnsLike) -> list[Hashable] | None:
         if types.is_scalar(value):
             return [value]
         if not isinstance(value, list | tuple | pd.Index | np.ndarray):
             return None
         if not all(map(types.is_scalar, value)):
             return None
-        words, distinct = all(isinstance(v, str) for v in value), len(set(value)) == len(value)
-        found = all(self._find(name) is not None for name in value)
-        # As many as there are rows are values, unless they are plainly names.
-        are_names = (found and words) if len(value) == len(self._frame) else (found or words)
+        are_words = all(isinstance(item, str) for item in value)
+        are_columns = all(self._find(item) is not None for item in value)
+        distinct = len(set(value)) == len(value)
+        if len(value) == len(self._frame):
+            # As many as there are rows are values, unless they are plainly names.
+            are_names = are_columns and are_words
+        else:
+            are_names = are_columns or are_words
         return list(value) if are_names and distinct else None
 
-    def take(self, argument: str, value: Any) -> pd.DataFrame:
+    def take(self, argument: str, value: ColumnsLike) -> pd.DataFrame:
         """Return the argument as a table in the order of the rows."""
         frame = self._frame
         if (names := self._names(value)) is not None:
-            found = [self._find(name) for name in names]
-            if absent := [name for name, own in zip(names, found, strict=True) if own is None]:
+            matches = [self._find(name) for name in names]
+            if absent := [name for name in names if self._find(name) is None]:
                 raise ValueError(
                     f"{argument} names the {named('column', absent)}, which data lacks. Give names "
                     f"of its {named('column', frame.columns)}, or a value for each of its "
                     f"{len(frame)} rows."
                 )
-            columns = {own.name: own.array for own in found if own is not None}
+            columns = {column.name: column.array for column in matches if column is not None}
             self.nodes = self.nodes.drop(columns=list(columns), errors="ignore")
             return pd.DataFrame(columns, frame.index)
         table = as_frame(value, argument)
@@ -89,15 +121,30 @@ class Columns:
             table = table.loc[frame.index]
         return table.set_axis(frame.index)
 
-    def names_columns(self, value: Any) -> bool:
-        return value is not None and self._names(value) is not None
+    def names_columns(self, value: ColumnsLike) -> bool:
+        return self._names(value) is not None
 
-    def dim(self, value: Any, default: str) -> str:
+    def dim(self, value: ColumnsLike, default: str) -> str:
         """Return the name of the dimension that an argument adds: its column's, if that is free."""
-        name = (self._names(value) or [None])[0]
+        names = self._names(value)
+        name = names[0] if names else None
         if not isinstance(name, str) or "/" in name or "::" in name or not name:
             return default
-        return f"{name} label" if name in _TAKEN else name
+        return f"{name} label" if name in self._reserved else name
+
+
+class Source(NamedTuple):
+    """What the designs are read from."""
+
+    arguments: Arguments
+    columns: Columns
+    # Each design's argument as a table, with a row for each row of the data.
+    tables: dict[str, pd.DataFrame]
+    # Which rows of the data hold a value.
+    filled: Mask
+
+    def filled_part(self, argument: str) -> pd.DataFrame:
+        return self.tables[argument][self.filled]
 
 
 def _side_by_side(first: pd.DataFrame, second: pd.DataFrame) -> bool:

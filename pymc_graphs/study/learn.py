@@ -5,32 +5,35 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pymc_graphs.backend.aliases import TableLike, TensorLike, Trace
 from pymc_graphs.backend.notes import Notes, write_notes
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.sampling.entry import sample
+from pymc_graphs.study.columns import Arguments, ColumnsLike
+from pymc_graphs.study.designs.matrix import measure_matrix
 from pymc_graphs.study.network import network_model
-from pymc_graphs.study.priors import gwishart_b
-from pymc_graphs.study.reading import DEPTH, Design, read_study
+from pymc_graphs.study.parts import Sizes
+from pymc_graphs.study.reading import read_study
 from pymc_graphs.study.sizes import measure
+from pymc_graphs.study.study import DEPTH, KINDS, Study
 from pymc_graphs.tables.audit import audit
 from pymc_graphs.tables.reading import Table
 
-_UNSTORED = ("offset", "intercept", "log_rate")
-
 
 def graph_model(
-    data: Any,
+    data: TableLike,
     prior: str = "spike_slab",
     kind: str = "precision",
     likelihood: str = "normal",
     *,
-    covariates: Any = None,
-    by: Any = None,
-    subject: Any = None,
-    time: Any = None,
+    covariates: ColumnsLike = None,
+    by: ColumnsLike = None,
+    subject: ColumnsLike = None,
+    time: ColumnsLike = None,
     lags: int | None = None,
-    exposure: Any = None,
+    exposure: ColumnsLike = None,
     n: int | None = None,
-    pi: Any = None,
+    pi: TensorLike = None,
 ) -> pm.Model:
     """Return the model that `learn_graph` samples, to predict from, to compare or to extend.
 
@@ -48,26 +51,28 @@ def graph_model(
     ...     largest = pm.Deterministic("most_precise", model["omega"].diagonal().max())
     ...     idata = pg.sample()  # doctest: +SKIP
     """
-    design = Design(covariates, by, subject, time, lags, exposure, n)
-    return _build(data, prior, kind, likelihood, design, pi, compact=False)
+    arguments = Arguments(covariates, by, subject, time, lags, exposure, n)
+    study = read_study(data, prior, kind, likelihood, arguments, pi)
+    model, _ = _build(study, compact=False)
+    return model
 
 
 def learn_graph(
-    data: Any,
+    data: TableLike,
     prior: str = "spike_slab",
     kind: str = "precision",
     likelihood: str = "normal",
     *,
-    covariates: Any = None,
-    by: Any = None,
-    subject: Any = None,
-    time: Any = None,
+    covariates: ColumnsLike = None,
+    by: ColumnsLike = None,
+    subject: ColumnsLike = None,
+    time: ColumnsLike = None,
     lags: int | None = None,
-    exposure: Any = None,
+    exposure: ColumnsLike = None,
     n: int | None = None,
-    pi: Any = None,
+    pi: TensorLike = None,
     **sample_kwargs: Any,
-) -> Any:
+) -> Trace:
     """Learn a network from a table, with defaults that need no tuning.
 
     A column that an argument names is not a node. A level of the index can be named too.
@@ -130,35 +135,45 @@ def learn_graph(
     >>> idata = pg.learn_graph(np.log(cells), covariates=conditions)  # doctest: +SKIP
     >>> pg.select_graph(idata, fdr=0.01)  # doctest: +SKIP
     """
-    design = Design(covariates, by, subject, time, lags, exposure, n)
-    model = _build(data, prior, kind, likelihood, design, pi, compact=True)
-    names = (variable.name for variable in model.unobserved_RVs)
-    stored = [name for name in names if name not in _UNSTORED and name[0] != "y"]
+    arguments = Arguments(covariates, by, subject, time, lags, exposure, n)
+    study = read_study(data, prior, kind, likelihood, arguments, pi)
+    model, unstored = _build(study, compact=True)
+    stored = [variable.name for variable in model.unobserved_RVs if variable.name not in unstored]
     sample_kwargs.setdefault("var_names", stored)
-    if "draws" not in sample_kwargs and prior in ("spike_slab", "gwishart"):
-        # A short first run often suffices. NUTS and latent counts need more tuning.
-        tune = 200 if likelihood in ("normal", "copula") else 500
-        sample_kwargs = {"draws": 500, "tune": tune, "mcse": 0.02} | sample_kwargs
+    if "draws" not in sample_kwargs and study.prior.has_edges:
+        # A short first run often suffices.
+        sample_kwargs = {"draws": 500, "tune": study.likelihood.tune, "mcse": 0.02} | sample_kwargs
     return sample(model=model, **sample_kwargs)
 
 
-def _build(
-    data: Any, prior: str, kind: str, likelihood: str, design: Design, pi: Any, compact: bool
-) -> pm.Model:
-    study, table, order = read_study(data, prior, kind, likelihood, design, pi)
-    findings: tuple[str, ...] = ()
-    if table is not None and study.is_plain:
-        findings = audit(table, likelihood, stacklevel=DEPTH - 1)
-    sizes, residuals = measure(study)
-    if table is not None and residuals is not None:
-        order = np.arange(len(residuals)) if order is None else order
-        left = Table(residuals[order], table.columns, table.index[table.filled_rows][order])
-        findings = audit(table, likelihood, stacklevel=DEPTH - 1, residuals=left)
-    model = network_model(study, sizes, compact=compact)
+def _build(study: Study, *, compact: bool) -> tuple[pm.Model, set[str]]:
+    """As `network_model`, with the audit's findings and the notes for the trace."""
+    sizes, findings = _measure_and_audit(study)
+    model, unstored = network_model(study, sizes, compact=compact)
     model.data_warnings = findings
-    settings: dict[str, str | float] = {"prior": prior, "kind": kind, "likelihood": likelihood}
-    if prior == "gwishart":
-        settings["b"] = gwishart_b(sizes.within)
-    settings["data_warnings"] = "\n".join(findings)
-    write_notes(model, Notes(settings, [rv.name for rv in model.free_RVs]))
-    return model
+    settings: dict[str, str | float] = {
+        "prior": study.prior.name,
+        "kind": study.kind,
+        "likelihood": study.likelihood.name,
+        **study.prior.attributes(sizes.within),
+        "data_warnings": "\n".join(findings),
+    }
+    families = {rv.name: getattr(rv.owner.op, "family", "") for rv in model.free_RVs}
+    matrices = [name for name in families if trace_format.KINDS.get(families[name]) in KINDS]
+    write_notes(model, Notes(settings, matrices))
+    return model, unstored
+
+
+def _measure_and_audit(study: Study) -> tuple[Sizes, tuple[str, ...]]:
+    table, weaknesses = study.table, study.likelihood.weaknesses
+    if table is None:
+        return measure_matrix(study), ()
+    if study.is_plain:
+        findings = audit(table, weaknesses, stacklevel=DEPTH + 1)
+        sizes, _ = measure(study)
+        return sizes, findings
+    sizes, residuals = measure(study)
+    assert residuals is not None
+    order = np.arange(len(residuals)) if study.order is None else study.order
+    unexplained = Table(residuals[order], table.columns, table.index[table.filled_rows][order])
+    return sizes, audit(table, weaknesses, stacklevel=DEPTH + 1, residuals=unexplained)

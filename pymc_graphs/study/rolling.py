@@ -7,20 +7,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_graphs.backend.aliases import Seed, TableLike
 from pymc_graphs.backend.jobs import IN_A_JOB, run_jobs
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.stats.convergence import worst_edge_r_hat
 from pymc_graphs.stats.edges import edge_probabilities
+from pymc_graphs.study.columns import Arguments
 from pymc_graphs.study.learn import learn_graph
-from pymc_graphs.study.reading import Design, check_settings
+from pymc_graphs.study.priors import priors_with_edges
+from pymc_graphs.study.reading import look_up
+from pymc_graphs.study.study import KINDS
 from pymc_graphs.tables.audit.windows import audit_windows
 from pymc_graphs.tables.checks import check_choice, check_count
 from pymc_graphs.tables.reading import already_audited, read_cells
 
 
 def rolling_graphs(
-    data: Any,
+    data: TableLike,
     window: int,
     step: int | None = None,
     *,
@@ -28,7 +32,7 @@ def rolling_graphs(
     coverage: float = 0.9,
     n_jobs: int | None = None,
     progressbar: bool = True,
-    random_seed: Any = None,
+    random_seed: Seed = None,
     **options: Any,
 ) -> xr.Dataset:
     """Run `learn_graph` on a moving window. Each window is a job for joblib.
@@ -70,17 +74,21 @@ def rolling_graphs(
     *Bayesian Analysis* 10.
     """
     kinds = [kinds] if isinstance(kinds, str) else list(kinds)
-    prior, likelihood = options.get("prior", "spike_slab"), options.get("likelihood", "normal")
-    check_choice("prior", prior, ("spike_slab", "gwishart"))
-    for kind in kinds or [""]:
-        check_settings(prior, kind, likelihood)
-    designs = [name for name in Design._fields if options.get(name) is not None]
-    if designs := designs + ["a matrix as pi"] * bool(np.ndim(options.get("pi", 0))):
+    prior = options.get("prior", "spike_slab")
+    check_choice("prior", prior, priors_with_edges())
+    if not kinds:
+        check_choice("kind", "", KINDS)
+    for kind in kinds:
+        _, likelihood = look_up(prior, kind, options.get("likelihood", "normal"))
+    designs = [name for name in Arguments._fields if options.get(name) is not None]
+    if np.ndim(options.get("pi", 0)):
+        designs.append("a matrix as pi")
+    if designs:
         raise ValueError(
             f"rolling_graphs cannot follow {' or '.join(designs)} from window to window. Call "
             "learn_graph on each window."
         )
-    table = read_cells(data, ordinal=likelihood == "copula")
+    table = read_cells(data, ordinal=likelihood.uses_ranks)
     window = check_count("window", window, 3)
     step = max(1, window // 12) if step is None else check_count("step", step)
     if window > len(table.index):
@@ -98,7 +106,7 @@ def rolling_graphs(
     parts = {
         name: (rows, _taking_part(table.values[rows], coverage)) for name, rows in spans.items()
     }
-    findings = audit_windows(table, parts, likelihood, stacklevel=2)
+    findings = audit_windows(table, parts, likelihood.weaknesses, stacklevel=2)
     jobs = {
         name: (frame.iloc[rows], present, kinds, options) for name, (rows, present) in parts.items()
     }
@@ -111,12 +119,15 @@ def rolling_graphs(
         random_seed=random_seed,
     )
 
-    p, failed = frame.shape[1], np.array([bool(outcome.error) for outcome in outcomes])
-    nothing = np.full((len(kinds), p, p), np.nan), np.full(len(kinds), np.nan)
-    probability, r_hat = map(
-        np.array, zip(*(out.result or nothing for out in outcomes), strict=True)
-    )
-    edges, blank = probability > 0.5, np.where(failed, np.nan, 0.0)
+    p = frame.shape[1]
+    probability = np.full((len(outcomes), len(kinds), p, p), np.nan)
+    r_hat = np.full((len(outcomes), len(kinds)), np.nan)
+    for w, outcome in enumerate(outcomes):
+        if outcome.result is not None:
+            probability[w], r_hat[w] = outcome.result
+    edges = probability > 0.5
+    # Adding this blanks the counts of a window that failed.
+    blank = np.array([np.nan if outcome.error else 0.0 for outcome in outcomes])
     variables = {
         "probability": (("end", "kind", "node", "node_"), probability),
         "n_edges": (("end", "kind"), edges.sum(axis=(2, 3)) / 2 + blank[:, None]),
@@ -126,7 +137,7 @@ def rolling_graphs(
         "error": ("end", np.array([outcome.error for outcome in outcomes])),
     }
     labels = dict.fromkeys(("node", "node_"), table.columns.to_numpy())
-    attributes = {"window": window, "prior": prior, "likelihood": likelihood}
+    attributes = {"window": window, "prior": prior, "likelihood": likelihood.name}
     attributes["data_warnings"] = "\n".join(findings)
     return xr.Dataset(
         variables,
@@ -153,7 +164,9 @@ def _taking_part(values: Array, coverage: float) -> np.ndarray:
 def _fit_window(
     frame: pd.DataFrame, present: np.ndarray, kinds: list[str], options: dict[str, Any], seed: int
 ) -> tuple[Array, Array]:
-    probability, r_hat = np.full((len(kinds), *2 * frame.shape[1:]), np.nan), np.empty(len(kinds))
+    p = frame.shape[1]
+    probability = np.full((len(kinds), p, p), np.nan)
+    r_hat = np.empty(len(kinds))
     for k, kind in enumerate(kinds):
         with already_audited():
             idata = learn_graph(

@@ -1,111 +1,209 @@
-"""What the model of `learn_graph` is built from: the checked data, and the priors' units."""
+"""The checked data of `learn_graph`, and what it asks of a prior, a likelihood and a design."""
 
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 
-NODES = ("node", "node_")
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
+from pymc_graphs.study.columns import Arguments, Factor, Source
+from pymc_graphs.study.parts import Block, Coords, Fit, Level, Mean, Network, Sizes
+from pymc_graphs.tables.audit import Weaknesses
+from pymc_graphs.tables.reading import Table
 
-
-class Factor(NamedTuple):
-    """The group or the subject of each row, as a position in ``labels``."""
-
-    dim: str
-    labels: list[Any]
-    codes: np.ndarray
-
-    def first(self, values: np.ndarray) -> np.ndarray:
-        """Return, for each label, the values in its first row."""
-        return values[np.unique(self.codes, return_index=True)[1]]
-
-    def means(self, values: np.ndarray) -> np.ndarray:
-        """Return, for each label, the means of its observed cells."""
-        return pd.DataFrame(values).groupby(self.codes).mean().to_numpy()
+# The name of the matrix, for each kind of graph.
+KINDS = {"precision": "omega", "covariance": "sigma"}
+# The stack level of the user's call, as seen from a function that `learn_graph` calls.
+DEPTH = 3
+# The fewest rows from which a design lets a network be learned.
+FEWEST_ROWS = 5
 
 
 @dataclass(frozen=True)
 class Study:
     """The rows that hold a value, and all that is known about them."""
 
-    prior: str
+    prior: Prior
     kind: str
-    likelihood: str
+    likelihood: Likelihood
     # If ``n`` is given, the covariance matrix of that many rows.
-    rows: np.ndarray
+    rows: Array
     nodes: list[Hashable]
     labels: np.ndarray
-    n: int | None = None
     # A scalar or a matrix.
-    pi: np.ndarray | None = None
+    pi: Array | None = None
+    n: int | None = None
+    # The nodes' columns with their empty rows, for the audit. A matrix has none.
+    table: Table | None = None
+    # The designs that were read, which filled the fields below.
+    designs: tuple[Design, ...] = ()
+    exposure: Array | None = None
+    groups: Factor | None = None
     # Centred, with dummies in place of categories.
     covariates: pd.DataFrame | None = None
-    groups: Factor | None = None
     subjects: Factor | None = None
     # For each lag and row, the position of the row that many steps before; -1 if any is lacking.
-    previous: np.ndarray | None = None
-    exposure: np.ndarray | None = None
+    previous: Indices | None = None
+    # The rows' positions by subject and time.
+    order: Indices | None = None
 
     @property
     def name(self) -> str:
-        return "omega" if self.kind == "precision" else "sigma"
+        return KINDS[self.kind]
 
     @property
     def has_one_mean(self) -> bool:
-        """Whether all rows of a group have one mean."""
-        others = self.covariates, self.subjects, self.previous, self.exposure
-        return all(part is None for part in others)
+        """Whether all rows of a group have one mean, in the units of the data."""
+        others = self.covariates, self.subjects, self.previous
+        return not self.likelihood.has_link and all(part is None for part in others)
 
     @property
     def is_plain(self) -> bool:
         return self.has_one_mean and self.groups is None
 
     @property
-    def modelled(self) -> np.ndarray:
+    def mean_dims(self) -> tuple[str, ...]:
+        return ("node",) if self.groups is None else (self.groups.dim, "node")
+
+    @property
+    def modelled(self) -> Mask:
         """Which rows have the main matrix as their own: under lags, those that have them all."""
         return np.ones(len(self.rows), bool) if self.previous is None else self.previous[0] >= 0
 
     @property
-    def membership(self) -> np.ndarray:
+    def membership(self) -> Array:
         """A column of zeros and ones for each group; without groups, one of ones."""
         if self.groups is None:
             return np.ones((len(self.rows), 1))
         return np.eye(len(self.groups.labels))[self.groups.codes]
 
-    def split(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return a design's part for the subjects, and what is left of it for the rows.
+    @property
+    def regressors(self) -> Array:
+        if self.covariates is None:
+            return self.membership
+        return np.hstack([self.membership, self.covariates.to_numpy()])
 
-        A column that varies within a subject goes to the rows, less its mean.
-        """
-        assert self.subjects is not None
-        between = self.subjects.first(design)
-        constant = (between[self.subjects.codes] == design).all(axis=0)
-        between = np.where(constant, between, design.mean(axis=0))
-        return between, design - between[self.subjects.codes]
+    def as_covariance(self, matrix: Tensor) -> Tensor:
+        return pt.linalg.inv(matrix) if self.kind == "precision" else matrix
 
 
-class Level(NamedTuple):
-    """A rough view of one network: within subjects, or between them."""
+class Prior(ABC):
+    """A value of ``prior``."""
 
-    # The prior's scale, and the number of rows that a matrix learns from.
-    scale: np.ndarray
-    n: float
-    # The number of edges, and the sum of their squared partial correlations.
-    edges: float = 0.0
-    squares: float = 0.0
+    name: str
+    # The names of its hyperparameters, which no dimension may take.
+    variables: tuple[str, ...] = ()
+    # The kinds of graph that it serves, and those for which a pilot run sets its scale.
+    kinds: tuple[str, ...] = ("precision",)
+    piloted_kinds: tuple[str, ...] = ()
+    # Whether edges have probabilities. Then it takes ``pi``, and ``mcse`` ends its sampling.
+    has_edges = False
+
+    @abstractmethod
+    def declare(self, study: Study, network: Network) -> Tensor:
+        """Declare the matrix and its hyperpriors, and return the matrix."""
+
+    def attributes(self, level: Level) -> dict[str, float]:
+        """Return the settings that it took from the data, for the trace to record."""
+        return {}
 
 
-@dataclass(frozen=True)
-class Sizes:
-    """Rough estimates that set the units of the priors."""
+class Likelihood(ABC):
+    """A value of ``likelihood``. The defaults suit measurements that are observed directly."""
 
-    # The columns' means, with a row for each group if there are any, and their spreads.
-    centre: np.ndarray
-    spread: np.ndarray
-    within: Level
-    between: Level | None = None
-    # The spreads within subjects. With lags, ``lagged.scale`` is each coefficient's unit.
-    unlagged: np.ndarray | None = None
-    lagged: Level | None = None
+    name: str
+    # The names of the variables that it adds, which no dimension may take.
+    variables: tuple[str, ...] = ()
+    # The faults in a table that the audit should report.
+    weaknesses = Weaknesses()
+    # The default tuning under ``mcse``. NUTS and latent counts need this much.
+    tune = 500
+    # Whether it sees only the order within each column, and so takes ordered categories.
+    uses_ranks = False
+    # Whether the mean and the matrix have units other than the data's, as log rates do.
+    has_link = False
+    # Whether the scatter matrix of complete rows says all that they do.
+    reduces_to_scatter = False
+    takes_lags = True
+    takes_exposure = False
+    # The prior standard deviations of the means, in spreads of the working values. The intercept's
+    # is None if there is no intercept.
+    intercept_width: float | None = 100.0
+    slope_width = 20.0
+    # How many different values a column needs in a group, and whether a group has its own scale.
+    fewest_values = 2
+    scales_by_group = True
+
+    def check(self, study: Study) -> None:
+        """Refuse rows that it cannot describe."""
+        return None
+
+    def working_values(self, study: Study) -> Array:
+        """Return stand-ins for the normal rows behind the data, from which sizes are measured."""
+        return study.rows
+
+    def nuisances(self, study: Study) -> list[Array]:
+        """Return regressors that explain part of the working values, but are not in the model."""
+        return []
+
+    def resize(self, study: Study, sizes: Sizes) -> Sizes:
+        """Allow for what the working values fail to show."""
+        return sizes
+
+    def declare_parameters(self) -> dict[str, Tensor]:
+        """Declare the parameters that all blocks of rows share. The trace stores them."""
+        return {}
+
+    @abstractmethod
+    def observe(self, study: Study, block: Block, parameters: dict[str, Tensor]) -> None:
+        """Declare a block of rows. `learn_graph` stores no variable that is declared here."""
+
+
+class Design:
+    """An argument that describes the rows. Its methods run in this order, and may do nothing."""
+
+    name: str
+    # The names of the variables and dimensions that it adds, which no other dimension may take.
+    variables: tuple[str, ...] = ()
+    # Whether a row without values is ordinary, as a skipped prompt in a diary is.
+    expects_empty_rows = False
+
+    def check_arguments(self, arguments: Arguments, likelihood: Likelihood) -> None:
+        """Refuse what it cannot be combined with. This runs even if the design was not given."""
+
+    def read(self, study: Study, source: Source) -> Study | None:
+        """Return the study with the argument read into it; None if it asks for nothing."""
+        return study
+
+    def settle(self, study: Study) -> Study:
+        """Check and finish what was read, now that the other designs are known."""
+        return study
+
+    def measure(self, study: Study, fit: Fit) -> Fit:
+        """Measure what it adds to the model, and take that out of the residuals."""
+        return fit
+
+    def resize(self, study: Study, level: Level, residuals: Array) -> Level:
+        """Adapt the main network's level, which was measured on all the residuals together."""
+        return level
+
+    def coords(self, study: Study) -> Coords:
+        return {}
+
+    def declare_mean(self, study: Study, sizes: Sizes, mean: Mean) -> Mean:
+        """Add its terms to the mean."""
+        return mean
+
+    def declare_block(self, study: Study, sizes: Sizes, block: Block) -> Block:
+        """Change the mean or the covariance of the modelled rows."""
+        return block
+
+    def declare_other_blocks(self, study: Study, sizes: Sizes, mean: Mean) -> list[Block]:
+        """Return the blocks of rows that are observed beside the modelled ones."""
+        return []

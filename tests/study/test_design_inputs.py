@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from study.test_designs import NODES, diary, rows
 
 import pymc_graphs as pg
-from pymc_graphs.study.reading import Design, read_study
+from pymc_graphs.study.columns import Arguments
+from pymc_graphs.study.reading import read_study
 from pymc_graphs.study.sizes import measure
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -22,7 +23,7 @@ POISSON = {"data": COUNTS, "likelihood": "poisson"}
 
 
 def study(data, likelihood="normal", **design):
-    return read_study(data, "spike_slab", "precision", likelihood, Design(**design), None)[0]
+    return read_study(data, "spike_slab", "precision", likelihood, Arguments(**design), None)
 
 
 # The call, words of its refusal, and the change to the call that the refusal offers.

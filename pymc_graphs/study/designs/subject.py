@@ -1,0 +1,79 @@
+"""``subject``: repeated measures, with one network within subjects and one between them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+
+from pymc_graphs.study.columns import Source, read_factor
+from pymc_graphs.study.parts import Coords, Fit, Mean, Network, Sizes
+from pymc_graphs.study.sizes import measure_level, regress, require_spread
+from pymc_graphs.study.study import FEWEST_ROWS, Design, Study
+
+_FEWEST_SUBJECTS = 3
+
+
+class Subject(Design):
+    name = "subject"
+    variables = ("subject_mean",)
+    expects_empty_rows = True
+
+    def read(self, study: Study, source: Source) -> Study:
+        dim = source.columns.dim(source.arguments.subject, "subject")
+        if study.groups is not None and study.groups.dim == dim:
+            dim += " label"
+        return replace(study, subjects=read_factor(self.name, source.filled_part(self.name), dim))
+
+    def settle(self, study: Study) -> Study:
+        assert study.subjects is not None
+        count, design = len(study.subjects.labels), study.membership
+        if study.covariates is not None:
+            design = np.hstack([design, study.covariates / study.covariates.std()])
+        between, _ = study.subjects.split(design)
+        fitted = int(np.linalg.matrix_rank(between)) - 1
+        if count - fitted < _FEWEST_SUBJECTS:
+            taken = f", less {fitted} for by and covariates that describe them" if fitted else ""
+            raise ValueError(
+                f"subject needs at least {_FEWEST_SUBJECTS} subjects, and there are "
+                f"{count}{taken}. Leave out subject, and pass the column as covariates or as by."
+            )
+        if len(study.rows) - count < FEWEST_ROWS:
+            raise ValueError(
+                f"subject needs repeated measures, but its {count} subjects have only "
+                f"{len(study.rows)} rows. Leave out subject, and drop its column."
+            )
+        return study
+
+    def measure(self, study: Study, fit: Fit) -> Fit:
+        assert study.subjects is not None
+        between, _ = study.subjects.split(study.regressors)
+        means, _ = regress(study.subjects.means(fit.values - fit.fitted), between)
+        require_spread(
+            study,
+            means,
+            fit.spread,
+            "All subjects have the same mean in the {}. Pass the data as they were recorded: the "
+            "model estimates the subjects' means, and centring them first biases it.",
+        )
+        return fit._replace(between=measure_level(study, means))
+
+    def coords(self, study: Study) -> Coords:
+        assert study.subjects is not None
+        return {study.subjects.dim: study.subjects.labels}
+
+    def declare_mean(self, study: Study, sizes: Sizes, mean: Mean) -> Mean:
+        """Move what describes whole subjects out of the rows' mean, and into that of theirs."""
+        subjects = study.subjects
+        assert subjects is not None and sizes.between is not None
+        of_subjects, of_rows = [], []
+        for design, coefficients in mean.regressions:
+            between, within = subjects.split(design)
+            of_subjects.append((between, coefficients))
+            of_rows.append((within, coefficients))
+        network = Network(f"{study.name}_between", sizes.between, suffix="_between")
+        covariance = study.as_covariance(study.prior.declare(study, network))
+        expected = Mean(tuple(of_subjects)).of(...)
+        if expected is None:
+            expected = np.zeros(len(study.nodes))
+        means = pm.MvNormal("subject_mean", expected, covariance, dims=(subjects.dim, "node"))
+        return Mean(tuple(of_rows), (means, subjects.codes))
