@@ -48,13 +48,16 @@ class MatrixChain:
         """Draw the latent scales and then every column. A collapsed sweep has ``repeats``."""
         entries, self._chances = prior.draw_latents(rng, self.matrix), None
         collapses, p = self._collapses and prior.suits_collapsing, len(self.matrix)
-        if alone := collapses and bool(prior.point_masses.all()):
+        alone = collapses and bool(prior.point_masses.all())
+        if alone:
             self.z = self.matrix != 0
             self.z.flat[:: p + 1] = False
         else:
             self.update(rng, n, scatter, prior.lam, entries, random=True)
         if collapses:
-            column, visits = self._collapsed = self._collapsed or (make_column(p), Visits(p))
+            if self._collapsed is None:
+                self._collapsed = make_column(p), Visits(p)
+            column, visits = self._collapsed
             self._chances, law = np.empty((p, p)), (float(n), scatter, float(prior.lam), entries)
             plan = self.z, visits.order, repeats, self._chances
             collapsed.sweep(rng, column, self.matrix, self.inverse, *law, *plan)

@@ -8,11 +8,13 @@ import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns import slab
-from pymc_graphs.kernels.columns.entries import EntryPrior
-from pymc_graphs.kernels.columns.slab import CURVATURE, SIZE, SLOPE, SPARE, VALUE, Column
+from pymc_graphs.kernels.columns.entries import EntryPrior, entry_law, slab_gain
+from pymc_graphs.kernels.columns.slab import CURVATURE, SLOPE, SPARE, VALUE, Column
 from pymc_graphs.kernels.numerics.elementary import exp_in_place
 from pymc_graphs.kernels.numerics.jit import inline, inner, kernel
-from pymc_graphs.kernels.numerics.panels import CHUNK
+from pymc_graphs.kernels.numerics.linalg import list_true, position
+from pymc_graphs.kernels.numerics.panels import CHUNK, flush
+from pymc_graphs.kernels.numerics.variates import choose_rival
 
 # Odds are cut off here, so that they stay finite.
 _MOST_ODDS, _MOST_EXPONENT = 1e290, 600.0
@@ -40,7 +42,7 @@ def sweep(
     p = len(omega)
     scores, places = np.empty((3, CHUNK)), np.empty(p, np.int64)
     weights, totals, counts = np.empty((2, p)), np.zeros(p), np.zeros(p)
-    slab.load_covariance(column, sigma)
+    slab.load_covariance(column.covariance, sigma)
     for j in range(p):
         for k in range(p):
             chances[j, k] = 0.0
@@ -50,21 +52,20 @@ def sweep(
         for t in range(len(visits)):
             j = visits[t]
             counts[j] += 1.0
-            c, size = scatter[j, j] + lam, 0
+            c = scatter[j, j] + lam
             slab.open_column(column, j, c, scatter[j], omega[j])
-            for k in range(p):
-                places[size] = k
-                size += z[j, k]
+            size = list_true(z[j], places)
             for k in places[:size]:
                 slab.admit(column, k, c, prior.slab[j, k])
             _flip_edges(rng, column, j, c, prior, z, scores, chances[j])
-            for _ in range((column.counts[SIZE] + 3) // 4 if totals[j] and t >= p else 0):
-                _swap(rng, column, j, c, prior, z, totals[j], weights)
+            if t >= p and totals[j] > 0.0:
+                for _ in range((column.size[0] + 3) // 4):
+                    _swap(rng, column, j, c, prior, z, totals[j], weights)
             slab.close_column(rng, column, omega, j, n, c, scatter[j])
-    slab.flush(column)
+    flush(column.covariance)
     for j in range(p):
         for k in range(j + 1):
-            sigma[j, k] = sigma[k, j] = column.sigma[j, k]
+            sigma[j, k] = sigma[k, j] = column.covariance.sigma[j, k]
             chances[j, k] = chances[k, j] = (chances[j, k] + chances[k, j]) / (
                 counts[j] + counts[k]
             )
@@ -73,10 +74,8 @@ def sweep(
 @inline
 def _odds_parts(curvature: float, shift: float, spike: float, wide: float) -> tuple[float, float]:
     """Return the slab's Bayes factor as a multiplier and an exponent, given two precisions."""
-    narrow = 1.0 / spike
-    growth, total = 1.0 + curvature * narrow, 1.0 / (curvature + wide)
-    exponent = 0.5 * shift * shift * (total - narrow / growth)
-    return np.sqrt(wide * total * growth), min(exponent, _MOST_EXPONENT)
+    in_spike, in_slab, occam = entry_law(curvature, spike, wide)
+    return occam, min(slab_gain(shift, in_spike, in_slab), _MOST_EXPONENT)
 
 
 @inline
@@ -96,8 +95,9 @@ def _score(column: Column, j: int, prior: EntryPrior, top: int, end: int, scores
     spike, wide, odds = prior.spike[j, top:], prior.slab[j, top:], prior.odds[j, top:]
     stay, inside = scores[0], scores[1]
     for i in range(count):
-        own = max(curvature[i], 0.0)
-        stay[i], inside[i] = _odds_parts(own, slope[i] + own * value[i], spike[i], wide[i])
+        precision = max(curvature[i], 0.0)
+        shift = slope[i] + precision * value[i]
+        stay[i], inside[i] = _odds_parts(precision, shift, spike[i], wide[i])
     exp_in_place(inside)
     for i in range(count):
         total = min(odds[i] * stay[i] * inside[i], _MOST_ODDS)
@@ -124,7 +124,7 @@ def _flip_edges(
         _score(column, j, prior, top, end, scores)
         if top <= j < end:
             stay[j - top], inside[j - top] = 1.0, 0.0
-        for place in range(column.counts[SIZE]):
+        for place in range(column.size[0]):
             k = members[place]
             if top <= k < end:
                 curvature, shift = _member_likelihood(column, place, prior.slab[j, k])
@@ -133,9 +133,9 @@ def _flip_edges(
                 )
                 odds = min(prior.odds[j, k] * factor * np.exp(exponent), _MOST_ODDS)
                 stay[k - top], inside[k - top] = 1.0 - _flip_chance(1.0 / odds), odds / (1.0 + odds)
-        own = chances[top:]
+        sums = chances[top:]
         for i in range(end - top):
-            own[i] += inside[i]
+            sums[i] += inside[i]
             unchanged *= stay[i]
             if unchanged <= threshold:
                 k, end = top + i, top + i + 1
@@ -166,9 +166,7 @@ def _flip(
     if not is_member:
         slab.admit(column, k, c, wide)
         return
-    place, held = 0, 0.0
-    while column.members[place] != k:
-        place += 1
+    place, held = position(column.members, k), 0.0
     if spike < np.inf:
         curvature, shift = _member_likelihood(column, place, wide)
         variance = 1.0 / (curvature + spike)
@@ -197,7 +195,7 @@ def _swap(
     Flips cannot replace a neighbour by its near-duplicate, since the graphs with both and with
     neither are improbable.
     """
-    place, p = int(rng.random() * column.counts[SIZE]), len(z)
+    place, p = int(rng.random() * column.size[0]), len(z)
     old, wide = column.members[place], prior.slab[j]
     if not _is_swappable(prior, j, old):
         return
@@ -206,9 +204,10 @@ def _swap(
     slab.member_direction(column, place, variance, direction)
     curvature, slope = column.vectors[CURVATURE], column.vectors[SLOPE]
     # The rivals must together outweigh `chance` times the member. Most offers end here.
-    own, chance = prior.odds[j, old] * np.sqrt(wide[old] * variance), rng.random()
-    least, direction[old], strong = white * white + 2.0 * np.log(chance * own / total_odds), 0.0, 0
-    for k in range(p):
+    incumbent, chance = prior.odds[j, old] * np.sqrt(wide[old] * variance), rng.random()
+    least = white * white + 2.0 * np.log(chance * incumbent / total_odds)
+    direction[old], strong = 0.0, 0
+    for k in range(p):  # this loop and the next have no branches, so that they vectorise
         shift = slope[k] + white * direction[k]
         strong += shift * shift > least * (curvature[k] + direction[k] ** 2 + wide[k])
     if not strong:
@@ -225,15 +224,11 @@ def _swap(
     for k in range(p):
         weights[k] *= factors[k]
         rivals += weights[k]
-    if rivals <= chance * own:
+    if rivals <= chance * incumbent:
         return
-    left = rng.random() * rivals
-    for new in range(p):
-        left -= weights[new]
-        if left < 0.0:
-            if chance * (rivals - weights[new] + own) < rivals:
-                slab.dismiss(column, place, 0.0)
-                slab.admit(column, new, c, wide[new])
-                z[j, old] = z[old, j] = False
-                z[j, new] = z[new, j] = True
-            return
+    new = choose_rival(rng, weights, rivals, incumbent, chance)
+    if new >= 0:
+        slab.dismiss(column, place, 0.0)
+        slab.admit(column, new, c, wide[new])
+        z[j, old] = z[old, j] = False
+        z[j, new] = z[new, j] = True

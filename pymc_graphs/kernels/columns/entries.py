@@ -34,6 +34,23 @@ def slab_probability(value: float, spike: float, slab: float, odds: float) -> fl
     return 1.0 / (1.0 + np.exp(-log_odds))
 
 
+@inline
+def entry_law(curvature: float, spike: float, slab: float) -> tuple[float, float, float]:
+    """Return an entry's variance in the spike and in the slab, and the slab's Occam factor.
+
+    Under the likelihood ``exp(shift * x - curvature * x**2 / 2)``, the entry's mean is ``shift``
+    times its variance, and the slab's Bayes factor is ``occam * exp(slab_gain)``.
+    """
+    narrow, wide = 1.0 / (curvature + spike), 1.0 / (curvature + slab)
+    return narrow, wide, np.sqrt(slab * wide * (1.0 + curvature / spike))
+
+
+@inline
+def slab_gain(shift: float, narrow: float, wide: float) -> float:
+    """Return the exponent of the slab's Bayes factor, given the variances of `entry_law`."""
+    return 0.5 * shift * shift * (wide - narrow)
+
+
 @inner
 def draw_indicators(rng: np.random.Generator, matrix: Array, prior: EntryPrior, z: Mask) -> None:
     """Draw every indicator given its own entry."""
@@ -65,11 +82,11 @@ def prepare_column(
     narrow, wide, hurdle, noise, loud = table[0], table[1], table[2, :p], table[3], table[4]
     for k in range(p):
         hurdle[k], noise[k] = (rng.random(), rng.standard_normal()) if random else (0.5, 0.0)
+    # Loops that touch few arrays vectorise, and the compiler drops what each does not use.
     for k in range(p):
-        narrow[k] = 1.0 / (curvature[k] + spike[k])
-        wide[k] = 1.0 / (curvature[k] + slab[k])
+        narrow[k], wide[k], _ = entry_law(curvature[k], spike[k], slab[k])
     for k in range(p):
-        occam = np.sqrt(slab[k] * wide[k] * (1.0 + curvature[k] / spike[k]))
+        _, _, occam = entry_law(curvature[k], spike[k], slab[k])
         hurdle[k] /= (1.0 - hurdle[k]) * odds[k] * occam
     log_in_place(hurdle)
     for k in range(p):
@@ -83,7 +100,7 @@ def _draw_entry(shift: float, table: Array, k: np.uint64) -> tuple[float, bool]:
     The likelihood is ``exp(shift * x - curvature * x**2 / 2)``.
     """
     narrow, wide = table[0, k], table[1, k]
-    if 0.5 * shift * shift * (wide - narrow) > table[2, k]:
+    if slab_gain(shift, narrow, wide) > table[2, k]:
         return shift * wide + table[4, k], True
     return shift * narrow + table[3, k], False
 

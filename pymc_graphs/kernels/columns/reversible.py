@@ -18,10 +18,12 @@ from pymc_graphs.kernels.columns.entries import (
     EntryPrior,
     draw_block,
     draw_indicators,
+    entry_law,
+    slab_gain,
     slab_probability,
 )
 from pymc_graphs.kernels.numerics.jit import inner, kernel
-from pymc_graphs.kernels.numerics.linalg import dot
+from pymc_graphs.kernels.numerics.linalg import add_outer, dot
 from pymc_graphs.kernels.numerics.variates import generalized_inverse_gaussian
 
 # The step that draws several entries jointly.
@@ -38,18 +40,11 @@ def shuffle(rng: np.random.Generator, items: Indices) -> None:
 @kernel
 def list_steps(cells: Indices) -> Indices:
     """Return the cells, and a joint draw if there are several."""
-    steps = np.full(len(cells) + (len(cells) > 2), JOINT)
+    count = len(cells) + 1 if len(cells) > 2 else len(cells)
+    steps = np.full(count, JOINT)
     for i in range(len(cells)):
         steps[i] = cells[i]
     return steps
-
-
-@inner
-def _add_outer(matrix: Array, weight: float, x: Array, y: Array) -> None:
-    for i in range(len(x)):
-        row, factor = matrix[i], weight * x[i]
-        for k in range(len(x)):
-            row[k] += factor * y[k]
 
 
 @inner
@@ -58,7 +53,7 @@ def open_column(inverse: Array, j: int, w: Array) -> float:
     gamma = 1.0 / inverse[j, j]
     for k in range(len(w)):
         w[k] = -gamma * inverse[j, k]
-    _add_outer(inverse, -1.0 / gamma, w, w)
+    add_outer(inverse, -1.0 / gamma, w, w)
     for k in range(len(w)):
         inverse[j, k] = inverse[k, j] = 0.0
     return gamma
@@ -78,7 +73,7 @@ def close_column(matrix: Array, inverse: Array, j: int, w: Array, gamma: float) 
     matrix[j, j] = gamma + dot(matrix[j], w, len(w))
     for k in range(len(w)):
         matrix[k, j] = matrix[j, k]
-    _add_outer(inverse, 1.0 / gamma, w, w)
+    add_outer(inverse, 1.0 / gamma, w, w)
 
 
 class _Column(NamedTuple):
@@ -115,8 +110,8 @@ def _add_column_part(column: _Column, scatter: Array, gamma: float, sign: float,
         g[k] = -dot(column.rest[k], h, len(w))
     for k in range(len(w)):
         h[k] = 0.5 * squares * w[k] / gamma**2 - g[k] / gamma
-    _add_outer(column.quadratic, sign, w, h)
-    _add_outer(column.quadratic, sign, h, w)
+    add_outer(column.quadratic, sign, w, h)
+    add_outer(column.quadratic, sign, h, w)
 
 
 @inner
@@ -124,12 +119,10 @@ def _draw_entry(
     rng: np.random.Generator, curvature: float, shift: float, prior: EntryPrior, j: int, k: int
 ) -> float:
     """Draw from the mixture prior times ``exp(shift * x - curvature * x**2 / 2)``."""
-    spike, slab = prior.spike[j, k], prior.slab[j, k]
-    variance, wide = 1.0 / (curvature + spike), 1.0 / (curvature + slab)
-    if prior.odds[j, k] > 0.0:
-        odds = prior.odds[j, k] * np.sqrt(slab * wide * (1.0 + curvature / spike))
-        if rng.random() * (1.0 + np.exp(-0.5 * shift**2 * (wide - variance)) / odds) < 1.0:
-            variance = wide
+    narrow, wide, occam = entry_law(curvature, prior.spike[j, k], prior.slab[j, k])
+    variance, odds = narrow, prior.odds[j, k] * occam
+    if odds > 0.0 and rng.random() * (1.0 + np.exp(-slab_gain(shift, narrow, wide)) / odds) < 1.0:
+        variance = wide
     return shift * variance + np.sqrt(variance) * rng.standard_normal()
 
 

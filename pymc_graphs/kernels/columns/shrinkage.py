@@ -56,10 +56,11 @@ class SpikeSlab(Shrinkage):
 
     @cached_property
     def point_masses(self) -> Mask:
-        found = np.asarray(self.v0 == 0)
-        return (
-            found if found.size == 1 else np.where(np.eye(self.p, dtype=bool), found[0, 1], found)
-        )
+        masses = np.asarray(self.v0 == 0)
+        if masses.size == 1:
+            return masses
+        # The diagonal means nothing, so let it agree with an entry that does.
+        return np.where(np.eye(self.p, dtype=bool), masses[0, 1], masses)
 
     @cached_property
     def suits_collapsing(self) -> bool:

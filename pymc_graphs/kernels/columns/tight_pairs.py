@@ -11,6 +11,7 @@ import numpy as np
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.kernels.numerics.jit import kernel
+from pymc_graphs.kernels.numerics.linalg import add_outer
 
 _TIGHT = 0.6
 
@@ -52,7 +53,7 @@ def move_pairs(
 ) -> None:
     """Move each pair, proposing from a Gamma law with the target's mode and curvature."""
     p = len(omega)
-    image, weighted = np.empty(p), np.empty(p)
+    image = np.empty(p)
     for t in range(len(pairs)):
         j, k = pairs[t, 0], pairs[t, 1]
         if not z[j, k] and prior.spike[j, k] == np.inf:
@@ -77,9 +78,4 @@ def move_pairs(
             omega[j, j] += step * a * a
             omega[k, k] += step * b * b
             omega[j, k] = omega[k, j] = omega[j, k] + step * a * b
-            for i in range(p):
-                weighted[i] = step * old / new * image[i]
-            for i in range(p):
-                weight = weighted[i]
-                for m in range(p):
-                    sigma[i, m] -= weight * image[m]
+            add_outer(sigma, -step * old / new, image, image)

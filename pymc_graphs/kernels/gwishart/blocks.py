@@ -3,9 +3,10 @@
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.kernels.gwishart.state import Matrices, add_outer, covariance_row
+from pymc_graphs.kernels.gwishart.state import Matrices, covariance
 from pymc_graphs.kernels.numerics.jit import kernel
-from pymc_graphs.kernels.numerics.linalg import add_rows, small_inverse
+from pymc_graphs.kernels.numerics.linalg import small_inverse
+from pymc_graphs.kernels.numerics.panels import add_term, combine, covariance_row
 
 
 @kernel
@@ -27,7 +28,7 @@ def shift_block(state: Matrices, m: int, nodes: Indices, schur: Array, change: A
     size, omega, rows = len(nodes), state.omega[m], state.whitened[m]
     shifted = np.empty((size, size))
     for a in range(size):
-        covariance_row(state, m, nodes[a], rows[a])
+        covariance_row(covariance(state, m), nodes[a], rows[a])
         for b in range(size):
             omega[nodes[a], nodes[b]] += change[a, b]
             shifted[a, b] = schur[a, b] + change[a, b]
@@ -35,9 +36,9 @@ def shift_block(state: Matrices, m: int, nodes: Indices, schur: Array, change: A
     # The set's marginal covariance changes, and the regression of the rest on it does not.
     difference, regression = small_inverse(shifted), np.zeros((2 * size, len(omega)))
     for a in range(size):
-        add_rows(regression[a], rows, schur[a], 1.0)
+        combine(rows, schur[a], 1.0, regression[a], regression[a])
         for b in range(size):
             difference[a, b] -= rows[a, nodes[b]]
     for a in range(size):
-        add_rows(regression[size + a], regression, difference[a], 1.0)
-        add_outer(state, m, regression[a], 1.0, regression[size + a])
+        combine(regression, difference[a], 1.0, regression[size + a], regression[size + a])
+        add_term(covariance(state, m), regression[a], 1.0, regression[size + a])

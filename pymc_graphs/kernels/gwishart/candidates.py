@@ -11,6 +11,7 @@ from pymc_graphs.kernels.gwishart.ratio import Priors, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices
 from pymc_graphs.kernels.numerics.elementary import log_in_place
 from pymc_graphs.kernels.numerics.jit import inline, inner, kernel
+from pymc_graphs.kernels.numerics.linalg import position
 
 _LOG_ROOT_TAU = 0.5 * np.log(2.0 * np.pi)
 
@@ -78,18 +79,9 @@ def count_paths(
 
 
 @inner
-def _position(candidates: Candidates, k: int) -> int:
-    """Return the place of member ``k`` in the factor."""
-    place = 0
-    while candidates.members[place] != k:
-        place += 1
-    return place
-
-
-@inner
 def score_member(state: Matrices, j: int, size: int, k: int, candidates: Candidates) -> float:
     """Return the log odds of the edge to member ``k``, given the other members."""
-    total, place = candidates.prior[k], _position(candidates, k)
+    total, place = candidates.prior[k], position(candidates.members, k)
     for m in range(len(state.df)):
         variance, cross = column.member_residuals(state, m, candidates.members, size, place)
         precision = state.rate[m, j, j] * variance
@@ -138,7 +130,7 @@ def _add_fit(
             precision[k] = c * variance[k]
             score[k] += 0.5 * cross[k] ** 2 / precision[k]
         return
-    place = _position(candidates, without)
+    place = position(candidates.members, without)
     projected = column.last_row(state, m, members, size, place, direction)
     for k in range(len(score)):
         precision[k] = c * (variance[k] + direction[k] ** 2)
@@ -170,7 +162,7 @@ def follow_graph(
         for m in range(len(state.df)):
             column.append(state, m, j, k, size - 1)
     else:
-        place = _position(candidates, k)
+        place = position(candidates.members, k)
         for m in range(len(state.df)):
             column.remove(state, m, members, size + 1, place)
         for a in range(place, size):

@@ -1,7 +1,6 @@
 """Markov chains for G-Wishart matrices, on a known graph and on a random one."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -66,7 +65,7 @@ class GraphChain:
     The caller fills ``state`` by `load` before each call.
     """
 
-    def __init__(self, p: int, b: Sequence[Any], rate: Sequence[Array], aux_sweeps: int) -> None:
+    def __init__(self, p: int, b: Sequence[float], rate: Sequence[Array], aux_sweeps: int) -> None:
         count = len(b)
         priors = make_priors(np.array(b, float), np.reshape(rate, (count, p, p)), aux_sweeps)
         self.state = make_matrices(count, p)

@@ -36,19 +36,19 @@ def edge_sets(adjacent: Mask) -> NodeSets:
 def maximal_cliques(adjacent: Mask, most: int) -> NodeSets | None:
     """Return the maximal cliques, by Bron and Kerbosch with a pivot; None if more than ``most``."""
     near = [set(np.flatnonzero(row).tolist()) for row in adjacent]
-    found: list[list[int]] = []
+    cliques: list[list[int]] = []
     stack: list[tuple[list[int], set[int], set[int]]] = [([], set(range(len(near))), set())]
-    while stack and len(found) <= most:
-        clique, open_, closed = stack.pop()
-        if not open_ and not closed:
-            found.append(sorted(clique))
-        elif open_:
-            pivot = max(open_ | closed, key=lambda node: len(open_ & near[node]))
-            for node in sorted(open_ - near[pivot]):
-                stack.append(([*clique, node], open_ & near[node], closed & near[node]))
-                open_.remove(node)
+    while stack and len(cliques) <= most:
+        clique, joinable, closed = stack.pop()
+        if not joinable and not closed:
+            cliques.append(sorted(clique))
+        elif joinable:
+            pivot = max(joinable | closed, key=lambda node: len(joinable & near[node]))
+            for node in sorted(joinable - near[pivot]):
+                stack.append(([*clique, node], joinable & near[node], closed & near[node]))
+                joinable.remove(node)
                 closed.add(node)
-    return node_sets(sorted(found)) if len(found) <= most else None
+    return node_sets(sorted(cliques)) if len(cliques) <= most else None
 
 
 @kernel
@@ -95,7 +95,8 @@ def update_tight_cliques(rng: np.random.Generator, state: Matrices, m: int, grap
             joins = size + 1 < _LARGEST_TIGHT
             for a in range(size):
                 joins = joins and graph.adjacent[k, nodes[a]]
-            size += joins
+            if joins:
+                size += 1
         nodes[size] = j
         factor_block(rate, nodes, size + 1, factor)
         if factor[size, size] ** 2 < 0.4 * rate[j, j]:

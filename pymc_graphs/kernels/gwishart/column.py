@@ -12,9 +12,9 @@ With ``A[N, N] = L L'``, an open column holds ``inv(L) @ A[N]`` as the rows of `
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.kernels.gwishart.state import Graph, Matrices, add_outer, covariance_row
+from pymc_graphs.kernels.gwishart.state import Graph, Matrices, covariance
 from pymc_graphs.kernels.numerics.jit import inner, kernel
-from pymc_graphs.kernels.numerics.linalg import add_rows
+from pymc_graphs.kernels.numerics.panels import add_term, combine, covariance_row
 
 # Row j of the covariance; residual variances and cross terms given N; inv(L) @ rate[N, j].
 PIVOT, VARIANCE, CROSS, PROJECTED, _SOLVED, _RESPONSE = range(6)
@@ -24,7 +24,7 @@ PIVOT, VARIANCE, CROSS, PROJECTED, _SOLVED, _RESPONSE = range(6)
 def open_column(state: Matrices, m: int, j: int, members: Indices, size: int) -> None:
     """Factor column ``j`` over ``members[:size]``."""
     vectors, variance, rate = state.vectors, state.variance, state.rate
-    covariance_row(state, m, j, vectors[m, PIVOT])
+    covariance_row(covariance(state, m), j, vectors[m, PIVOT])
     inverse = 1.0 / vectors[m, PIVOT, j]
     for k in range(vectors.shape[2]):
         vectors[m, VARIANCE, k] = variance[m, k] - inverse * vectors[m, PIVOT, k] ** 2
@@ -38,7 +38,7 @@ def open_column(state: Matrices, m: int, j: int, members: Indices, size: int) ->
 def append(state: Matrices, m: int, j: int, k: int, size: int) -> None:
     """Extend the factor of ``size`` members by node ``k``."""
     row, pivot = state.whitened[m, size], state.vectors[m, PIVOT]
-    covariance_row(state, m, k, row)
+    covariance_row(covariance(state, m), k, row)
     weight = pivot[k] / pivot[j]
     for i in range(len(row)):
         row[i] -= weight * pivot[i]
@@ -67,7 +67,7 @@ def _whiten(state: Matrices, m: int, k: int, size: int) -> None:
     """Take one Cholesky step, given the Gram matrix's row ``k`` in ``whitened[size]``."""
     rows, vectors = state.whitened[m], state.vectors[m]
     row = rows[size]
-    add_rows(row, rows, rows[:size, k], -1.0)
+    combine(rows, rows[:size, k], -1.0, row, row)
     inverse = 1.0 / np.sqrt(row[k])
     projected = vectors[PROJECTED, size] = vectors[CROSS, k] * inverse
     for i in range(len(row)):
@@ -127,7 +127,7 @@ def last_row(
     rows, root = state.whitened[m], np.sqrt(variance)
     for i in range(len(out)):
         out[i] = 0.0
-    add_rows(out, rows[position:], state.vectors[m, _SOLVED, position:size], root)
+    combine(rows[position:], state.vectors[m, _SOLVED, position:size], root, out, out)
     return cross / root
 
 
@@ -153,8 +153,8 @@ def close_column(
             white -= rows[a, members[b]] * u[b]
         u[a] = omega[j, members[a]] = omega[members[a], j] = white / rows[a, members[a]]
     w[j] = -1.0
-    add_outer(state, m, pivot, -1.0 / pivot[j], pivot)
-    add_outer(state, m, w, 1.0 / gamma, w)
+    add_term(covariance(state, m), pivot, -1.0 / pivot[j], pivot)
+    add_term(covariance(state, m), w, 1.0 / gamma, w)
 
 
 @inner

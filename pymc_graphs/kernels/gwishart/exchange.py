@@ -48,8 +48,10 @@ def flip_survives(
         certain = not adding and largest_estimate(priors, m, j, k) - expected <= slack
         if certain or closed_form_is_exact(graph, j, k):
             continue
-        found = exchange_estimate(rng, priors, exchange.auxiliary, exchange.stale, m, graph, j, k)
-        if not (found - expected if adding else expected - found) > -slack:
+        auxiliary, stale = exchange.auxiliary, exchange.stale
+        estimate = exchange_estimate(rng, priors, auxiliary, stale, m, graph, j, k)
+        log_ratio = estimate - expected if adding else expected - estimate
+        if not log_ratio > -slack:
             flip(graph, exchange, j, k)
             return False
     return True

@@ -56,8 +56,8 @@ def choose_focus(variance: Array, rates: Array) -> Focus:
     p = len(variance)
     edges = np.argwhere(np.triu(variance > _SLOW, 1))
     edges = edges[np.argsort(-variance[*edges.T], kind="stable")[:p]]
-    # The moves are for a graph with one matrix.
-    nodes, moves = np.unique(edges), _list_moves(edges, rates[0]) if len(rates) == 1 else []
+    nodes = np.unique(edges)
+    moves = _list_moves(edges, rates[0]) if len(rates) == 1 else []  # they need a single matrix
     rounds = min(_MOST_ROUNDS, p // max(1, len(nodes) + len(moves)))
     return Focus(np.array(moves, np.int64).reshape(-1, 3), nodes, rounds)
 

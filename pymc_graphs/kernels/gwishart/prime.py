@@ -21,6 +21,7 @@ from pymc_graphs.kernels.numerics.linalg import (
     cholesky,
     dot,
     factor_block,
+    list_true,
     solve_lower,
     solve_upper,
 )
@@ -82,12 +83,11 @@ def complete_rate(adjacent: Mask, rate: Array) -> Array:
     for _ in range(5000):
         moved = 0.0
         for j in range(p):
-            size = 0
+            size = list_true(adjacent[j], members)
+            for a in range(size):
+                slopes[a] = rate[j, members[a]]
             for k in range(p):
                 column[k] = 0.0
-                if adjacent[j, k]:
-                    members[size], slopes[size] = k, rate[j, k]
-                    size += 1
             factor_block(result, members, size, block)
             solve_lower(block, size, slopes)
             solve_upper(block, size, slopes)

@@ -15,9 +15,10 @@ from scipy.special import gammaln
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.gwishart.column import update_column
-from pymc_graphs.kernels.gwishart.state import Graph, Matrices, covariance_row
+from pymc_graphs.kernels.gwishart.state import Graph, Matrices, covariance
 from pymc_graphs.kernels.numerics.jit import inline, inner, kernel, pasted
 from pymc_graphs.kernels.numerics.linalg import factor_block
+from pymc_graphs.kernels.numerics.panels import covariance_row
 
 # Under a diagonal rate, the estimate varies by about 1 / b, and a column explains about 1 / b of
 # the variance of its neighbours. So beyond this b, their redraws are thinned as 1 / b**2.
@@ -46,7 +47,7 @@ def make_priors(b: Array, rate: Array, aux_sweeps: int) -> Priors:
     by_count = gammaln(half) - gammaln(half + 0.5) - np.log(2.0 * np.sqrt(np.pi))
     sizes = rate.diagonal(axis1=1, axis2=2)
     products = sizes[:, :, None] * sizes[:, None, :]
-    squares = rate**2 / products * ~np.eye(p, dtype=bool)
+    squares = np.where(np.eye(p, dtype=bool), 0.0, rate**2 / products)
     by_pair = 0.5 * np.log(products) + 0.5 * (b[:, None, None] + 1.0) * np.log1p(-squares)
     diagonal = ~squares.any(axis=(1, 2))
     inflation = np.ones(len(b))
@@ -65,7 +66,7 @@ def count_common(graph: Graph, j: int, k: int, out: Indices | None = None) -> in
         if out is not None:  # noqa: SIM102 (Numba prunes only a plain test)
             if common:
                 out[count] = graph.neighbours[j, i]
-        count += common
+        count += common  # without a branch, which would often be mispredicted
     return count
 
 
@@ -195,7 +196,7 @@ def exchange_estimate(
             update_column(rng, auxiliary, m, graph, k)
 
     row, rate = auxiliary.whitened[m, 0], priors.rate[m]
-    covariance_row(auxiliary, m, j, row)
+    covariance_row(covariance(auxiliary, m), j, row)
     schur = -row[k] / (row[j] * auxiliary.variance[m, k] - row[k] ** 2)
     paths = auxiliary.omega[m, j, k] - schur
     shape = log_matern(0.5 * priors.b[m], paths * np.sqrt(rate[j, j] * rate[k, k]))

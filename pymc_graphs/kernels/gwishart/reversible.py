@@ -7,6 +7,7 @@ with its own entry integrated out of each matrix, and the entry is then drawn af
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
+from pymc_graphs.kernels.columns.entries import draw_block
 from pymc_graphs.kernels.columns.reversible import (
     JOINT,
     close_column,
@@ -19,7 +20,6 @@ from pymc_graphs.kernels.gwishart.exchange import Exchange, flip, flip_survives
 from pymc_graphs.kernels.gwishart.ratio import count_common, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph
 from pymc_graphs.kernels.numerics.jit import inner, kernel
-from pymc_graphs.kernels.numerics.linalg import draw_gaussian
 
 
 @inner
@@ -41,15 +41,12 @@ def _draw_jointly(
     j: int,
     members: Indices,
 ) -> None:
-    size = len(members)
-    joint, change = np.empty((size, size)), np.empty(size)
+    size, c = len(members), rate[j, j]
+    flat, change = np.zeros(size), np.empty(size)
     for a in range(size):
-        change[a] = -rate[j, members[a]] - rate[j, j] * w[members[a]]
-        for b in range(a + 1):
-            joint[a, b] = rate[j, j] * rest[members[a], members[b]]
-    draw_gaussian(rng, joint, size, change, True)
+        change[a] = -rate[j, members[a]] - c * w[members[a]]
+    draw_block(rng, rest, c, rest, 0.0, members, size, flat, omega[j], change, True)
     for a in range(size):
-        omega[j, members[a]] += change[a]
         shift_entry(rest, members[a], change[a], w)
 
 
@@ -79,11 +76,11 @@ def visit(
             if k == JOINT:
                 size = 0
                 for cell in cells:
-                    members[size] = cell
-                    size += graph.adjacent[j, cell]
+                    if graph.adjacent[j, cell]:
+                        members[size], changed = cell, True
+                        size += 1
                 for m in range(count):
                     _draw_jointly(rng, omega[m], sigma[m], rate[m], w[m], j, members[:size])
-                changed |= size > 0
                 continue
             if k == j:
                 for m in range(count):
@@ -98,7 +95,9 @@ def visit(
                     odds += 0.5 * (np.log(2.0 * np.pi / curvature) + shift * shift / curvature)
                 if (-odds if present else odds) > rng.logistic():
                     flip_survives(rng, graph, exchange, j, k)
-            for m in range(count if present or graph.adjacent[j, k] else 0):
+            if not (present or graph.adjacent[j, k]):
+                continue
+            for m in range(count):
                 curvature, shift = _entry_law(omega[m], sigma[m], rate[m], w[m], j, k)
                 value = (shift + np.sqrt(curvature) * rng.standard_normal()) / curvature
                 value, changed = value if graph.adjacent[j, k] else 0.0, True

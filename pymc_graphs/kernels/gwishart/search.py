@@ -25,6 +25,7 @@ from pymc_graphs.kernels.gwishart.state import Graph, Matrices, shuffle_neighbou
 from pymc_graphs.kernels.gwishart.transport import transport
 from pymc_graphs.kernels.numerics.elementary import exp_in_place
 from pymc_graphs.kernels.numerics.jit import inner, kernel, pasted
+from pymc_graphs.kernels.numerics.variates import choose_rival
 
 
 @kernel
@@ -52,10 +53,11 @@ def sweep(
         for k in range(p):
             inclusion[j, k] = first[j, k]
     for done in range(focus.rounds + 1):
-        for j in focus.nodes[: len(focus.nodes) if done else 0]:
-            _visit(rng, state, graph, log_odds, exchange, j, candidates, again)
-            for k in range(p):
-                inclusion[j, k] += (again[k] - inclusion[j, k]) / (done + 1)
+        if done > 0:
+            for j in focus.nodes:
+                _visit(rng, state, graph, log_odds, exchange, j, candidates, again)
+                for k in range(p):
+                    inclusion[j, k] += (again[k] - inclusion[j, k]) / (done + 1)
         if len(state.df) == 1:
             transport(rng, state, graph, log_odds, exchange, focus.moves)
     for m in range(len(state.df)):
@@ -145,7 +147,7 @@ def _swap(
     priors, size, score = exchange.priors, graph.degree[j], candidates.score
     score_roughly(state, log_odds, j, size, old, candidates)
     new = _rival(rng, score, old, candidates.precision)
-    if new == old:
+    if new < 0:
         return
     credited = score[new] - score[old]
     toggle(graph, j, old)
@@ -163,30 +165,21 @@ def _swap(
 
 @inner
 def _rival(rng: np.random.Generator, score: Array, old: int, weights: Array) -> int:
-    """Move among the log weights ``score``, by a Metropolised Gibbs step.
-
-    It proposes any index but ``old`` in proportion to its weight, and so moves more often than a
-    fresh draw would. ``weights`` is working memory.
-    """
+    """Call `choose_rival` for the log weights ``score``. ``weights`` is working memory."""
     chance, p = rng.random(), len(score)
     # The move needs rivals that together weigh more than `chance` times the old one.
     least, strong = score[old] + np.log(chance / p), 0
-    for k in range(p):
+    for k in range(p):  # without a branch, so that it vectorises
         strong += score[k] > least
     if strong <= 1:
-        return old
+        return -1
     best = score[old]
     for k in range(p):
         best = max(best, score[k])
     for k in range(p):
         weights[k] = score[k] - best
     exp_in_place(weights)
-    own, weights[old], rivals = weights[old], 0.0, 0.0
+    incumbent, weights[old], rivals = weights[old], 0.0, 0.0
     for k in range(p):
         rivals += weights[k]
-    left = rng.random() * rivals
-    for new in range(p):
-        left -= weights[new]
-        if left < 0.0:
-            return new if chance * (rivals - weights[new] + own) < rivals else old
-    return old
+    return choose_rival(rng, weights, rivals, incumbent, chance)

@@ -19,7 +19,12 @@ from pymc_graphs.kernels.gwishart.exchange import Exchange, flip_survives
 from pymc_graphs.kernels.gwishart.ratio import count_common, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph
 from pymc_graphs.kernels.numerics.jit import kernel
-from pymc_graphs.kernels.numerics.linalg import factor_block, factor_in_place, solve_upper
+from pymc_graphs.kernels.numerics.linalg import (
+    factor_block,
+    factor_in_place,
+    list_true,
+    solve_upper,
+)
 
 
 @kernel
@@ -28,12 +33,10 @@ def _regress(
 ) -> float:
     """Draw column ``j`` of the precision from the regression, and return its log integral."""
     p = len(rate)
-    nodes, factor, slopes, size = np.empty(p, np.int64), np.empty((p, p)), np.empty(p), 0
+    nodes, factor, slopes = np.empty(p, np.int64), np.empty((p, p)), np.empty(p)
     for k in range(p):
         column[k] = 0.0
-        if members[k]:
-            nodes[size] = k
-            size += 1
+    size = list_true(members, nodes)
     nodes[size] = j
     factor_block(rate, nodes, size + 1, factor)
     shape, half_squares = 0.5 * (df + size), 0.5 * factor[size, size] ** 2
@@ -86,8 +89,9 @@ def redraw_regression(
     for _ in range(proposals):
         k, log_prior = int(rng.random() * p), 0.0
         for a in range(p):
-            members[a] = graph.adjacent[j, a] != (a == k != j)
+            members[a] = graph.adjacent[j, a]
         if k != j:
+            members[k] = not members[k]
             common = count_common(graph, j, k)
             log_prior = prior_log_odds(graph, exchange.priors, log_odds, j, k, common)
             log_prior *= 1.0 if members[k] else -1.0
@@ -96,7 +100,7 @@ def redraw_regression(
             for b in range(a + 1):
                 entry = 0.0
                 if a == j or b == j:
-                    entry = column[a + b - j]
+                    entry = column[b] if a == j else column[a]
                 elif a == b or graph.adjacent[a, b]:
                     entry = omega[a, b] - omega[a, j] * omega[b, j] / omega[j, j]
                     entry += column[a] * column[b] / column[j]

@@ -1,16 +1,13 @@
-"""The graph and the matrices that the G-Wishart kernels work on.
-
-A move needs only a few rows of the covariance, and changes it by a term of low rank. Those terms
-wait in a panel and reach the full matrix together, in one BLAS call.
-"""
+"""The graph and the matrices that the G-Wishart kernels work on."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
-from pymc_graphs.kernels.numerics.jit import inner, kernel
-from pymc_graphs.kernels.numerics.linalg import add_products, add_rows, inverse, inverse_is_accurate
+from pymc_graphs.kernels.numerics.jit import inner, kernel, pasted
+from pymc_graphs.kernels.numerics.linalg import inverse, inverse_is_accurate, list_true
+from pymc_graphs.kernels.numerics.panels import Covariance, flush
 
 
 class Graph(NamedTuple):
@@ -27,7 +24,7 @@ class Matrices(NamedTuple):
     df: Array
     rate: Array
     omega: Array
-    # The covariance is sigma + left[:waiting].T @ right[:waiting]; `variance` is its diagonal.
+    # The parts of each `Covariance`.
     sigma: Array
     left: Array
     right: Array
@@ -43,10 +40,7 @@ def _list_neighbours(adjacent: Mask) -> tuple[Indices, Indices]:
     p = len(adjacent)
     neighbours, degree = np.empty((p, p), np.int64), np.zeros(p, np.int64)
     for j in range(p):
-        for k in range(p):
-            if adjacent[j, k]:
-                neighbours[j, degree[j]] = k
-                degree[j] += 1
+        degree[j] = list_true(adjacent[j], neighbours[j])
     return neighbours, degree
 
 
@@ -77,7 +71,7 @@ def load(state: Matrices, m: int, df: float, rate: Array, omega: Array) -> None:
 
 def refresh(state: Matrices, m: int) -> None:
     """Recompute the covariance from the precision if rounding has built up in it."""
-    _flush(state.sigma[m], state.left[m], state.right[m], state.waiting, m)
+    _flush(state, m)
     if not inverse_is_accurate(state.omega[m], state.sigma[m]):
         _invert(state, m)
     state.variance[m] = state.sigma[m].diagonal()
@@ -88,10 +82,16 @@ def _invert(state: Matrices, m: int) -> None:
     state.variance[m], state.waiting[m] = state.sigma[m].diagonal(), 0
 
 
+@pasted
+def covariance(state: Matrices, m: int) -> Covariance:
+    """Return a view of the covariance of matrix ``m``."""
+    waiting = state.waiting[m:]
+    return Covariance(state.sigma[m], state.left[m], state.right[m], waiting, state.variance[m])
+
+
 @kernel
-def _flush(sigma: Array, left: Array, right: Array, waiting: Indices, m: int) -> None:
-    add_products(sigma, left[: waiting[m]], right[: waiting[m]])
-    waiting[m] = 0
+def _flush(state: Matrices, m: int) -> None:
+    flush(covariance(state, m))
 
 
 @inner
@@ -120,28 +120,3 @@ def shuffle_neighbours(rng: np.random.Generator, graph: Graph, j: int, out: Indi
         b = int(rng.random() * (a + 1))
         out[a] = out[b]
         out[b] = graph.neighbours[j, a]
-
-
-@inner
-def covariance_row(state: Matrices, m: int, k: int, out: Array) -> None:
-    """Write row ``k`` of the current covariance to ``out``."""
-    row = state.sigma[m, k]
-    for i in range(len(out)):
-        out[i] = row[i]
-    add_rows(out, state.right[m], state.left[m, : state.waiting[m], k], 1.0)
-
-
-@inner
-def add_outer(state: Matrices, m: int, x: Array, weight: float, y: Array) -> None:
-    """Add ``weight * outer(x, y)`` to the covariance."""
-    left, right, variance = state.left, state.right, state.variance
-    if state.waiting[m] == left.shape[1]:
-        _flush(state.sigma[m], left[m], right[m], state.waiting, m)
-    t = state.waiting[m]
-    for i in range(len(x)):
-        left[m, t, i] = x[i]
-    for i in range(len(x)):
-        right[m, t, i] = weight * y[i]
-    for i in range(len(x)):
-        variance[m, i] += weight * x[i] * y[i]
-    state.waiting[m] = t + 1

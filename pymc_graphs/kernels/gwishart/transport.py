@@ -44,10 +44,10 @@ def transport(
             continue
         if not graph.adjacent[j, old]:
             old, new = new, old
-        kept = _gather(graph, j, old, new, nodes)
+        kept, size = _gather(graph, j, old, new, nodes)
         if kept > _MOST_KEPT:
             continue
-        block = nodes[: kept + 1 + (old >= 0) + (new >= 0)]
+        block = nodes[:size]
         schur, change, log_ratio = _propose(rng, state, graph, block, kept, old, new)
         log_ratio += _log_prior_ratio(graph, exchange.priors, log_odds, j, old, new)
         if log_ratio > -rng.standard_exponential() and swap_survives(
@@ -57,8 +57,8 @@ def transport(
 
 
 @inner
-def _gather(graph: Graph, j: int, old: int, new: int, nodes: Indices) -> int:
-    """List the neighbours that stay, then ``new``, ``old`` and ``j``. Return how many stay."""
+def _gather(graph: Graph, j: int, old: int, new: int, nodes: Indices) -> tuple[int, int]:
+    """List the neighbours that stay, then ``new``, ``old`` and ``j``. Count the first, and all."""
     kept = 0
     for k in graph.neighbours[j, : graph.degree[j]]:
         if k != old:
@@ -66,9 +66,10 @@ def _gather(graph: Graph, j: int, old: int, new: int, nodes: Indices) -> int:
             kept += 1
     size = kept
     for k in (new, old, j):
-        nodes[size] = k
-        size += k >= 0
-    return kept
+        if k >= 0:
+            nodes[size] = k
+            size += 1
+    return kept, size
 
 
 @inner

@@ -55,7 +55,8 @@ def accept(
     """Accept or reject each cell in place, and adapt its width by ``gain``.
 
     The data's log densities have a column for each cell, or one for the row if one column moved.
-    The inner loop runs over rows, which do not wait for each other, and has no branches.
+    The inner loop runs over rows, which do not wait for each other. It has no branches, since
+    acceptance cannot be predicted.
     """
     precisions, owners, scales = law
     scaled, p = rows * scales, rows.shape[1]

@@ -178,7 +178,7 @@ def _stretch(
     n, gaps = len(z), 0
     first, second = z[int(n * rng.random())], z[int(n * rng.random())]
     low, high = min(first, second), max(first, second)
-    for i in range(n):
+    for i in range(n):  # without a branch, so that it vectorises
         gaps += (z[i] > low) & (z[i] <= high)
     step = 1.5 * rng.standard_normal() / np.sqrt(gaps + 1.0)
     growth, middle = np.expm1(step), 0.5 * (low + high)

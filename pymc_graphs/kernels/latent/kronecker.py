@@ -37,15 +37,19 @@ def conditional(pieces: Pieces, block: Indices) -> tuple[Array, Array]:
         for layer in range(starts[t], starts[t + 1]):
             rows, columns = predictors[layer][block], responses[layer][block]
             for c in range(size):
-                for other in range(scores.shape[1] if rows[c] >= 0 else 0):
+                if rows[c] < 0:
+                    continue
+                for other in range(scores.shape[1]):
                     gradient[c] += precisions[t, columns[c], other] * scores[t, other, rows[c]]
             for second in range(starts[t], starts[t + 1]):
-                rows_, columns_ = predictors[second][block], responses[second][block]
+                other_rows, other_columns = predictors[second][block], responses[second][block]
                 for c in range(size):
-                    for d in range(size if rows[c] >= 0 else 0):
-                        if rows_[d] >= 0:
-                            weight = precisions[t, columns[c], columns_[d]]
-                            curvature[c, d] += grams[t, rows[c], rows_[d]] * weight
+                    if rows[c] < 0:
+                        continue
+                    for d in range(size):
+                        if other_rows[d] >= 0:
+                            weight = precisions[t, columns[c], other_columns[d]]
+                            curvature[c, d] += grams[t, rows[c], other_rows[d]] * weight
     return curvature, gradient
 
 
@@ -58,8 +62,9 @@ def assign(pieces: Pieces, x: Array, block: Indices, values: Array) -> None:
         for t in range(len(grams)):
             for layer in range(starts[t], starts[t + 1]):
                 a, j = predictors[layer, block[c]], responses[layer, block[c]]
-                for other in range(scores.shape[2] if a >= 0 else 0):
-                    scores[t, j, other] -= change * grams[t, a, other]
+                if a >= 0:
+                    for other in range(scores.shape[2]):
+                        scores[t, j, other] -= change * grams[t, a, other]
 
 
 @kernel
@@ -74,6 +79,6 @@ def sweep(
     """Redraw in turn the blocks into which ``ends`` cuts ``order``."""
     for b in range(len(ends) - 1):
         block = order[ends[b] : ends[b + 1]]
-        own = Mixture(prior.spike[block], prior.slab[block], prior.log_odds[block])
+        block_prior = Mixture(prior.spike[block], prior.slab[block], prior.log_odds[block])
         curvature, gradient = conditional(pieces, block)
-        assign(pieces, x, block, draw_block(rng, x[block], curvature, gradient, own))
+        assign(pieces, x, block, draw_block(rng, x[block], curvature, gradient, block_prior))

@@ -7,7 +7,14 @@ import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.numerics.jit import kernel
-from pymc_graphs.kernels.numerics.linalg import dot, factor_block, inverse, solve_lower, solve_upper
+from pymc_graphs.kernels.numerics.linalg import (
+    dot,
+    factor_block,
+    inverse,
+    list_true,
+    solve_lower,
+    solve_upper,
+)
 
 
 class Patterns(NamedTuple):
@@ -40,11 +47,7 @@ def impute(
     p = len(omega)
     cells, factor, vector = np.empty(p, np.int64), np.empty((p, p)), np.empty(p)
     for g in range(len(patterns.masks)):
-        size = 0
-        for k in range(p):
-            if patterns.masks[g, k]:
-                cells[size] = k
-                size += 1
+        size = list_true(patterns.masks[g], cells)
         if size == 0:
             continue
         factor_block(omega, cells, size, factor)

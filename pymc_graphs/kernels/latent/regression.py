@@ -12,8 +12,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.columns.entries import entry_law, slab_gain
 from pymc_graphs.kernels.numerics.jit import inner, kernel
-from pymc_graphs.kernels.numerics.linalg import dot, draw_gaussian, small_inverse
+from pymc_graphs.kernels.numerics.linalg import add_outer, dot, draw_gaussian, small_inverse
 
 # Up to this many coefficients of a block are members wherever they stand.
 MOST_LOOSE = 64
@@ -49,17 +50,10 @@ def slab_probability(values: Array, v0: Array, v1: Array, pi: Array) -> Array:
 
 
 @inner
-def _log_evidence(prior: float, curvature: float, shift: float) -> float:
-    """Integrate ``exp(shift x - curvature x^2 / 2)`` against a centred normal of this precision."""
-    return 0.5 * (shift * shift / (prior + curvature) - np.log1p(curvature / prior))
-
-
-@inner
-def _add_outer(members: _Members, size: int, vector: Array, weight: float, move: float) -> None:
+def _update_law(members: _Members, size: int, vector: Array, weight: float, move: float) -> None:
     for a in range(size):
         members.mean[a] += move * vector[a]
-        for b in range(size):
-            members.covariance[a, b] += weight * vector[a] * vector[b]
+    add_outer(members.covariance, weight, vector[:size], vector[:size])
 
 
 @inner
@@ -67,7 +61,7 @@ def _admit(
     members: _Members, size: int, i: int, slopes: Array, mean: float, variance: float
 ) -> None:
     """Add ``i``, which has this marginal law, and on which the others fall by ``slopes``."""
-    _add_outer(members, size, slopes, variance, -mean)
+    _update_law(members, size, slopes, variance, -mean)
     for a in range(size):
         members.covariance[a, size] = members.covariance[size, a] = -variance * slopes[a]
     members.which[size], members.mean[size], members.covariance[size, size] = i, mean, variance
@@ -116,7 +110,8 @@ def draw_block(
             odds = np.inf if x[i] != 0.0 else -np.inf
         priors[i] = slab if odds > rng.logistic() else spike
         loose[i] = spare > 0 and precision[i, i] > 0.25 * spike
-        spare -= loose[i]
+        if loose[i]:
+            spare -= 1
         if loose[i] or priors[i] == slab:
             members.which[size], size = i, size + 1
             _hold(x, i, 0.0, precision, pull)
@@ -145,14 +140,17 @@ def draw_block(
                 slopes[a] = dot(members.covariance[a], work, size)
             curvature = max(precision[i, i] - dot(work, slopes, size), 0.0)
             shift = pull[i] - dot(work, members.mean, size) + curvature * x[i]
-        odds = _log_evidence(slab, curvature, shift) - _log_evidence(spike, curvature, shift)
-        old, priors[i] = priors[i], slab if prior.log_odds[i] + odds > rng.logistic() else spike
-        stays, new_variance = loose[i] or priors[i] == slab, 1.0 / (curvature + priors[i])
+        narrow, wide, occam = entry_law(curvature, spike, slab)
+        odds = prior.log_odds[i] + np.log(occam) + slab_gain(shift, narrow, wide)
+        old = priors[i]
+        priors[i], new_variance = (slab, wide) if odds > rng.logistic() else (spike, narrow)
+        stays = loose[i] or priors[i] == slab
         value = shift * new_variance
         if not stays:
             value += np.sqrt(new_variance) * rng.standard_normal()
         if place >= 0 and priors[i] != old:
-            _add_outer(members, size, slopes, stays * new_variance - variance, value - mean)
+            growth = new_variance - variance if stays else -variance
+            _update_law(members, size, slopes, growth, value - mean)
             if not stays:
                 size -= 1
                 _drop(members, size, place)

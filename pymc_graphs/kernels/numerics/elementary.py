@@ -1,18 +1,21 @@
 """``exp`` and ``log`` of whole arrays, in plain arithmetic so that the compiler vectorises them.
 
 Numba calls the C library once for each number, which is several times slower. The relative error
-here is below 1e-12, except for the logarithm of a subnormal number.
+here is below 1e-12, except for the logarithm of a subnormal number. Special cases are
+conditional expressions, since a branch would keep the loops from vectorising.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.numerics.jit import inner
+from pymc_graphs.kernels.numerics.jit import Context, Definition, Signature, inner
 
 _LOG_TWO, _ROOT_HALF = math.log(2.0), math.sqrt(0.5)
 _MANTISSA, _BIAS = 52, 1023
@@ -22,17 +25,19 @@ _EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(11, -1, -1))
 _ATANH_SERIES = tuple(2.0 / k for k in range(17, 0, -2))
 
 
-def _reinterpret(typing: Any, value: Any) -> Any:
+def _reinterpret(typing: Context, value: types.Number) -> Definition:
     """Read the bits of a float as an integer, or those of an integer as a float."""
     target = types.int64 if value == types.float64 else types.float64
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         return builder.bitcast(arguments[0], context.get_value_type(target))
 
     return target(value), emit
 
 
-reinterpret: Any = intrinsic(_reinterpret)
+reinterpret: Callable[[float], Any] = intrinsic(_reinterpret)
 
 
 @inner

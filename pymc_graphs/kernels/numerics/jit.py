@@ -4,16 +4,23 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TypeAlias, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import base, event, typing
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+# An intrinsic is defined by a function of its arguments' types, which returns its signature and a
+# function that emits its code. Both functions get one of Numba's contexts.
+Context: TypeAlias = typing.Context | base.BaseContext
+Signature: TypeAlias = typing.Signature
+Definition: TypeAlias = tuple[Signature, Callable[..., object]]
+Procedure: TypeAlias = Callable[..., None]
 
 # Sums may be reordered so that they vectorise. Infinities and NaN keep their meaning: odds of
 # infinity force an edge, and NaN is how a sweep reports that rounding defeated it.
-_OPTIONS: dict[str, Any] = {
+_OPTIONS: dict[str, object] = {
     "fastmath": {"contract", "reassoc"},
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
@@ -27,7 +34,9 @@ _SOURCES = zlib.crc32(
 )
 
 
-def _compile(function: _Function, **options: Any) -> _Function:
+def _compile(function: _Function, **options: object) -> _Function:
+    # Unless it is told, a kernel inherits this from whichever caller has it compiled first.
+    options.setdefault("forceinline", False)
     function.__qualname__ += f"_{_SOURCES:08x}"
     try:
         compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
@@ -49,7 +58,8 @@ def kernel(function: _Function) -> _Function:
 def inner(function: _Function) -> _Function:
     """Compile a kernel that allocates nothing, and that only other kernels call.
 
-    It then counts no references to its arrays, which would take most of its time.
+    It then counts no references to its arrays, which would take most of its time. So it must
+    not return an array: the caller would release a reference that was never taken.
     """
     return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
@@ -71,13 +81,13 @@ class _Announcer(event.Listener):
     def __init__(self, announce: Callable[[], None]) -> None:
         self._announce: Callable[[], None] | None = announce
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         module = started.data["dispatcher"].py_func.__module__
         if self._announce is not None and str(module).startswith("pymc_graphs."):
             self._announce()
             self._announce = None
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         pass
 
 

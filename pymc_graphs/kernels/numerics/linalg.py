@@ -6,7 +6,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 from scipy.linalg import lapack
 
-from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.numerics.jit import inner, kernel
 
 # Up to this order plain loops beat the cost of calling LAPACK.
@@ -116,8 +116,9 @@ def draw_gaussian(
     """
     factor_in_place(precision, size)
     solve_lower(precision, size, shift)
-    for i in range(size if random else 0):
-        shift[i] += rng.standard_normal()
+    if random:
+        for i in range(size):
+            shift[i] += rng.standard_normal()
     solve_upper(precision, size, shift)
 
 
@@ -131,18 +132,31 @@ def dot(x: Array, y: Array, size: int) -> float:
 
 
 @inner
-def add_rows(out: Array, rows: Array, weights: Array, sign: float) -> None:
-    """Add ``sign * weights @ rows`` to ``out``. Four rows share a pass, since rows are short."""
-    whole = len(weights) // 4 * 4
-    for t in range(0, whole, 4):
-        a, b, c, d = weights[t], weights[t + 1], weights[t + 2], weights[t + 3]
-        w, x, y, z = rows[t], rows[t + 1], rows[t + 2], rows[t + 3]
-        for i in range(len(out)):
-            out[i] += sign * (a * w[i] + b * x[i] + c * y[i] + d * z[i])
-    for t in range(whole, len(weights)):
-        a, w = sign * weights[t], rows[t]
-        for i in range(len(out)):
-            out[i] += a * w[i]
+def list_true(mask: Mask, out: Indices) -> int:
+    """List the places at which ``mask`` holds, and return their number."""
+    size = 0
+    for k in range(len(mask)):  # without a branch, which would often be mispredicted
+        out[size] = k
+        size += mask[k]
+    return size
+
+
+@inner
+def position(items: Indices, k: int) -> int:
+    """Return the place of ``k``, which must be among the items."""
+    place = 0
+    while items[place] != k:
+        place += 1
+    return place
+
+
+@inner
+def add_outer(matrix: Array, weight: float, x: Array, y: Array) -> None:
+    """Add ``weight * outer(x, y)`` to the leading block."""
+    for i in range(len(x)):
+        row, factor = matrix[i], weight * x[i]
+        for k in range(len(y)):
+            row[k] += factor * y[k]
 
 
 @kernel

@@ -1,55 +1,111 @@
-"""Linear combinations of a few long rows, summed in registers."""
+"""Linear combinations of a few long rows, and a covariance whose changes wait in such rows.
 
-from typing import Any
+A move needs only a few rows of the covariance, and changes it by a term of low rank. Those terms
+wait in a panel and reach the full matrix together, in one BLAS call.
+"""
+
+from typing import NamedTuple
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.types import Type
 from numba.extending import intrinsic
 
-from pymc_graphs.kernels.numerics.triangle import BAND
+from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.numerics.jit import (
+    Context,
+    Definition,
+    Procedure,
+    Signature,
+    inline,
+    inner,
+)
+from pymc_graphs.kernels.numerics.linalg import add_products
+from pymc_graphs.kernels.numerics.triangle import BAND, MATRIX, ROW, add_product, broadcast
 
-# Rows are padded with zeros to a multiple of this.
+# `combine` sums this many columns at once in registers, and any remainder in narrower vectors.
 CHUNK = 4 * BAND
-_VECTOR = ir.VectorType(ir.DoubleType(), BAND)
-_MATRIX, _ROW = types.float64[:, ::1], types.float64[::1]
+_LANES = CHUNK, BAND, 4, 1
 
 
-def _combine(typing: Any, rows: Any, count: Any, weights: Any, base: Any, out: Any) -> Any:
-    """Set ``out`` to ``base + weights[:count] @ rows[:count]``. It may be ``base`` itself."""
+def _combine(
+    typing: Context, rows: Type, weights: Type, scale: Type, base: Type, out: Type
+) -> Definition:
+    """Set ``out``, which may be ``base``, to ``base + scale * weights @ rows[: len(weights)]``."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         rows, weights, base, out = (
             context.make_array(signature.args[i])(context, builder, arguments[i])
-            for i in (0, 2, 3, 4)
+            for i in (0, 1, 3, 4)
         )
-        width = builder.extract_value(rows.shape, 1)
-        totals = [cgutils.alloca_once(builder, _VECTOR) for _ in range(CHUNK // BAND)]
+        width, count = builder.extract_value(rows.shape, 1), weights.nitems
+        stride, done = builder.extract_value(weights.strides, 0), width.type(0)
 
-        def vectors(data: Any, start: Any) -> list[Any]:
-            first = builder.bitcast(builder.gep(data, [start]), _VECTOR.as_pointer())
-            return [builder.gep(first, [width.type(i)]) for i in range(len(totals))]
+        def address(data: ir.Value, start: ir.Value, vector: ir.VectorType) -> ir.Value:
+            return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())
 
-        with cgutils.for_range(builder, builder.udiv(width, width.type(CHUNK))) as chunk:
-            left = builder.mul(chunk.index, width.type(CHUNK))
-            for total, source in zip(totals, vectors(base.data, left), strict=True):
-                builder.store(builder.load(source, align=8), total)
-            with cgutils.for_range(builder, arguments[1]) as row:
-                scalar = builder.load(builder.gep(weights.data, [row.index]))
-                weight = builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0))
-                lanes = ir.Constant(ir.VectorType(ir.IntType(32), BAND), [0] * BAND)
-                weight = builder.shuffle_vector(weight, weight, lanes)
-                start = builder.add(builder.mul(row.index, width), left)
-                for total, source in zip(totals, vectors(rows.data, start), strict=True):
-                    term = builder.fmul(weight, builder.load(source, align=8), flags=("contract",))
-                    builder.store(
-                        builder.fadd(builder.load(total), term, flags=("contract",)), total
-                    )
-            for total, target in zip(totals, vectors(out.data, left), strict=True):
-                builder.store(builder.load(total), target, align=8)
+        for lanes in _LANES:
+            vector = ir.VectorType(ir.DoubleType(), lanes)
+            end = builder.sub(width, builder.urem(width, width.type(lanes)))
+            total = cgutils.alloca_once(builder, vector)
+            with cgutils.for_range_slice(builder, done, end, width.type(lanes)) as (left, _):
+                builder.store(builder.load(address(base.data, left, vector), align=8), total)
+                with cgutils.for_range(builder, count) as row:
+                    offset = builder.mul(row.index, stride)
+                    scalar = builder.load(cgutils.pointer_add(builder, weights.data, offset))
+                    weight = broadcast(builder, builder.fmul(arguments[2], scalar), lanes)
+                    start = builder.add(builder.mul(row.index, width), left)
+                    entries = builder.load(address(rows.data, start, vector), align=8)
+                    builder.store(add_product(builder, builder.load(total), weight, entries), total)
+                builder.store(builder.load(total), address(out.data, left, vector), align=8)
+            done = end
         return context.get_dummy_value()
 
-    return types.void(_MATRIX, types.intp, _ROW, _ROW, _ROW), emit
+    return types.void(MATRIX, types.float64[:], types.float64, ROW, ROW), emit
 
 
-combine: Any = intrinsic(_combine)
+combine: Procedure = intrinsic(_combine)
+
+
+class Covariance(NamedTuple):
+    """The matrix ``sigma + left[:t].T @ right[:t]`` for ``t = waiting[0]``, and its diagonal."""
+
+    sigma: Array
+    left: Array
+    right: Array
+    waiting: Indices
+    variance: Array
+
+
+@inner
+def flush(covariance: Covariance) -> None:
+    """Add the terms that wait to ``sigma``."""
+    sigma, left, right, waiting, _ = covariance
+    add_products(sigma, left[: waiting[0]], right[: waiting[0]])
+    waiting[0] = 0
+
+
+@inline
+def covariance_row(covariance: Covariance, k: int, out: Array) -> None:
+    """Write row ``k`` to ``out``."""
+    sigma, left, right, waiting, _ = covariance
+    combine(right, left[: waiting[0], k], 1.0, sigma[k], out)
+
+
+@inline
+def add_term(covariance: Covariance, x: Array, weight: float, y: Array) -> None:
+    """Add ``weight * outer(x, y)``."""
+    _, left, right, waiting, variance = covariance
+    if waiting[0] == len(left):
+        flush(covariance)
+    t = waiting[0]
+    for i in range(len(x)):
+        left[t, i] = x[i]
+    for i in range(len(x)):
+        right[t, i] = weight * y[i]
+    for i in range(len(x)):
+        variance[i] += weight * x[i] * y[i]
+    waiting[0] = t + 1

@@ -6,19 +6,26 @@ the processor: rows are short, and compiled loops would spend longer on remainde
 Every array that they touch must come from `padded_zeros`.
 """
 
-from typing import Any
-
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.types import Type
 from numba.extending import intrinsic
 
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.numerics.jit import inner, kernel
+from pymc_graphs.kernels.numerics.jit import (
+    Context,
+    Definition,
+    Procedure,
+    Signature,
+    inner,
+    kernel,
+)
 
 BAND = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), BAND)
+MATRIX, ROW = types.float64[:, ::1], types.float64[::1]
 # Rows that share a pass over the vectors. More would not fit in the registers.
 _GROUPS = (range(4), range(4, 8))
 
@@ -44,10 +51,30 @@ def padded_copy(matrix: Array) -> Array:
     return copy
 
 
+def _shuffle(builder: ir.IRBuilder, vector: ir.Value, lanes: list[int]) -> ir.Value:
+    order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+    return builder.shuffle_vector(vector, vector, order)
+
+
+def broadcast(builder: ir.IRBuilder, scalar: ir.Value, lanes: int = BAND) -> ir.Value:
+    first = builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0))
+    return _shuffle(builder, first, [0] * lanes)
+
+
+def add_product(builder: ir.IRBuilder, total: ir.Value, x: ir.Value, y: ir.Value) -> ir.Value:
+    return builder.fadd(total, builder.fmul(x, y, flags=("contract",)), flags=("contract",))
+
+
 class _BandCode:
     """Emits code for an intrinsic whose first arguments are a matrix and a band's top row."""
 
-    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    def __init__(
+        self,
+        context: Context,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: list[ir.Value],
+    ) -> None:
         self.builder, self.top = builder, arguments[1]
         matrix, *vectors = (
             context.make_array(kind)(context, builder, value)
@@ -59,57 +86,44 @@ class _BandCode:
         self.rows = [self.row(self._row(r)) for r in range(BAND)]
         self.count = builder.add(builder.udiv(self.top, self.top.type(BAND)), self.top.type(1))
 
-    def row(self, k: Any) -> Any:
+    def row(self, k: ir.Value) -> ir.Value:
         return self.builder.gep(self._data, [self.builder.mul(k, self._width)])
 
-    def _row(self, r: int) -> Any:
+    def _row(self, r: int) -> ir.Value:
         return self.builder.add(self.top, self.top.type(r))
 
-    def entry(self, data: Any, r: int) -> Any:
+    def entry(self, data: ir.Value, r: int) -> ir.Value:
         """Return the address of the entry that belongs to the band's row ``r``."""
         return self.builder.gep(data, [self._row(r)])
 
-    def _address(self, data: Any, index: Any) -> Any:
+    def _address(self, data: ir.Value, index: ir.Value) -> ir.Value:
         start = self.builder.gep(data, [self.builder.mul(index, index.type(BAND))])
         return self.builder.bitcast(start, _VECTOR.as_pointer())
 
-    def load(self, data: Any, index: Any) -> Any:
+    def load(self, data: ir.Value, index: ir.Value) -> ir.Value:
         return self.builder.load(self._address(data, index), align=8)
 
-    def store(self, value: Any, data: Any, index: Any) -> None:
+    def store(self, value: ir.Value, data: ir.Value, index: ir.Value) -> None:
         self.builder.store(value, self._address(data, index), align=8)
 
-    def _shuffle(self, vector: Any, lanes: list[int]) -> Any:
-        order = ir.Constant(ir.VectorType(ir.IntType(32), BAND), lanes)
-        return self.builder.shuffle_vector(vector, vector, order)
+    def spread(self, data: ir.Value, r: int) -> ir.Value:
+        return broadcast(self.builder, self.builder.load(self.entry(data, r)))
 
-    def spread(self, data: Any, r: int) -> Any:
-        return self.broadcast(self.builder.load(self.entry(data, r)))
-
-    def broadcast(self, scalar: Any) -> Any:
-        first = self.builder.insert_element(_VECTOR(None), scalar, ir.IntType(32)(0))
-        return self._shuffle(first, [0] * BAND)
-
-    def add_product(self, total: Any, x: Any, y: Any) -> Any:
-        product = self.builder.fmul(x, y, flags=("contract",))
-        return self.builder.fadd(total, product, flags=("contract",))
-
-    def sum(self, vector: Any) -> Any:
+    def sum(self, vector: ir.Value) -> ir.Value:
         for gap in (4, 2, 1):
-            partner = self._shuffle(vector, [lane ^ gap for lane in range(BAND)])
+            partner = _shuffle(self.builder, vector, [lane ^ gap for lane in range(BAND)])
             vector = self.builder.fadd(vector, partner)
         return self.builder.extract_element(vector, ir.IntType(32)(0))
 
 
-_MATRIX, _ROW = types.float64[:, ::1], types.float64[::1]
-
-
 def _update_band(
-    typing: Any, matrix: Any, top: Any, a: Any, x: Any, b: Any, y: Any, z: Any, out: Any
-) -> Any:
+    typing: Context, matrix: Type, top: Type, a: Type, x: Type, b: Type, y: Type, z: Type, out: Type
+) -> Definition:
     """Add ``a[k] * x + b[k] * y`` to each row ``k``; set ``out[k]`` to its product with ``z``."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         code = _BandCode(context, builder, signature, arguments)
         a, x, b, y, z, out = code.vectors
         for group in _GROUPS:
@@ -118,52 +132,58 @@ def _update_band(
             with cgutils.for_range(builder, code.count) as loop:
                 xs, ys, zs = (code.load(data, loop.index) for data in (x, y, z))
                 for r in group:
-                    row = code.add_product(code.load(code.rows[r], loop.index), weights[r][0], xs)
-                    row = code.add_product(row, weights[r][1], ys)
+                    row = code.load(code.rows[r], loop.index)
+                    row = add_product(builder, row, weights[r][0], xs)
+                    row = add_product(builder, row, weights[r][1], ys)
                     code.store(row, code.rows[r], loop.index)
-                    builder.store(code.add_product(builder.load(totals[r]), row, zs), totals[r])
+                    builder.store(add_product(builder, builder.load(totals[r]), row, zs), totals[r])
             for r in group:
                 builder.store(code.sum(builder.load(totals[r])), code.entry(out, r))
         return context.get_dummy_value()
 
-    return types.void(_MATRIX, types.intp, *[_ROW] * 6), emit
+    return types.void(MATRIX, types.intp, *[ROW] * 6), emit
 
 
-def _add_band(typing: Any, matrix: Any, top: Any, a: Any, out: Any) -> Any:
+def _add_band(typing: Context, matrix: Type, top: Type, a: Type, out: Type) -> Definition:
     """Add ``a[k]`` times each row ``k`` to ``out``."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         code = _BandCode(context, builder, signature, arguments)
         a, out = code.vectors
         weights = [code.spread(a, r) for r in range(BAND)]
         with cgutils.for_range(builder, code.count) as loop:
             total = code.load(out, loop.index)
             for weight, row in zip(weights, code.rows, strict=True):
-                total = code.add_product(total, weight, code.load(row, loop.index))
+                total = add_product(builder, total, weight, code.load(row, loop.index))
             code.store(total, out, loop.index)
         return context.get_dummy_value()
 
-    return types.void(_MATRIX, types.intp, _ROW, _ROW), emit
+    return types.void(MATRIX, types.intp, ROW, ROW), emit
 
 
-def _subtract_in_block(typing: Any, matrix: Any, top: Any, k: Any, a: Any, out: Any) -> Any:
+def _subtract_in_block(
+    typing: Context, matrix: Type, top: Type, k: Type, a: Type, out: Type
+) -> Definition:
     """Subtract ``a`` times row ``k`` from ``out``, within the band's diagonal block."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(
+        context: Context, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+    ) -> ir.Value:
         code = _BandCode(context, builder, signature, arguments)
         (out,), block = code.vectors, builder.sub(code.count, code.count.type(1))
-        weight, row = code.broadcast(builder.fneg(arguments[3])), code.row(arguments[2])
-        code.store(
-            code.add_product(code.load(out, block), weight, code.load(row, block)), out, block
-        )
+        weight, row = broadcast(builder, builder.fneg(arguments[3])), code.row(arguments[2])
+        total = add_product(builder, code.load(out, block), weight, code.load(row, block))
+        code.store(total, out, block)
         return context.get_dummy_value()
 
-    return types.void(_MATRIX, types.intp, types.intp, types.float64, _ROW), emit
+    return types.void(MATRIX, types.intp, types.intp, types.float64, ROW), emit
 
 
-subtract_in_block: Any = intrinsic(_subtract_in_block)
-update_band: Any = intrinsic(_update_band)
-add_band: Any = intrinsic(_add_band)
+subtract_in_block: Procedure = intrinsic(_subtract_in_block)
+update_band: Procedure = intrinsic(_update_band)
+add_band: Procedure = intrinsic(_add_band)
 
 
 @inner

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammainc, gammaincinv
 
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.numerics.jit import kernel
+from pymc_graphs.kernels.numerics.jit import inner, kernel
 
 
 @kernel
@@ -20,6 +20,23 @@ def wishart_root(rng: np.random.Generator, df: float, p: int) -> Array:
             for i in range(k + 1, p):
                 root[i, k] = rng.standard_normal()
     return root
+
+
+@inner
+def choose_rival(
+    rng: np.random.Generator, weights: Array, rivals: float, incumbent: float, chance: float
+) -> int:
+    """Make a Metropolised Gibbs step, which moves more often than a fresh draw. Return -1 to stay.
+
+    It proposes a rival in proportion to the ``weights``, whose sum is ``rivals`` and which leave
+    out the ``incumbent``'s. The uniform number ``chance`` decides.
+    """
+    left = rng.random() * rivals
+    for new in range(len(weights)):
+        left -= weights[new]
+        if left < 0.0:
+            return new if chance * (rivals - weights[new] + incumbent) < rivals else -1
+    return -1
 
 
 @kernel
