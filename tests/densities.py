@@ -19,8 +19,10 @@ def log_density(model, *data):
     The variables are taken without their transforms, and results are remembered.
     """
     model = pm.model.transform.conditioning.remove_value_transforms(model)
-    inputs = [model.rvs_to_values[model[name]] for name in sorted(v.name for v in model.free_RVs)]
-    function, known = pytensor.function(inputs, model.logp(), on_unused_input="ignore"), {}
+    free = [rv for rv in model.free_RVs if not rv.name.endswith("__seal")]
+    inputs = [model.rvs_to_values[rv] for rv in sorted(free, key=lambda rv: rv.name)]
+    total = model.logp(free + model.observed_RVs)
+    function, known = pytensor.function(inputs, total, on_unused_input="ignore"), {}
 
     def logp(*values):
         key = tuple(np.asarray(value).tobytes() for value in values)
