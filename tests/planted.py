@@ -6,7 +6,7 @@ from types import CodeType
 
 def plant(monkeypatch, function, right, wrong):
     """Replace the text ``right`` in a function, for every module that has imported it."""
-    function = inspect.unwrap(function)
+    function = inspect.unwrap(getattr(function, "__func__", function))
     source, module = inspect.getsource(function), inspect.getmodule(function)
     assert source.count(right) == 1, f"{right!r} must stand once in {function.__qualname__}"
     spoiled = inspect.getsource(module).replace(source, source.replace(right, wrong))

@@ -76,7 +76,9 @@ class Script:
             chosen = self._numbers.get(site, {})
             if isinstance(chosen, list):
                 chosen = dict(enumerate(chosen))
-            number = chosen.get(len(self.drawn[site]), number) if isinstance(chosen, dict) else chosen
+            number = (
+                chosen.get(len(self.drawn[site]), number) if isinstance(chosen, dict) else chosen
+            )
             self.drawn[site].append((number, parameters))
             return number if np.ndim(number) else np.float64(number)
 

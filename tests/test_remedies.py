@@ -115,6 +115,35 @@ def minibatch(mended):
     return run()
 
 
+@offers("pass that variable as a parameter instead")
+def closure(mended):
+    omega = pg.GraphicalLasso("omega", 3)
+
+    def logp(value, tau):
+        return pm.logp(pm.MvNormal.dist(np.zeros(3), tau=tau if mended else omega), value)
+
+    tau = omega if mended else np.eye(3)
+    pm.CustomDist("y", tau, logp=logp, signature="(p,p)->(p)", observed=ROWS)
+    return values(pg.sample(5, **QUICK), "omega")
+
+
+@offers("Latent rows must not be confined to a subspace")
+def confined_rows(mended):
+    sigma = pg.CovarianceLasso("omega", 3)
+    confined = {} if mended else {"transform": pm.distributions.transforms.ZeroSumTransform([-1])}
+    u = pm.MvNormal("u", np.zeros(3), sigma, shape=ROWS.shape, **confined)
+    pm.Normal("y", u - u.mean(axis=1, keepdims=True), observed=ROWS)
+    return run()
+
+
+@offers("Keep its scales away from 0, in their priors and in initvals")
+def scale_of_zero(mended):
+    size = pm.Normal("size", 1.0, 0.1)
+    pm.MvNormal("y", tau=pg.GraphicalLasso("omega", 3) * size**2, observed=ROWS)
+    start = pm.modelcontext(None).initial_point() | {"size": np.array(1.0 if mended else 0.0)}
+    return pg.PrecisionGibbs().step(start)[0]["size"]
+
+
 @offers("Add it to var_names")
 def missing_record(mended):
     pg.SpikeSlabPrecision("omega", 3, pi=pm.Data("pi", 0.3))

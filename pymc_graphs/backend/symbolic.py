@@ -6,7 +6,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
@@ -23,9 +22,6 @@ from pytensor.tensor.subtensor import Subtensor
 from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.backend.interpreter import Interpreter
 from pymc_graphs.backend.versions import INDEXING_OPS
-
-# For graphs that run once, where compiling would take longer than running.
-INTERPRETED = Mode(linker="py", optimizer=None)
 
 
 def scalar_op(tensor: Tensor) -> Op | None:

@@ -15,6 +15,7 @@ from pymc_graphs.backend.memory import check_memory
 from pymc_graphs.backend.notes import read_notes
 from pymc_graphs.backend.private import get_default_varnames
 from pymc_graphs.distributions import trace_format
+from pymc_graphs.distributions.labels import is_graph_prior
 from pymc_graphs.sampling.assignment import Steps, make_steps
 from pymc_graphs.sampling.lengths import default_budget, next_length
 from pymc_graphs.sampling.runs import (
@@ -29,7 +30,6 @@ from pymc_graphs.steps.base import log
 from pymc_graphs.tables.checks import check_count, check_fraction, check_positive
 from pymc_graphs.tables.labels import align_to_dims, model_dims
 from pymc_graphs.terms.reading import read_plan
-from pymc_graphs.terms.variables import is_graph_prior
 
 _FEWEST_STORED = 4
 

@@ -6,7 +6,7 @@ import warnings
 import pymc as pm
 
 from pymc_graphs.backend.aliases import Point
-from pymc_graphs.terms.variables import is_graph_prior
+from pymc_graphs.distributions.labels import is_graph_prior
 
 # An error up to this multiple of mcse will do; and a further run is this much longer than it seems
 # to need, because short runs understate their error.

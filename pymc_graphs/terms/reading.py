@@ -19,6 +19,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.backend.symbolic import by_node, dependents, reached_through_bounds
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
+from pymc_graphs.distributions.labels import is_graph_prior
 from pymc_graphs.distributions.seal import SealRV
 from pymc_graphs.terms.check import readings
 from pymc_graphs.terms.check.comparison import Check
@@ -36,7 +37,7 @@ from pymc_graphs.terms.refusals import Refusal, check_not_stacked
 from pymc_graphs.terms.regression.tables import LinearTable, share_likelihoods
 from pymc_graphs.terms.shared_scales import find_shared_scales
 from pymc_graphs.terms.starts import Start
-from pymc_graphs.terms.variables import family, is_graph_prior, is_movable
+from pymc_graphs.terms.variables import family, is_movable
 
 # The last plan of each living model, with what the model then held.
 _PLANS: WeakKeyDictionary[pm.Model, tuple[list[object], Plan]] = WeakKeyDictionary()

@@ -24,10 +24,6 @@ def family(rv: Tensor) -> str | None:
     return "coefficients" if isinstance(op, SpikeSlabCoefficientsRV) else None
 
 
-def is_graph_prior(rv: Tensor) -> bool:
-    return family(rv) not in (None, "coefficients")
-
-
 def is_hidden(rv: Tensor) -> bool:
     """Tell whether a variable is a seal or a copula's scores, which only its own move may touch."""
     return isinstance(rv.owner.op, SealRV) or is_scores(rv)

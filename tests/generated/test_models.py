@@ -9,8 +9,8 @@ import pytest
 
 import pymc_graphs as pg
 from generated import generate
+from pymc_graphs.distributions.labels import is_graph_prior
 from pymc_graphs.terms.reading import read_plan
-from pymc_graphs.terms.variables import is_graph_prior
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "cores": 1}
 # Importance sampling from the prior needs this many effective draws to judge a chain.
@@ -66,14 +66,24 @@ def check_posterior(seed, draws=2500):
     exact.assert_matches(recipe.features(posterior), expected)
 
 
+def seeds(quick=(), slow=(), exhaustive=()):
+    marked = [pytest.param(seed, marks=pytest.mark.slow) for seed in slow]
+    marked += [pytest.param(seed, marks=pytest.mark.exhaustive) for seed in exhaustive]
+    return pytest.mark.parametrize("seed", [*quick, *marked])
+
+
 @pytest.mark.usefixtures("interpreted")
-@pytest.mark.parametrize("seed", range(40))
+@seeds(quick=range(40), exhaustive=range(40, 3000))
 def test_a_model_passes_the_check_or_is_refused(seed):
     check_reading(seed)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.usefixtures("interpreted")
-@pytest.mark.parametrize("seed", range(40, 3000))
-def test_thousands_of_models_pass_the_check_or_are_refused(seed):
-    check_reading(seed)
+@seeds(quick=range(40, 46), exhaustive=range(46, 1000))
+def test_a_model_gives_finite_draws(seed):
+    check_first_draws(seed)
+
+
+@seeds(slow=range(4), exhaustive=range(4, 60))
+def test_a_model_meets_importance_sampling(seed):
+    check_posterior(seed)

@@ -198,7 +198,9 @@ def test_the_joint_draw_that_ends_a_column(kernels, kind, width):
 def test_an_indicator_given_its_entry(kernels):
     def in_slab(uniform):
         rng = Script({"draw_indicators.random": uniform})
-        return kernels["columns.reversible"].indicators(rng, start(1.0), mixture(kernels, 1.0))[J, 0]
+        return kernels["columns.reversible"].indicators(rng, start(1.0), mixture(kernels, 1.0))[
+            J, 0
+        ]
 
     assert_holds_below(in_slab, slab_chance_given_entry("precision", 1.0, start(1.0), J, 0))
 
@@ -298,7 +300,9 @@ def test_the_collapsed_swap(kernels):
 
 
 @pytest.mark.parametrize(("width", "k"), [(1.0, 0), (1.0, 4), (0.0, 4)], ids=str)
-@catches("columns.tight_pairs: <<extra>> * np.log", "columns.tight_pairs: <<a * b * scatter[j, k]>>")
+@catches(
+    "columns.tight_pairs: <<extra>> * np.log", "columns.tight_pairs: <<a * b * scatter[j, k]>>"
+)
 def test_the_move_of_a_tight_pair(kernels, width, k):
     pair, prior = np.ix_([J, k], [J, k]), mixture(kernels, width)
 
@@ -316,7 +320,10 @@ def test_the_move_of_a_tight_pair(kernels, width, k):
         assert_close(omega @ sigma, np.eye(P))
         return omega[pair][np.triu_indices(2)], rng.gamma_density("move_pairs.gamma")(gamma[0])
 
-    x, logp = free_entries(start(width)[pair], np.ones((2, 2), bool)), given("precision", width, GRAPH)
+    x, logp = (
+        free_entries(start(width)[pair], np.ones((2, 2), bool)),
+        given("precision", width, GRAPH),
+    )
     ratio = metropolis_log_ratio(move, move, x, [4.0], [8.0], lambda x: logp(matrix(x)))
     assert_accepts(lambda e: np.any(move(x, [4.0], e)[0] != x), ratio, DIFFERENCES)
 
@@ -334,7 +341,10 @@ def visit(kernels, kind, width, cells, numbers):
 
 @KINDS
 @SPIKES
-@catches("columns.reversible: <<prior.odds[j, k]>> * occam", "columns.reversible: shift = <<curvature * u[k]>>")
+@catches(
+    "columns.reversible: <<prior.odds[j, k]>> * occam",
+    "columns.reversible: shift = <<curvature * u[k]>>",
+)
 def test_a_reversible_visit_to_an_entry(kernels, kind, width):
     first, k = MEMBERS[:2]
 
@@ -355,7 +365,10 @@ def test_a_reversible_visit_to_an_entry(kernels, kind, width):
 
 @KINDS
 @SPIKES
-@catches("columns.reversible: gradient[size] = b * g[k] - <<a * w[k]>>", "columns.reversible: matrix[j], <<lam[j]>>")
+@catches(
+    "columns.reversible: gradient[size] = b * g[k] - <<a * w[k]>>",
+    "columns.reversible: matrix[j], <<lam[j]>>",
+)
 def test_a_reversible_visit_to_a_block_and_to_the_diagonal(kernels, kind, width):
     def run(normals):
         numbers = dict.fromkeys(["_draw_entry.random", "_draw_jointly.random"], 0.0)
@@ -376,13 +389,17 @@ def test_every_order_of_a_visit_is_as_likely(kernels):
         return tuple(items)
 
     # Both ends of each of the equal parts into which a uniform number should be cut.
-    ends = [[min((i + end) / n, 0.99) for i in range(n) for end in (1e-9, 1 - 1e-9)] for n in (2, 3, 4)]
+    ends = [
+        [min((i + end) / n, 0.99) for i in range(n) for end in (1e-9, 1 - 1e-9)] for n in (2, 3, 4)
+    ]
     counts = Counter(map(order, product(*ends)))
     require(list(counts.values()) == [8] * 24, counts)
 
 
 @SPIKES
-@catches("columns.reversible: <<lam[j]>> * matrix", "columns.reversible: <<prior.slab[j, k] * square>>")
+@catches(
+    "columns.reversible: <<lam[j]>> * matrix", "columns.reversible: <<prior.slab[j, k] * square>>"
+)
 def test_the_prior_that_a_random_walk_reads(kernels, width):
     matrices = start(width), 1.3 * start(width)
     log_prior, prior = kernels["columns.reversible"].log_prior, mixture(kernels, width)
@@ -477,7 +494,9 @@ def test_the_scale_move_of_the_adaptive_lasso(kernels):
     assert_close(refreshed[COUNT][1:], (x, current))
     assert_proportional(
         rng.gamma_density("_adaptive_latents.gamma", COUNT),
-        lambda rate: stats.gamma.logpdf(rate, R, scale=1 / S) + stats.laplace.logpdf(x, 0, 1 / rate),
+        lambda rate: (
+            stats.gamma.logpdf(rate, R, scale=1 / S) + stats.laplace.logpdf(x, 0, 1 / rate)
+        ),
     )
     ratio = log_weight(proposed_rate(0.5)) - log_weight(current)
     check_the_choice_of_a_scale(kernels, "adaptive", prior, ratio)

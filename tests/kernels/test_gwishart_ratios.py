@@ -137,7 +137,10 @@ def test_the_odds_of_each_edge(kernels, count):
 @catches("gwishart.column: <<0.5 * state.df[m]>>", "gwishart.column: <<vectors[PROJECTED, a] / c>>")
 def test_the_column_after_a_flip(kernels):
     def run(normals):
-        numbers = {"_draw_edges.random": [1.0 - 1e-9, -1.0], "close_column.standard_normal": normals}
+        numbers = {
+            "_draw_edges.random": [1.0 - 1e-9, -1.0],
+            "close_column.standard_normal": normals,
+        }
         return visit(kernels, [1, 2, 3], 1, numbers)
 
     (omega,), neighbours, _, rng = run({})
@@ -149,9 +152,12 @@ def test_the_column_after_a_flip(kernels):
 
 
 def swap_chance(kernels, count, old, new):
-    """Return the probability that an offer of ``old``'s place passes all stages and goes to ``new``."""
+    """Return the chance that an offer of ``old``'s place passes all stages and goes to ``new``."""
     chain, graph = prepare(kernels, graph_with(1, old), count)
-    candidates, search = kernels["gwishart.candidates"].make_candidates(P), kernels["gwishart.search"]
+    candidates, search = (
+        kernels["gwishart.candidates"].make_candidates(P),
+        kernels["gwishart.search"],
+    )
     search.open_node(chain.state, graph, chain.exchange.priors, LOG_ODDS, J, candidates)
     taken = []
     search.swap_survives = lambda *arguments: taken.append(arguments[-1])  # and changes nothing
@@ -179,7 +185,7 @@ def test_the_swap_keeps_detailed_balance(kernels, count):
 
 
 def check_a_jump(move, before, after, numbers, guess, logp):
-    """Check the acceptance of ``move(x, before, after, numbers, exponential)`` between two graphs."""
+    """Check the acceptance of ``move(x, before, after, numbers, exponential)`` between graphs."""
     x = free_entries(start(before), before)
 
     def forth(x, numbers):
@@ -270,7 +276,9 @@ def visit_reversibly(kernels, count, cells, numbers):
 
 @STACKS
 @pytest.mark.parametrize("k", [2, 3], ids=["present", "absent"])
-@catches("gwishart.reversible: np.log(<<2.0 * np.pi>>", "gwishart.reversible: <<rate[j, j] * w[k]>>")
+@catches(
+    "gwishart.reversible: np.log(<<2.0 * np.pi>>", "gwishart.reversible: <<rate[j, j] * w[k]>>"
+)
 def test_a_reversible_flip(kernels, count, k):
     now = graph_with(1, 2)
     absent, present = (with_edge(now, J, k, value) for value in (False, True))
@@ -411,11 +419,14 @@ def test_a_rate_that_is_not_zero_at_the_edge_gives_no_bound(kernels):
     assert "close_column.gamma" in flip(kernels, "correlated", False, 1e9)[2].drawn
 
 
+LOOKS_AT_THE_STATE = "<<share @ 1 + 1e-3 * np.tanh(auxiliary.omega[m, j, 2])>>"
+
+
 @DIRECTIONS
 @catches(
     "gwishart.ratio: <<_TIGHTEST / b>>",
-    "gwishart.ratio: node != k and rng.random() < <<share @ 1 + 1e-3 * np.tanh(auxiliary.omega[m, j, 2])>>",
-    "gwishart.ratio: rounds or rng.random() < <<share @ 1 + 1e-3 * np.tanh(auxiliary.omega[m, j, 2])>>",
+    "gwishart.ratio: node != k and rng.random() < " + LOOKS_AT_THE_STATE,
+    "gwishart.ratio: rounds or rng.random() < " + LOOKS_AT_THE_STATE,
 )
 def test_the_thinned_redraws_do_not_look_at_the_state(kernels, adding):
     """Whatever the auxiliary draw is, each redraw has the same chance, and both ends come last."""

@@ -51,7 +51,11 @@ def draw_block(kernels, width, logistics=None, numbers=None):
     if not width:  # nothing is drawn against odds that are infinite
         forced |= dict.fromkeys(range(5), 0.0)
     chosen = {"draw_block.random": np.arange(5), "draw_block.logistic": forced}
-    rng, module, x = Script(chosen | (numbers or {})), kernels["latent.regression"], coefficients(width)
+    rng, module, x = (
+        Script(chosen | (numbers or {})),
+        kernels["latent.regression"],
+        coefficients(width),
+    )
     prior = module.Mixture((width * V0) ** -2.0, V1**-2.0, np.log(PI / (1.0 - PI)))
     return module.draw_block(rng, x, X.T @ X, X.T @ (Y - X @ x), prior)
 
@@ -73,9 +77,13 @@ def block_law(width, x, z, also=()):
 def test_the_odds_of_each_coefficient(kernels, width):
     final = draw_block(kernels, width)
     for i in range(5):
-        x, z = (np.where(np.arange(5) < i, *pair) for pair in [(final, coefficients(width)), (AFTER, BEFORE)])
+        x, z = (
+            np.where(np.arange(5) < i, *pair)
+            for pair in [(final, coefficients(width)), (AFTER, BEFORE)]
+        )
         spike, slab = (
-            block_law(width, x, np.where(np.arange(5) == i, value, z), [i])[0] for value in (False, True)
+            block_law(width, x, np.where(np.arange(5) == i, value, z), [i])[0]
+            for value in (False, True)
         )
         in_slab = draw_block(kernels, width, {5 + i: -np.inf})
         assert_holds_below(
@@ -92,7 +100,9 @@ def test_the_draw_of_the_members(kernels, width):
     assert_normal(lambda x: draw_block(kernels, width, None, {site: x})[members], law)
 
 
-@catches("latent.regression: <<np.sqrt(new_variance)>>", "latent.regression: <<np.log(slab / spike)>>")
+@catches(
+    "latent.regression: <<np.sqrt(new_variance)>>", "latent.regression: <<np.log(slab / spike)>>"
+)
 def test_a_coefficient_in_a_continuous_spike(kernels):
     x, z = coefficients(1.0), np.array([1, 0, 0, 1, 1], bool)
     joint, free = block_law(1.0, x, z, [1])
@@ -134,7 +144,9 @@ def test_the_acceptance_of_a_cell(kernels, columns):
             densities = [table.sum(axis=1, keepdims=True) for table in densities]
         exponentials, rows = np.full(uniforms.shape, np.inf), CELLS.copy()
         exponentials[-1, i] = exponential
-        cells.accept(exponentials, rows, proposed, law, np.ones((4, 3)), columns[0], *densities, 0.1)
+        cells.accept(
+            exponentials, rows, proposed, law, np.ones((4, 3)), columns[0], *densities, 0.1
+        )
         return rows
 
     assert_close(run(np.inf), proposed)
@@ -161,7 +173,9 @@ class LastColumn:
     def __init__(self, kernels, anchored):
         self.copula, self.anchored, self.ratios = kernels["latent.copula"], anchored, []
         scores = self.copula.Scores(np.random.default_rng(0), TABLE, anchored)
-        calls = kernels.watch("latent.copula", "_draw_cells", lambda *a: (scores.values.T.copy(), a))
+        calls = kernels.watch(
+            "latent.copula", "_draw_cells", lambda *a: (scores.values.T.copy(), a)
+        )
         self.rng = Script({"_sweep.gamma": LENGTH})
         scores.sweep(self.rng, PRECISIONS[0], MEAN.T)
         self.scores, (_, _, self.mean, self.precision, self.order, self.ends, _) = calls[-1]

@@ -307,7 +307,7 @@ def test_a_nudge(prior, monkeypatch):
     ],
 )
 def test_the_blocks_and_nudges_of_coefficients(v0, monkeypatch):
-    """A block is drawn under the prior and the quadratic that it is handed. A nudge is symmetric."""
+    """A block is drawn under the prior and the quadratic that it gets. A nudge is symmetric."""
     X = MILD_ROWS
     with pm.Model() as model:
         beta = pg.SpikeSlabCoefficients("beta", v0, 1.2, 0.6, shape=3)

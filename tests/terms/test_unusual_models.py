@@ -150,7 +150,7 @@ def test_point_masses_in_a_scale():
         pm.MvNormal("y", cov=inv(omega) * pt.exp(b[GROUP])[:, None, None], observed=MILD_ROWS)
     b = point_masses(np.random.default_rng(1), (COUNT, 2))
     weights = sum(
-        loglik(SIGMAS * np.exp(b[:, g, None, None]), MILD_ROWS[GROUP == g]).sum(1) for g in (0, 1)
+        loglik(SIGMAS * np.exp(b[:, g, None, None]), MILD_ROWS[g == GROUP]).sum(1) for g in (0, 1)
     )
     assert largest_z(model, weights, 2000, b=b) < exact.LIMIT
 

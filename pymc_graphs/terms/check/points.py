@@ -8,10 +8,11 @@ import pymc as pm
 
 from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.backend.interpreter import Interpreter
+from pymc_graphs.distributions.labels import is_graph_prior
 from pymc_graphs.distributions.transforms import FreeEntries, PositiveDefinite
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.terms.inputs import ForwardDraw
-from pymc_graphs.terms.variables import family, is_graph_prior
+from pymc_graphs.terms.variables import family
 
 # How far each point lies from the start. Nearer ones serve where the others have no density.
 _DISTANCES = (1.0, 1.0, 1.0, 0.3, 0.3, 0.1, 0.1, 0.02, 0.02)

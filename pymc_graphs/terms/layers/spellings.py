@@ -22,8 +22,9 @@ from pymc_graphs.backend.symbolic import (
 )
 from pymc_graphs.backend.versions import Cholesky, MatrixInverse, Solve, SolveTriangular
 from pymc_graphs.distributions.copula import is_scores
-from pymc_graphs.terms.conjugate.forms import Form, FormReader, Unsupported, transposed
+from pymc_graphs.terms.conjugate.forms import Form, FormReader, transposed
 from pymc_graphs.terms.conjugate.rows import read_rows
+from pymc_graphs.terms.refusals import Unsupported
 
 
 class Rows(NamedTuple):
