@@ -23,6 +23,7 @@ from pymc_graphs.distributions.recording import default_dims, record_prior
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.tables.checks import check_square
 from pymc_graphs.tables.labels import (
+    Dim,
     Labels,
     align,
     align_to_dims,
@@ -104,9 +105,7 @@ class MatrixPrior(Distribution):
         return rv
 
     @classmethod
-    def _aligned(
-        cls, key: str, value: TensorLike, dims: list[tuple[str | None, Labels]], labels: Labels
-    ) -> TensorLike:
+    def _aligned(cls, key: str, value: TensorLike, dims: list[Dim], labels: Labels) -> TensorLike:
         """Put a labelled argument in the order of the nodes and of the leading dimensions."""
         labelled = labelled_axes(value)
         if labelled is None:

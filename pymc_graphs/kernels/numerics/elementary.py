@@ -37,7 +37,7 @@ def _reinterpret(typing: Context, value: types.Number) -> Definition:
     return target(value), emit
 
 
-reinterpret: Callable[[float], Any] = intrinsic(_reinterpret)
+reinterpret: Callable[[Any], Any] = intrinsic(_reinterpret)
 
 
 @inner

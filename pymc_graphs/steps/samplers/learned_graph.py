@@ -67,7 +67,8 @@ class LearnedGraphSampler(GWishartSampler):
             on_graph = [
                 values for values, place in zip(fixed, places, strict=True) if place[0] == g
             ]
-            b, rate = ([values[key] for values in on_graph] for key in ("b", "D"))
+            b = [float(values["b"]) for values in on_graph]
+            rate = [values["D"] for values in on_graph]
             state.chains.append(GraphChain(self._graph.p, b, rate, self._aux_sweeps))
         blank = self._start_matrices(rng, state, point, starts)
         for g, (chain, log_odds) in enumerate(zip(state.chains, state.log_odds, strict=True)):
