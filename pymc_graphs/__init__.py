@@ -3,6 +3,9 @@
 The names in ``__all__`` are the public API. The subpackages behind them are private.
 """
 
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
+
 from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 
 from pymc_graphs import datasets, simulate
@@ -14,28 +17,52 @@ from pymc_graphs.distributions.horseshoe import GraphicalHorseshoe
 from pymc_graphs.distributions.lasso import AdaptiveGraphicalLasso, CovarianceLasso, GraphicalLasso
 from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabPrecision
-from pymc_graphs.finance.funds import fund_alphas
 from pymc_graphs.finance.sur import sparse_sur
-from pymc_graphs.modes.fit import ecm
-from pymc_graphs.modes.path import ecm_cv, ecm_path
-from pymc_graphs.plots.centrality import plot_centrality
-from pymc_graphs.plots.edges import plot_edge_intervals, plot_graph_size, plot_inclusion
-from pymc_graphs.plots.network import plot_graph
-from pymc_graphs.plots.paths import plot_path, plot_validation
-from pymc_graphs.plots.rolling import plot_rolling
 from pymc_graphs.sampling.entry import sample
 from pymc_graphs.stats.calibration import calibrate_pi
-from pymc_graphs.stats.centrality import centrality
-from pymc_graphs.stats.differences import compare_graphs
-from pymc_graphs.stats.edges import edge_probabilities, edge_summary, select_graph
+from pymc_graphs.stats.edges import edge_probabilities, edge_summary
 from pymc_graphs.stats.estimates import partial_correlations, predict, stein_estimate
-from pymc_graphs.stats.normalizer import graph_log_marginal_likelihood, gwishart_log_normalizer
 from pymc_graphs.stats.top_graphs import top_graphs
 from pymc_graphs.steps.coefficients.step import CoefficientGibbs
 from pymc_graphs.steps.methods import CovarianceGibbs, GWishartGibbs, PrecisionGibbs
 from pymc_graphs.study.learn import graph_model, learn_graph
 from pymc_graphs.study.rolling import rolling_graphs
 from pymc_graphs.tables.reading import DataWarning
+
+if TYPE_CHECKING:
+    from pymc_graphs.finance.funds import fund_alphas
+    from pymc_graphs.modes.fit import ecm
+    from pymc_graphs.modes.path import ecm_cv, ecm_path
+    from pymc_graphs.plots.centrality import plot_centrality
+    from pymc_graphs.plots.edges import plot_edge_intervals, plot_graph_size, plot_inclusion
+    from pymc_graphs.plots.network import plot_graph
+    from pymc_graphs.plots.paths import plot_path, plot_validation
+    from pymc_graphs.plots.rolling import plot_rolling
+    from pymc_graphs.stats.centrality import centrality
+    from pymc_graphs.stats.differences import compare_graphs
+    from pymc_graphs.stats.normalizer import graph_log_marginal_likelihood, gwishart_log_normalizer
+    from pymc_graphs.stats.selection import select_graph
+
+# These need libraries that are slow to import, so each is loaded when it is first used.
+_LAZY = {
+    "centrality": "stats.centrality",
+    "compare_graphs": "stats.differences",
+    "ecm": "modes.fit",
+    "ecm_cv": "modes.path",
+    "ecm_path": "modes.path",
+    "fund_alphas": "finance.funds",
+    "graph_log_marginal_likelihood": "stats.normalizer",
+    "gwishart_log_normalizer": "stats.normalizer",
+    "plot_centrality": "plots.centrality",
+    "plot_edge_intervals": "plots.edges",
+    "plot_graph": "plots.network",
+    "plot_graph_size": "plots.edges",
+    "plot_inclusion": "plots.edges",
+    "plot_path": "plots.paths",
+    "plot_rolling": "plots.rolling",
+    "plot_validation": "plots.paths",
+    "select_graph": "stats.selection",
+}
 
 __all__ = [
     "AdaptiveGraphicalLasso",
@@ -89,3 +116,14 @@ __all__ = [
 
 # This is how pm.sample comes to pick these steps. PyMC holds on to the list, so extend it in place.
 _STEP_METHODS.extend([PrecisionGibbs, CovarianceGibbs, GWishartGibbs, CoefficientGibbs])
+
+
+def __getattr__(name: str) -> object:
+    if name not in _LAZY:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"{__name__}.{_LAZY[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_LAZY})

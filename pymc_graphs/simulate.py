@@ -1,6 +1,9 @@
 """The papers' graph families, data from them, and scores for an estimate."""
 
-import networkx as nx
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular, toeplitz
@@ -16,6 +19,9 @@ from pymc_graphs.tables.checks import (
     check_square,
 )
 from pymc_graphs.tables.labels import align, first_labels, labelled_axes
+
+if TYPE_CHECKING:
+    import networkx as nx
 
 __all__ = ["graph_scores", "normal_data", "precision_matrix", "stein_loss"]
 
@@ -128,6 +134,8 @@ def graph_scores(estimate: ArrayLike | nx.Graph, truth: ArrayLike | nx.Graph) ->
 
 def _in_one_order(estimate: TableLike, truth: TableLike) -> tuple[Array, Array]:
     """Return both as matrices: matched by label if both have labels, and by position otherwise."""
+    import networkx as nx
+
     given = {"estimate": estimate, "truth": truth}
     if any(labelled_axes(value) is None for value in given.values()):
         # A graph lists its nodes in the order of the matrix that it came from.

@@ -115,7 +115,9 @@ def _add_products(matrix, left, right):
 
 # What has no Python source to run. `test_the_source_runs_as_the_compiled_kernel` vouches for these.
 STAND_INS = {
-    "numerics.jit": dict.fromkeys(["kernel", "inner", "inline", "pasted"], lambda f: f),
+    "numerics.jit": dict.fromkeys(
+        ["kernel", "allocating", "inner", "inline", "pasted"], lambda f: f
+    ),
     "numerics.panels": {"combine": _combine},
     "numerics.linalg": {"add_products": _add_products},
     "numerics.triangle": {

@@ -15,6 +15,10 @@ from pymc_graphs.kernels.numerics import jit, linalg
 
 PACKAGE = ROOT / "pymc_graphs"
 PURPOSES = {
+    "CallbackDraw": "calling a callback as pm.sample does",
+    "NDArray": "calling a callback as pm.sample does",
+    "PopulationArrayStepShared": "refusing steps that tie the chains together",
+    "make_initial_point_fns_per_chain": "starting chains from initvals",
     "CheckParameterValue": "checking the parameters of latent rows cell by cell",
     "IntervalTransform": "reading the point of a truncated slab variance",
     "MvStudentTRV": "recognising Student t rows",
@@ -24,7 +28,7 @@ PURPOSES = {
     "assign_step_methods": "giving the other variables PyMC's own steps",
     "dataclass_state": "sampling_state",
     "default_transforms": "registering the priors' transforms",
-    "flatten_steps": "thinning",
+    "flatten_steps": "finding our steps among the others",
     "get_default_varnames": "choosing what to store",
     "get_random_generator": "seeding a step",
     "get_value_vars_from_user_vars": "reading a step's variables",

@@ -15,8 +15,6 @@ Point: TypeAlias = dict[str, np.ndarray]
 CompileOptions: TypeAlias = dict[str, Any] | None
 # The result of ``pm.sample``: an ``InferenceData`` on PyMC 5, and a ``DataTree`` on PyMC 6.
 Trace: TypeAlias = Any
-# What the callback of ``pm.sample`` gets: a chain's number, its point and its statistics.
-Draw: TypeAlias = Any
 # A NumPy, pandas, polars or xarray table.
 TableLike: TypeAlias = Any
 Seed: TypeAlias = int | np.random.Generator | None

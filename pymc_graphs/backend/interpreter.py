@@ -4,10 +4,9 @@ The graph is never changed. Unlike PyTensor's Python mode, nothing is cloned or 
 the linear algebra of a table's rows does not loop over them.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterable
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -15,10 +14,14 @@ from pymc.pytensorf import compile as compile_function
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.type import RandomType
+from scipy import special
 from scipy.linalg import solve_triangular
 
 from pymc_graphs.backend.aliases import CompileOptions, Tensor
@@ -54,32 +57,82 @@ class Interpreter:
         function.trust_input = True
         return function
 
+    def for_repeated_use(self, compile_kwargs: CompileOptions, most_nodes: int) -> Function:
+        """Compile, unless the user chose no backend and NumPy runs the graph about as fast."""
+        nodes = [node for node, *_ in self._program.steps]
+        if not compile_kwargs and len(nodes) <= most_nodes and all(map(_is_vectorised, nodes)):
+            return self
+        return self.compiled(compile_kwargs)
+
     @cached_property
-    def _program(self) -> tuple[list[Tensor], list[tuple[Apply, Function]]]:
+    def _program(self) -> "_Program":
         outputs = self.outputs
         if any(hasattr(tensor.type, "dims") for tensor in ancestors(outputs, self.inputs)):
             # The operations of pymc.dims cannot run until they are lowered.
             outputs = rewrite_graph(clone_replace(outputs), include=("lower_xtensor",))
-        nodes = toposort(outputs, blockers=self.inputs)
-        return outputs, [(node, _implement(node, self._most_copied)) for node in nodes]
+        nodes = list(toposort(outputs, blockers=self.inputs))
+        last_reader = {source: node for node in nodes for source in node.inputs}
+        read = {*last_reader, *outputs}.difference(self.inputs)
+        steps = [
+            (
+                node,
+                _implement(node, self._most_copied),
+                [v for v in set(node.inputs) if last_reader[v] is node and v not in outputs],
+            )
+            for node in nodes
+        ]
+        constants = {tensor: tensor.data for tensor in read if isinstance(tensor, Constant)}
+        shared = [tensor for tensor in read if isinstance(tensor, SharedVariable)]
+        return _Program(outputs, steps, constants, shared)
 
     @np.errstate(all="ignore")
     def __call__(self, *arguments: Any) -> list[np.ndarray]:
-        outputs, steps = self._program
-        values = dict(zip(self.inputs, arguments, strict=True))
-        readers = Counter([*outputs, *(source for node, _ in steps for source in node.inputs)])
+        program = self._program
+        values = program.constants | {tensor: tensor.get_value() for tensor in program.shared}
+        values.update(zip(self.inputs, arguments, strict=True))
+        for node, function, spent in program.steps:
+            results = function(*[values[source] for source in node.inputs])
+            values.update(zip(node.outputs, results, strict=True))
+            for source in spent:
+                del values[source]
+        return [values[output] for output in program.outputs]
 
-        def read(tensor: Tensor) -> Any:
-            if isinstance(tensor, Constant):
-                return tensor.data
-            if tensor not in values and isinstance(tensor, SharedVariable):
-                return tensor.get_value()
-            readers[tensor] -= 1
-            return values[tensor] if readers[tensor] else values.pop(tensor)
 
-        for node, function in steps:
-            values.update(zip(node.outputs, function(*map(read, node.inputs)), strict=True))
-        return list(map(read, outputs))
+class _Program(NamedTuple):
+    outputs: list[Tensor]
+    # Each node, its implementation, and the values that nothing reads after it.
+    steps: list[tuple[Apply, Function, list[Tensor]]]
+    constants: dict[Tensor, Any]
+    shared: list[Tensor]
+
+
+def _is_vectorised(node: Apply) -> bool:
+    """Tell whether a node is a call of NumPy, with no loop in Python and no random draw."""
+    if isinstance(node.op, Elemwise):
+        op = node.op.scalar_op
+        return type(op) in _FORMULAS or bool(getattr(op, "nfunc_spec", 0))
+    if isinstance(node.op, Blockwise):
+        return node.op.batch_ndim(node) == 0
+    is_random = any(isinstance(source.type, RandomType) for source in node.inputs)
+    return not is_random and not isinstance(node.op, HasInnerGraph)
+
+
+def _formula(node: Apply) -> Callable[..., np.ndarray] | None:
+    """Return the function of whole arrays that does what an elementwise node does."""
+    op = getattr(node.op, "scalar_op", None)
+    if not isinstance(node.op, Elemwise):
+        return None
+    if type(op) in _FORMULAS:
+        return _FORMULAS[type(op)]
+    # Among whole numbers and booleans, NumPy's rules for types are not PyTensor's.
+    is_double = all(source.dtype == "float64" for source in node.inputs)
+    if isinstance(op, ps.Add | ps.Mul) and is_double:
+        return lambda *values: reduce(np.add if isinstance(op, ps.Add) else np.multiply, values)
+    name, count, _ = getattr(op, "nfunc_spec", None) or ("", 0, 0)
+    if count == len(node.inputs) and is_double:
+        module = special if name.startswith("scipy.special.") else np
+        return getattr(module, name.removeprefix("scipy.special."), None)
+    return None
 
 
 def _implement(node: Apply, most_copied: float) -> Function:
@@ -88,7 +141,7 @@ def _implement(node: Apply, most_copied: float) -> Function:
         return Interpreter(op.inner_inputs, op.inner_outputs, most_copied)
     if isinstance(op, CheckParameterValue):
         return lambda value, *conditions: [value if all(conditions) else value - np.inf]
-    if (formula := _FORMULAS.get(type(getattr(op, "scalar_op", None)))) is not None:
+    if (formula := _formula(node)) is not None:
         return lambda *values: [np.asarray(formula(*values), node.outputs[0].dtype)]
     if isinstance(op, Blockwise) and isinstance(op.core_op, Cholesky):
         return partial(_cholesky, op.core_op, _python_version(node))
@@ -104,6 +157,7 @@ _FORMULAS: dict[type, Callable[..., np.ndarray]] = {
     ps.Softplus: lambda x: np.logaddexp(0.0, x),
     ps.Second: lambda shaped, x: np.broadcast_arrays(shaped, x)[1].copy(),
     ps.Identity: np.copy,
+    ps.Cast: np.array,
     ps.Clip: np.clip,
 }
 

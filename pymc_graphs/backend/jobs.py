@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
+from multiprocessing.context import BaseContext
 from typing import Any, NamedTuple
 
 import numpy as np
-from joblib import Parallel, delayed
 from rich.progress import track
 from threadpoolctl import LibController, ThreadpoolController
 
@@ -48,6 +48,13 @@ def one_blas_thread() -> Iterator[None]:
             library.set_num_threads(count)
 
 
+def fresh_processes() -> BaseContext:
+    """Return a way to start processes that, unlike Python's own, does not run the script again."""
+    from joblib.externals.loky.backend import get_context
+
+    return get_context("loky")
+
+
 class Outcome(NamedTuple):
     """A job's result; or None, and the text of its error."""
 
@@ -80,12 +87,18 @@ def run_jobs(
     The seeds are fixed beforehand, so results do not depend on the backend. Failed jobs draw one
     warning, or an error if none succeeded.
     """
+    from joblib import Parallel, delayed
+
     seeds = np.random.default_rng(random_seed).integers(2**31, size=len(jobs)).tolist()
     calls = (
         delayed(_attempt)(function, arguments, seed)
         for arguments, seed in zip(jobs.values(), seeds, strict=True)
     )
-    running = Parallel(n_jobs=n_jobs, return_as="generator")(calls)
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend hands over its results only at the end
+        parallel = Parallel(n_jobs=n_jobs)
+    running = parallel(calls)
     outcomes = list(track(running, what.capitalize(), len(jobs), disable=not progressbar))
     failures = [f"{key}: {out.error}" for key, out in zip(jobs, outcomes, strict=True) if out.error]
     if len(failures) == len(jobs):

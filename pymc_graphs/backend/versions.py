@@ -4,9 +4,11 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.compile
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pytensor.graph.op import Op
 from pytensor.tensor import subtensor
 
@@ -18,6 +20,7 @@ MatrixInverse = type(pt.linalg.inv(pt.matrix()).owner.op.core_op)
 Cholesky = type(pt.linalg.cholesky(pt.matrix()).owner.op.core_op)
 Solve = type(pt.linalg.solve(pt.matrix(), pt.matrix()).owner.op.core_op)
 SolveTriangular = type(pt.linalg.solve_triangular(pt.matrix(), pt.matrix()).owner.op.core_op)
+CompiledFunction = pytensor.compile.Function
 INDEXING_OPS = tuple(
     getattr(subtensor, name)
     for name in ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
@@ -63,6 +66,23 @@ class ChainStep(BlockedStep):
     def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         """Start a chain on PyMC 6."""
         self.set_rng(rng)
+
+
+def start_chain(step: CompoundStep, rng: np.random.Generator, tune: int, draws: int) -> None:
+    """Do for some steps what ``pm.sample`` does before a chain's first draw."""
+    if hasattr(step, "setup_chain"):
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+    step.reset_tuning()
+
+
+def make_trace(groups: dict[str, xr.Dataset]) -> Trace:
+    if int(pm.__version__.split(".")[0]) >= 6:
+        return xr.DataTree.from_dict(groups)
+    from arviz import InferenceData  # PyMC 5 has loaded it
+
+    return InferenceData(**groups)
 
 
 def get_group(idata: Trace, name: str) -> xr.Dataset:

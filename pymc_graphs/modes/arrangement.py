@@ -5,7 +5,7 @@ this arrangement gives one answer however the table was laid out.
 """
 
 import numpy as np
-from scipy.stats import rankdata
+import scipy
 
 from pymc_graphs.kernels.arrays import Array, Indices
 
@@ -19,7 +19,7 @@ def arrange(rows: Array, *, ranks: bool) -> tuple[Indices, Array]:
     ``(rows * signs)[:, order]`` is the same, up to location and scale, after any permutation or
     linear change of the columns; with ``ranks``, after any monotone change.
     """
-    values = rankdata(rows, axis=0, nan_policy="omit") if ranks else rows
+    values = scipy.stats.rankdata(rows, axis=0, nan_policy="omit") if ranks else rows
     scores = np.nan_to_num((values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0))
     # The skewness gives the direction. In a symmetric column the first cell off the centre does.
     clues = np.vstack([np.mean(scores**3, axis=0), scores]).round(_DIGITS)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_graphs.backend.jobs import one_blas_thread
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.columns.chain import MatrixChain
+from pymc_graphs.kernels.columns.chain import CHEAP_TO_COLLAPSE, MatrixChain
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.modes.arrangement import arrange
 from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence
@@ -29,8 +29,12 @@ class Pilot(NamedTuple):
     squares: float
 
 
-def run_pilot(rows: Array, likelihood: str) -> Pilot:
-    """Measure a checked table with no empty row, in which NaN is a missing cell."""
+def run_pilot(rows: Array, likelihood: str, point_mass: bool = False) -> Pilot:
+    """Measure a checked table with no empty row, in which NaN is a missing cell.
+
+    A ``point_mass`` measures the same as a narrow spike. It serves a caller that will sample under
+    one, for whom no second sweep must then be compiled.
+    """
     copula = likelihood == "copula"
     rng = np.random.default_rng(0)
     spread = np.ones(rows.shape[1]) if copula else np.nanstd(rows, axis=0)
@@ -39,11 +43,11 @@ def run_pilot(rows: Array, likelihood: str) -> Pilot:
         values = rows if copula else (rows - np.nanmean(rows, axis=0)) / spread
         values = np.ascontiguousarray((values * signs)[:, order])
         evidence = CopulaEvidence(rng, values) if copula else NormalEvidence(values, free=True)
-        pilot = _average(rng, evidence)
+        pilot = _average(rng, evidence, point_mass)
     return pilot._replace(scale=spread * pilot.scale[np.argsort(order)])
 
 
-def run_pilot_on_matrix(covariance: Array, n: int) -> Pilot:
+def run_pilot_on_matrix(covariance: Array, n: int, point_mass: bool = False) -> Pilot:
     """Measure the covariance matrix of ``n`` rows."""
     spread = np.sqrt(covariance.diagonal())
     correlation = covariance / np.outer(spread, spread)
@@ -53,15 +57,16 @@ def run_pilot_on_matrix(covariance: Array, n: int) -> Pilot:
     evidence.n = n
     evidence.scatter = n * correlation[np.ix_(order, order)] * np.outer(signs, signs)
     with one_blas_thread():
-        pilot = _average(np.random.default_rng(0), evidence)
+        pilot = _average(np.random.default_rng(0), evidence, point_mass)
     return pilot._replace(scale=spread * pilot.scale[np.argsort(order)])
 
 
-def _average(rng: np.random.Generator, evidence: Evidence) -> Pilot:
+def _average(rng: np.random.Generator, evidence: Evidence, point_mass: bool) -> Pilot:
     """Average over sweeps, and so over graphs. The scale's mean is geometric."""
     n, p = evidence.n, len(evidence.scatter)
     chain = MatrixChain("precision", np.diag(n / (evidence.scatter.diagonal() + _LAM)), "auto")
-    spike = np.full((p, p), n / _SPIKE**2)
+    collapses = point_mass and p <= CHEAP_TO_COLLAPSE
+    spike = np.full((p, p), np.inf if collapses else n / _SPIKE**2)
     densest = min(0.5, _NEIGHBOURS_A_ROW * n / p)
     pi = min(2.0 / p, densest)
     log_diagonal, edges, squares = np.zeros(p), 0.0, 0.0
@@ -69,7 +74,11 @@ def _average(rng: np.random.Generator, evidence: Evidence) -> Pilot:
         slab = 1.0 / (_SLAB**2 * np.outer(chain.matrix.diagonal(), chain.matrix.diagonal()))
         entries = EntryPrior(spike, slab, np.full((p, p), pi / (1.0 - pi)))
         # A flat prior on the diagonal counts as two more rows.
-        chain.update(rng, max(n - 2, 1), evidence.scatter, _LAM, entries, random=True)
+        law = max(n - 2, 1), evidence.scatter, _LAM, entries
+        if collapses:
+            chain.collapse(rng, *law, alone=True)
+        else:
+            chain.update(rng, *law, random=True)
         evidence.expect(chain.matrix)
         evidence.maximise_mean()
         pi = min(max(chain.z.sum() / (p * (p - 1)), 0.5 / p), densest)

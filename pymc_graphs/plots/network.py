@@ -29,7 +29,7 @@ from pymc_graphs.plots.style import axes, text_style
 from pymc_graphs.stats.batches import key_of
 from pymc_graphs.stats.centrality import centrality_draws
 from pymc_graphs.stats.coefficients import names_coefficients
-from pymc_graphs.stats.edges import Graphs, evidence_graph, select_graph
+from pymc_graphs.stats.selection import Graphs, evidence_graph, select_graph
 from pymc_graphs.stats.trace import open_traces
 from pymc_graphs.tables.reading import node_groups
 

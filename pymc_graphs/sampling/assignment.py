@@ -9,7 +9,13 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
 from pymc_graphs.backend.aliases import Point, Tensor
-from pymc_graphs.backend.private import assign_step_methods, instantiate_steppers
+from pymc_graphs.backend.private import (
+    PopulationArrayStepShared,
+    assign_step_methods,
+    flatten_steps,
+    instantiate_steppers,
+)
+from pymc_graphs.sampling.options import Options
 from pymc_graphs.steps.base import GraphStep
 from pymc_graphs.steps.hyperparameters import ConjugateGibbs
 from pymc_graphs.terms.reading import read_plan
@@ -18,31 +24,30 @@ Steps: TypeAlias = BlockedStep | CompoundStep | Sequence[BlockedStep | CompoundS
 
 
 def make_steps(
-    model: pm.Model, step: Steps | None, point: Point, kwargs: dict[str, Any]
+    model: pm.Model, step: Steps | None, point: Point, options: Options
 ) -> list[BlockedStep]:
-    """Assign steps as PyMC would, but conjugate ones first. Pops their options from kwargs."""
+    """Assign steps as PyMC would, but conjugate ones first."""
     if step is None:
         step = []
     given = list(step) if isinstance(step, Sequence) else [step]
     taken = {value for method in given for value in method.vars}
     hyperparameters = (hyper.rv for hyper in read_plan(model).hyperparameters)
-    common: dict[str, Any] = {
-        "initial_point": point,
-        "compile_kwargs": kwargs.get("compile_kwargs"),
-    }
+    common: dict[str, Any] = {"initial_point": point, "compile_kwargs": options.compile_kwargs}
     if conjugate := [rv for rv in hyperparameters if model.rvs_to_values[rv] not in taken]:
         given.append(ConjugateGibbs(conjugate, 1, model=model, **common))
-    options = {
-        method.name: kwargs.pop(method.name) for method in STEP_METHODS if method.name in kwargs
-    }
-    if "target_accept" in kwargs:
-        options["nuts"] = options.get("nuts", {}) | {"target_accept": kwargs.pop("target_accept")}
     if (chosen := _all_ours(model, given)) is None:
         given, chosen = assign_step_methods(model, given, methods=STEP_METHODS)
-    steps = instantiate_steppers(model, given, chosen, step_kwargs=options, **common)
+    steps = instantiate_steppers(model, given, chosen, step_kwargs=options.step_kwargs, **common)
     steps = steps if isinstance(steps, list) else [steps]
+    flat = [method for part in steps for method in flatten_steps(part)]
+    for method in flat:
+        if isinstance(method, PopulationArrayStepShared):
+            raise ValueError(
+                f"{type(method).__name__} ties the chains together, which is not supported here. "
+                "Use pm.sample."
+            )
     # Hyperparameters go last, so that they first see the matrix at its dispersed start.
-    return sorted(steps, key=lambda method: isinstance(method, ConjugateGibbs))
+    return sorted(flat, key=lambda method: isinstance(method, ConjugateGibbs))
 
 
 def _all_ours(model: pm.Model, given: list[BlockedStep]) -> dict[type, list[Tensor]] | None:

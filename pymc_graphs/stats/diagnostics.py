@@ -4,12 +4,15 @@ import numpy as np
 
 from pymc_graphs.kernels.arrays import Array
 
+# With fewer draws in a chain, both statistics are NaN.
+FEWEST_DRAWS = 4
+
 
 def split_r_hat(draws: Array) -> Array:
-    """Return the split R-hat. A quantity that never varies gets 1; too few draws give NaN."""
-    half = draws.shape[1] // 2
-    if half < 2:
+    """Return the plain split R-hat, without ranks. A quantity that never varies gets 1."""
+    if draws.shape[1] < FEWEST_DRAWS:
         return np.full(draws.shape[2], np.nan)
+    half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     within = halves.var(axis=1, ddof=1).mean(axis=0)
     between = halves.mean(axis=1).var(axis=0, ddof=1)
@@ -20,10 +23,10 @@ def split_r_hat(draws: Array) -> Array:
 def monte_carlo_error(draws: Array) -> Array:
     """Return the standard error of the mean, from batch means and from the chains' own means."""
     chains, length, count = draws.shape
+    if length < FEWEST_DRAWS:
+        return np.full(count, np.nan)
     size = max(1, length // 20)
     batches = draws[:, length % size :].reshape(chains, -1, size, count).mean(axis=2)
-    if batches[..., 0].size < 2:
-        return np.full(count, np.nan)
     error = batches.std(axis=(0, 1), ddof=1) / np.sqrt(batches[..., 0].size)
     enlarged = error * np.sqrt(_batch_inflation(batches)) if size > 1 else error
     if chains > 1:

@@ -5,15 +5,19 @@ simulation gives. A large prior allows few sweeps, in which most edges never app
 adds conditional probabilities, and the pairs share what they tell about that factor.
 """
 
+import math
+
 import numpy as np
 from scipy.special import expit, logit
 
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.kernels.columns.chain import MatrixChain
+from pymc_graphs.kernels.columns.chain import CHEAP_TO_COLLAPSE, MatrixChain
 from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
 from pymc_graphs.stats.trace import GraphTrace
+
+_LEAST_STAND_IN, _NODES_A_NEIGHBOUR = 100, 20
 
 
 def prior_inclusion(trace: GraphTrace) -> Array:
@@ -31,9 +35,33 @@ def prior_inclusion(trace: GraphTrace) -> Array:
     pi_name = "mean_pi" if shared else "pi"
     if not trace.is_spike_slab:
         return mean(pi_name)
-    matrices = (trace.symmetric(mean(name)) + np.eye(trace.p) for name in ("v0", "v1", pi_name))
-    prior = SpikeSlab(trace.p, float(trace.parameter("lam").mean()), *matrices)
+    lam, parameters = float(trace.parameter("lam").mean()), list(map(mean, ("v0", "v1", pi_name)))
+    if all(np.ptp(values) == 0 for values in parameters):
+        v0, v1, pi = (values[0] for values in parameters)
+        return np.full(len(pairs), common_inclusion(trace.p, lam, v0, v1, pi))
+    matrices = (trace.symmetric(values) + np.eye(trace.p) for values in parameters)
+    prior = SpikeSlab(trace.p, lam, *matrices)
     return implied_inclusion(prior, int(np.clip(1e9 / trace.p**3, 30, 4000)))
+
+
+def common_inclusion(p: int, lam: float, v0: float, v1: float, pi: float) -> float:
+    """Return the probability of every pair, where all have the same parameters.
+
+    In a large sparse graph the factor depends only on what one node can expect: its neighbours,
+    and the variance of its other entries. So a smaller graph that matches those stands in for it.
+    """
+    if pi in (0.0, 1.0):
+        return pi
+    size = min(p, max(_LEAST_STAND_IN, math.ceil(_NODES_A_NEIGHBOUR * pi * p)))
+    ratio = (p - 1) / (size - 1)
+    if v0 * np.sqrt(ratio) > 0.1 * v1:  # the wider spike would not be clear of the slab
+        size, ratio = p, 1.0
+    parameters = v0 * np.sqrt(ratio), v1, expit(logit(pi) + np.log(ratio))
+    prior = SpikeSlab(size, lam, *(np.full((size, size), value) for value in parameters))
+    i, j = np.triu_indices(size, 1)
+    sweeps = int(np.clip(1e5 / len(i), 30 if size > _LEAST_STAND_IN else 100, 4000))
+    chance = _average(np.random.default_rng(0), prior, i, j, sweeps).mean()
+    return float(expit(logit(chance) - np.log(ratio)))
 
 
 def implied_inclusion(prior: SpikeSlab, sweeps: int) -> Array:
@@ -54,7 +82,9 @@ def _average(
     rng: np.random.Generator, prior: SpikeSlab, i: Indices, j: Indices, sweeps: int
 ) -> Array:
     """Return the pairs' mean conditional probabilities over a chain of its own."""
-    chain = MatrixChain("precision", np.eye(prior.p) * 4.0 / prior.lam)
+    # A small graph takes the sweep that its posterior took, so that no other must be compiled.
+    method = "auto" if prior.point_masses.all() and prior.p <= CHEAP_TO_COLLAPSE else "scan"
+    chain = MatrixChain("precision", np.eye(prior.p) * 4.0 / prior.lam, method)
     total = np.zeros(len(i))
     no_scatter = np.zeros((prior.p, prior.p))
     for t in range(-min(2 * sweeps, 100), sweeps):

@@ -44,13 +44,15 @@ class Totals:
         self._sums: dict[tuple[str, str], Array] = {}
         self._counts: Counter[tuple[str, str]] = Counter()
 
-    def add(self, variable: str, item: str, value: np.ndarray) -> None:
+    def add(self, variable: str, item: str, value: np.ndarray, times: int = 1) -> None:
         key = variable, item
+        if times > 1:
+            value = times * value
         if key in self._sums:
             self._sums[key] += value
         else:
             self._sums[key] = value.astype(float)
-        self._counts[key] += 1
+        self._counts[key] += times
 
     def means(self) -> dict[tuple[str, str], Array]:
         return {key: total / self._counts[key] for key, total in self._sums.items()}

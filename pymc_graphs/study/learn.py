@@ -1,5 +1,6 @@
 """From a table to a posterior over networks, in one call."""
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from pymc_graphs.backend.aliases import TableLike, TensorLike, Trace
 from pymc_graphs.backend.notes import Notes, write_notes
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.sampling.entry import sample
+from pymc_graphs.sampling.options import DENSITIES
 from pymc_graphs.study.columns import Arguments, ColumnsLike
+from pymc_graphs.study.completion import choose_stored, restore_rows, unstored_note
 from pymc_graphs.study.designs.matrix import measure_matrix
 from pymc_graphs.study.network import network_model
 from pymc_graphs.study.parts import Sizes
@@ -111,16 +114,19 @@ def learn_graph(
         The prior probability of each edge of ``omega``; 0 forbids it and 1 forces it. By default
         it is learned.
     **sample_kwargs
-        Passed to `sample`. Unless ``draws`` is given, ``mcse`` is 0.02: sampling goes on until the
-        uncertain edges' probabilities have about that Monte Carlo error, and each chain stores 500
-        draws.
+        Passed to `sample`. Unless ``draws`` is given, ``mcse`` is 0.02: sampling goes on until
+        uncertain probabilities have about that Monte Carlo error, and R-hats are below 1.05. Each
+        chain stores 500 draws, or 1,000 under a prior without probabilities.
 
     Returns
     -------
     InferenceData or DataTree
         With ``omega`` or ``sigma`` in the data's units and labels; for the copula and for counts,
         in those of the latent rows. The posterior's attributes record the settings, and in
-        ``data_warnings`` the text of each `DataWarning`.
+        ``data_warnings`` the text of each `DataWarning`. Inside `graph_model` of the same
+        arguments it serves ``pm.sample_posterior_predictive`` and ``pm.compute_log_likelihood``.
+        The latter needs any missing cells and log rates. Over 5,000 of those are not stored, unless
+        ``idata_kwargs={"log_likelihood": True}``, and the attribute ``unstored`` then says so.
 
     See Also
     --------
@@ -137,19 +143,50 @@ def learn_graph(
     """
     arguments = Arguments(covariates, by, subject, time, lags, exposure, n)
     study = read_study(data, prior, kind, likelihood, arguments, pi)
-    model, unstored = _build(study, compact=True)
-    stored = [variable.name for variable in model.unobserved_RVs if variable.name not in unstored]
-    sample_kwargs.setdefault("var_names", stored)
-    if "draws" not in sample_kwargs and study.prior.has_edges:
-        # A short first run often suffices.
-        sample_kwargs = {"draws": 500, "tune": study.likelihood.tune, "mcse": 0.02} | sample_kwargs
-    return sample(model=model, **sample_kwargs)
+    options = _with_default_lengths(study, sample_kwargs)
+    asks_for_densities = any(map((options.get("idata_kwargs") or {}).get, DENSITIES))
+    if asks_for_densities and study.n is not None:
+        raise ValueError("A matrix has no log likelihood for each row. Pass the rows, and no n.")
+    # Labels and densities are for the model of `graph_model`, and so are these variables.
+    names = set(options.get("var_names") or ())
+    needs_rows = options.get("idata_kwargs") or names & {"mean", "offset"}
+    compact = study.reduces_to_scatter and not needs_rows
+    model, cells = _build(study, compact=compact)
+    note = None
+    if options.get("var_names") is None:
+        options["var_names"], unstored = choose_stored(model, cells)
+        if unstored and not asks_for_densities:
+            note = unstored_note(unstored)
+    try:
+        idata = sample(model=model, **options)
+    except Exception as error:
+        if compact and hasattr(error, "idata"):
+            restore_rows(error.idata, study)
+        raise
+    if compact:
+        restore_rows(idata, study)
+    if note is not None:
+        idata["posterior"].attrs["unstored"] = note
+        if not options.get("quiet"):
+            logging.getLogger("pymc.graphs").info(note)
+    return idata
+
+
+def _with_default_lengths(study: Study, options: dict[str, Any]) -> dict[str, Any]:
+    """A short first run often suffices. Without probabilities, intervals need more draws."""
+    options = {
+        name: value for name, value in options.items() if name != "tune" or value is not None
+    }
+    if "draws" in options:
+        return options
+    draws = 500 if study.prior.has_edges else 1000
+    return {"draws": draws, "tune": study.likelihood.tune, "mcse": 0.02} | options
 
 
 def _build(study: Study, *, compact: bool) -> tuple[pm.Model, set[str]]:
     """As `network_model`, with the audit's findings and the notes for the trace."""
     sizes, findings = _measure_and_audit(study)
-    model, unstored = network_model(study, sizes, compact=compact)
+    model, cells = network_model(study, sizes, compact=compact)
     model.data_warnings = findings
     settings: dict[str, str | float] = {
         "prior": study.prior.name,
@@ -161,7 +198,7 @@ def _build(study: Study, *, compact: bool) -> tuple[pm.Model, set[str]]:
     families = {rv.name: getattr(rv.owner.op, "family", "") for rv in model.free_RVs}
     matrices = [name for name in families if trace_format.KINDS.get(families[name]) in KINDS]
     write_notes(model, Notes(settings, matrices))
-    return model, unstored
+    return model, cells
 
 
 def _measure_and_audit(study: Study) -> tuple[Sizes, tuple[str, ...]]:

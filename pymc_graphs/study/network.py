@@ -2,7 +2,6 @@
 
 import warnings
 
-import numpy as np
 import pymc as pm
 from pymc.exceptions import ImputationWarning
 
@@ -14,29 +13,27 @@ from pymc_graphs.study.study import Study
 
 
 def network_model(study: Study, sizes: Sizes, *, compact: bool) -> tuple[pm.Model, set[str]]:
-    """Return the model, and the names of the variables that are not worth storing.
+    """Return the model, and the names of the variables that have a value for each cell or gap.
 
-    A ``compact`` model may know its rows only by their scatter matrix.
+    A ``compact`` model knows its rows only by their scatter matrix.
     """
-    # These two are only steps on the way to ``mean``.
-    unstored = {"offset", "intercept"}
+    cells: set[str] = set()
     with pm.Model(coords=_coords(study), model=None) as model, warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
         # PyMC 5 warns of its own code when it truncates an inverse Gamma.
         warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
         network = Network(study.name, sizes.within, study.groups, study.pi)
         matrix = study.prior.declare(study, network)
-        unlabelled = compact and study.is_plain
         if study.n is not None:
             observe_scatter(study, matrix, study.n - 1, (study.n - 1) * study.rows)
-        elif unlabelled and study.likelihood.reduces_to_scatter and not np.isnan(study.rows).any():
+        elif compact:
             # Integrating out a flat mean leaves the centred rows, less one.
             centred = study.rows - sizes.centre
             pm.Data(f"{study.name}__centre", sizes.centre, dims="node")
             observe_scatter(study, matrix, len(centred) - 1, centred.T @ centred)
         else:
-            unstored |= _declare_rows(study, sizes, matrix, None if unlabelled else ("row", "node"))
-    return model, unstored
+            cells = _declare_rows(study, sizes, matrix)
+    return model, cells
 
 
 def _coords(study: Study) -> Coords:
@@ -48,15 +45,13 @@ def _coords(study: Study) -> Coords:
     return coords
 
 
-def _declare_rows(
-    study: Study, sizes: Sizes, matrix: Tensor, dims: tuple[str, ...] | None
-) -> set[str]:
+def _declare_rows(study: Study, sizes: Sizes, matrix: Tensor) -> set[str]:
     """Return the names of what observing the rows added, such as imputed cells and latent rows."""
     mean = _declare_intercept(study, sizes)
     for design in study.designs:
         mean = design.declare_mean(study, sizes, mean)
     parameters = study.likelihood.declare_parameters()
-    rows = study.modelled
+    rows, dims = study.modelled, ("row", "node")
     block = Block("y", rows, dims, mean.of(rows), study.as_covariance(matrix), mean, matrix)
     for design in study.designs:
         block = design.declare_block(study, sizes, block)

@@ -99,7 +99,7 @@ class Block(NamedTuple):
 
     name: str
     rows: Mask
-    dims: tuple[str, ...] | None
+    dims: tuple[str, ...]
     mean: Tensor
     covariance: Tensor
     # What those two were made of, for a likelihood that observes the rows in parts.

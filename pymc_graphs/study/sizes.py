@@ -49,7 +49,8 @@ def measure_level(study: Study, rows: Array, *, ranks: bool = False) -> Level:
     """Measure the network of these rows, or with ``ranks`` that of their normal scores."""
     rows = rows[~np.isnan(rows).all(axis=1)]
     if study.kind in study.prior.piloted_kinds:
-        scale, edges, squares = run_pilot(rows, "copula" if ranks else "normal")
+        likelihood = "copula" if ranks else "normal"
+        scale, edges, squares = run_pilot(rows, likelihood, study.prior.has_point_mass)
         return Level(scale, len(rows), edges, squares)
     spread, edges = np.nanstd(rows, axis=0), 0
     if study.groups is not None:

@@ -68,6 +68,12 @@ class Study:
         return self.has_one_mean and self.groups is None
 
     @property
+    def reduces_to_scatter(self) -> bool:
+        """Whether these are rows whose mean and scatter matrix say all that they do."""
+        is_complete = self.n is None and not np.isnan(self.rows).any()
+        return is_complete and self.is_plain and self.likelihood.reduces_to_scatter
+
+    @property
     def mean_dims(self) -> tuple[str, ...]:
         return ("node",) if self.groups is None else (self.groups.dim, "node")
 
@@ -102,7 +108,9 @@ class Prior(ABC):
     # The kinds of graph that it serves, and those for which a pilot run sets its scale.
     kinds: tuple[str, ...] = ("precision",)
     piloted_kinds: tuple[str, ...] = ()
-    # Whether edges have probabilities. Then it takes ``pi``, and ``mcse`` ends its sampling.
+    # Whether it is a spike and slab with a point mass, whose sweep the pilot then shares.
+    has_point_mass = False
+    # Whether edges have probabilities. Then it takes ``pi``.
     has_edges = False
 
     @abstractmethod
@@ -162,7 +170,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def observe(self, study: Study, block: Block, parameters: dict[str, Tensor]) -> None:
-        """Declare a block of rows. `learn_graph` stores no variable that is declared here."""
+        """Declare a block of rows. `learn_graph` stores what is declared here if it is small."""
 
 
 class Design:

@@ -3,10 +3,10 @@
 An axis that pandas numbered itself has no labels, unless its numbers are the labels sought.
 """
 
+import sys
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import combinations
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -25,7 +25,8 @@ def is_numbered(axis: pd.Index) -> bool:
 
 def labelled_axes(value: TensorLike) -> tuple[np.ndarray, list[pd.Index]] | None:
     """Return the numbers and the axes of an argument that can carry labels; None for any other."""
-    if isinstance(value, nx.Graph):
+    # NetworkX is slow to import, and whoever has a graph has imported it.
+    if (nx := sys.modules.get("networkx")) is not None and isinstance(value, nx.Graph):
         if value.is_directed():
             raise ValueError("graph must be undirected. Call its to_undirected().")
         counted = set(value) == set(range(len(value)))

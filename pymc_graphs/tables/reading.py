@@ -10,10 +10,9 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
+import scipy
 import xarray as xr
 from pandas.api import types
-from scipy import sparse
-from scipy.stats import rankdata
 
 from pymc_graphs.backend.aliases import TableLike
 from pymc_graphs.kernels.arrays import Array, Mask
@@ -85,7 +84,7 @@ def as_frame(data: TableLike, name: str = "data") -> pd.DataFrame:
         data = _from_polars(data.collect() if hasattr(data, "collect") else data)
     elif isinstance(data, np.ma.MaskedArray) and data.ndim == 2:
         data = pd.DataFrame(data.data).astype(float).mask(np.ma.getmaskarray(data))
-    elif sparse.issparse(data):
+    elif type(data).__module__.startswith("scipy.sparse"):
         data = data.toarray()
     if not isinstance(data, pd.DataFrame | pd.Series | dict) and np.ndim(data) not in (1, 2):
         raise ValueError(
@@ -216,7 +215,7 @@ def read_sample(
         notes = (square, *notes)
     # A handful of rows can agree up to scale by chance, so then only exact copies count.
     if len(values) >= 10:
-        values = rankdata(values, axis=0, nan_policy="omit") if ordinal else values
+        values = scipy.stats.rankdata(values, axis=0, nan_policy="omit") if ordinal else values
         values = Table(values, columns, table.index).standardised()[0].round(9)
         first = np.argmax(np.abs(np.nan_to_num(values)) > 0, axis=0)
         values = values * np.sign(values[first, np.arange(len(columns))]) + 0.0

@@ -17,6 +17,8 @@ from pymc_graphs.backend.symbolic import evaluate, holds_a_draw, value_inputs
 
 # The values of some value variables, in the order in which a function takes them.
 Given = list[np.ndarray]
+# Up to this many operations, compiling would take longer than it saves in a run.
+_MOST_INTERPRETED = 16
 
 
 class Redrawn(ValueError):
@@ -64,7 +66,7 @@ class Inputs:
         fast = copy(self)
         if self._computed:
             graph = Interpreter(self._arguments, self._computed.values())
-            fast._function = graph.compiled(compile_kwargs)
+            fast._function = graph.for_repeated_use(compile_kwargs, _MOST_INTERPRETED)
         return fast
 
     def refresh(self) -> None:

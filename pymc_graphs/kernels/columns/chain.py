@@ -15,6 +15,8 @@ METHODS = ("auto", "scan", "block")
 # Up to these sizes, "auto" follows each column's scan by a joint draw of all its loosely held
 # entries. That costs nothing where they are few, and mixes like "block" where they are many.
 _LARGEST_JOINT = {"precision": 50, "covariance": 300}
+# Up to this size, a collapsed sweep costs little even in a dense graph.
+CHEAP_TO_COLLAPSE = 100
 
 
 class MatrixChain:
@@ -47,22 +49,37 @@ class MatrixChain:
     ) -> None:
         """Draw the latent scales and then every column. A collapsed sweep has ``repeats``."""
         entries, self._chances = prior.draw_latents(rng, self.matrix), None
-        collapses, p = self._collapses and prior.suits_collapsing, len(self.matrix)
+        collapses = self._collapses and prior.suits_collapsing
         alone = collapses and bool(prior.point_masses.all())
+        if not alone:
+            self.update(rng, n, scatter, prior.lam, entries, random=True)
+        if collapses:
+            self.collapse(rng, n, scatter, prior.lam, entries, repeats, alone=alone)
+
+    def collapse(
+        self,
+        rng: np.random.Generator,
+        n: float,
+        scatter: Array,
+        lam: float,
+        entries: EntryPrior,
+        repeats: int = 1,
+        *,
+        alone: bool,
+    ) -> None:
+        """Make collapsed sweeps: ``alone`` under point masses, and else after a scan."""
+        p = len(self.matrix)
         if alone:
             self.z = self.matrix != 0
             self.z.flat[:: p + 1] = False
-        else:
-            self.update(rng, n, scatter, prior.lam, entries, random=True)
-        if collapses:
-            if self._collapsed is None:
-                self._collapsed = make_column(p), Visits(p)
-            column, visits = self._collapsed
-            self._chances, law = np.empty((p, p)), (float(n), scatter, float(prior.lam), entries)
-            plan = self.z, visits.order, repeats, self._chances
-            collapsed.sweep(rng, column, self.matrix, self.inverse, *law, *plan)
-            visits.observe(self._chances, repeats)
-            self._finish(rng, *law, alone)
+        if self._collapsed is None:
+            self._collapsed = make_column(p), Visits(p)
+        column, visits = self._collapsed
+        self._chances, law = np.empty((p, p)), (float(n), scatter, float(lam), entries)
+        plan = self.z, visits.order, repeats, self._chances
+        collapsed.sweep(rng, column, self.matrix, self.inverse, *law, *plan)
+        visits.observe(self._chances, repeats)
+        self._finish(rng, *law, alone)
 
     def update(
         self,

@@ -22,7 +22,7 @@ from pymc_graphs.kernels.columns.entries import (
     slab_gain,
     slab_probability,
 )
-from pymc_graphs.kernels.numerics.jit import inner, kernel
+from pymc_graphs.kernels.numerics.jit import allocating, inner, kernel
 from pymc_graphs.kernels.numerics.linalg import add_outer, dot
 from pymc_graphs.kernels.numerics.variates import generalized_inverse_gaussian
 
@@ -37,7 +37,7 @@ def shuffle(rng: np.random.Generator, items: Indices) -> None:
         items[i], items[k] = items[k], items[i]
 
 
-@kernel
+@allocating
 def list_steps(cells: Indices) -> Indices:
     """Return the cells, and a joint draw if there are several."""
     count = len(cells) + 1 if len(cells) > 2 else len(cells)
@@ -126,7 +126,7 @@ def _draw_entry(
     return shift * variance + np.sqrt(variance) * rng.standard_normal()
 
 
-@kernel
+@allocating
 def _draw_jointly(
     rng: np.random.Generator,
     column: _Column,

@@ -4,12 +4,12 @@ import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.gwishart.state import Matrices, covariance
-from pymc_graphs.kernels.numerics.jit import kernel
+from pymc_graphs.kernels.numerics.jit import allocating
 from pymc_graphs.kernels.numerics.linalg import small_inverse
 from pymc_graphs.kernels.numerics.panels import add_term, combine, covariance_row
 
 
-@kernel
+@allocating
 def schur_complement(state: Matrices, m: int, nodes: Indices) -> Array:
     """Return the inverse of the nodes' marginal covariance."""
     size = len(nodes)
@@ -22,7 +22,7 @@ def schur_complement(state: Matrices, m: int, nodes: Indices) -> Array:
     return small_inverse(marginal)
 
 
-@kernel
+@allocating
 def shift_block(state: Matrices, m: int, nodes: Indices, schur: Array, change: Array) -> None:
     """Add ``change`` to the block whose `schur_complement` is given. It closes any open column."""
     size, omega, rows = len(nodes), state.omega[m], state.whitened[m]

@@ -10,7 +10,7 @@ from pymc_graphs.kernels.gwishart.column import CROSS, VARIANCE
 from pymc_graphs.kernels.gwishart.ratio import Priors, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices
 from pymc_graphs.kernels.numerics.elementary import log_in_place
-from pymc_graphs.kernels.numerics.jit import inline, inner, kernel
+from pymc_graphs.kernels.numerics.jit import allocating, inline, inner
 from pymc_graphs.kernels.numerics.linalg import position
 
 _LOG_ROOT_TAU = 0.5 * np.log(2.0 * np.pi)
@@ -31,7 +31,7 @@ class Candidates(NamedTuple):
     precision: Array
 
 
-@kernel
+@allocating
 def make_candidates(p: int) -> Candidates:
     whole, real = np.empty((3, p), np.int64), np.empty((4, p))
     return Candidates(whole[0], whole[1], whole[2], real[0], real[1], real[2], real[3])

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_graphs.kernels.arrays import Indices, Mask
 from pymc_graphs.kernels.gwishart.blocks import schur_complement, shift_block
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, shuffle_neighbours
-from pymc_graphs.kernels.numerics.jit import kernel
+from pymc_graphs.kernels.numerics.jit import allocating, kernel
 from pymc_graphs.kernels.numerics.linalg import dot, factor_block, solve_upper
 from pymc_graphs.kernels.numerics.variates import wishart_root
 
@@ -51,7 +51,7 @@ def maximal_cliques(adjacent: Mask, most: int) -> NodeSets | None:
     return node_sets(sorted(cliques)) if len(cliques) <= most else None
 
 
-@kernel
+@allocating
 def update_clique(rng: np.random.Generator, state: Matrices, m: int, nodes: Indices) -> None:
     """Draw the block on a complete set. Its Schur complement is Wishart, by equation (2.5)."""
     size = len(nodes)

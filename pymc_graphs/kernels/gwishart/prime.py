@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
-from pymc_graphs.kernels.numerics.jit import kernel
+from pymc_graphs.kernels.numerics.jit import allocating, kernel
 from pymc_graphs.kernels.numerics.linalg import (
     cholesky,
     dot,
@@ -103,7 +103,7 @@ def complete_rate(adjacent: Mask, rate: Array) -> Array:
     return result
 
 
-@kernel
+@allocating
 def _propose(rng: np.random.Generator, plan: Plan, df: float, phi: Array, limit: float) -> float:
     """Fill a column of ``phi`` for each row. Return the penalty, or stop above ``limit``."""
     penalty, offset, row = 0.0, 0, np.empty(plan.size)

@@ -16,7 +16,7 @@ from scipy.special import gammaln
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.gwishart.column import update_column
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, covariance
-from pymc_graphs.kernels.numerics.jit import inline, inner, kernel, pasted
+from pymc_graphs.kernels.numerics.jit import allocating, inline, inner, kernel, pasted
 from pymc_graphs.kernels.numerics.linalg import factor_block
 from pymc_graphs.kernels.numerics.panels import covariance_row
 
@@ -92,7 +92,7 @@ def prior_log_odds(
     return total
 
 
-@kernel
+@allocating
 def _closed_form_by_schur(
     priors: Priors, m: int, graph: Graph, j: int, k: int, count: int
 ) -> float:
@@ -110,7 +110,7 @@ def _closed_form_by_schur(
     )
 
 
-@kernel
+@allocating
 def closed_form_is_exact(graph: Graph, j: int, k: int) -> bool:
     """Tell whether the common neighbours are a clique that every other path from j to k meets."""
     p = len(graph.degree)

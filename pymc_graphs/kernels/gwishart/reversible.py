@@ -19,7 +19,7 @@ from pymc_graphs.kernels.columns.reversible import (
 from pymc_graphs.kernels.gwishart.exchange import Exchange, flip, flip_survives
 from pymc_graphs.kernels.gwishart.ratio import count_common, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph
-from pymc_graphs.kernels.numerics.jit import inner, kernel
+from pymc_graphs.kernels.numerics.jit import allocating, inner, kernel
 
 
 @inner
@@ -31,7 +31,7 @@ def _entry_law(
     return curvature, curvature * omega[j, k] - rate[j, k] - rate[j, j] * w[k]
 
 
-@kernel
+@allocating
 def _draw_jointly(
     rng: np.random.Generator,
     omega: Array,

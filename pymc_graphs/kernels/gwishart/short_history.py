@@ -18,7 +18,7 @@ from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.gwishart.exchange import Exchange, flip_survives
 from pymc_graphs.kernels.gwishart.ratio import count_common, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph
-from pymc_graphs.kernels.numerics.jit import kernel
+from pymc_graphs.kernels.numerics.jit import allocating, kernel
 from pymc_graphs.kernels.numerics.linalg import (
     factor_block,
     factor_in_place,
@@ -27,7 +27,7 @@ from pymc_graphs.kernels.numerics.linalg import (
 )
 
 
-@kernel
+@allocating
 def _regress(
     rng: np.random.Generator, df: float, rate: Array, j: int, members: Mask, column: Array
 ) -> float:
@@ -51,7 +51,7 @@ def _regress(
     return total
 
 
-@kernel
+@allocating
 def _log_marginal_kernel(omega: Array, df: float, rate: Array, j: int, work: Array) -> float:
     """Return the log G-Wishart kernel of ``K``; NaN unless it is positive definite."""
     p, total = len(omega), 0.0

@@ -18,7 +18,7 @@ from pymc_graphs.kernels.gwishart.blocks import schur_complement, shift_block
 from pymc_graphs.kernels.gwishart.exchange import Exchange, swap_survives
 from pymc_graphs.kernels.gwishart.ratio import Priors, count_common, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, toggle
-from pymc_graphs.kernels.numerics.jit import inner, kernel
+from pymc_graphs.kernels.numerics.jit import allocating, inner, kernel
 from pymc_graphs.kernels.numerics.linalg import factor_in_place, solve_lower, solve_upper
 
 # A move costs the cube of the number of entries that it carries, so it spares larger nodes.
@@ -88,7 +88,7 @@ def _log_prior_ratio(
     return total
 
 
-@kernel
+@allocating
 def _propose(
     rng: np.random.Generator,
     state: Matrices,
@@ -139,7 +139,7 @@ def _propose(
     return schur, change, log_ratio + _log_density_ratio(rate, df, schur, change)
 
 
-@kernel
+@allocating
 def _list_entries(graph: Graph, block: Indices, kept: int) -> Indices:
     """Return the entries that are free in both graphs, and last the new edge and the old."""
     size, count = len(block), 0
@@ -154,7 +154,7 @@ def _list_entries(graph: Graph, block: Indices, kept: int) -> Indices:
     return entries[:count]
 
 
-@kernel
+@allocating
 def _normal_law(rate: Array, df: float, schur: Array, entries: Indices) -> tuple[Array, Array]:
     """Return the approximation's precision, and its gradient at ``M``.
 
@@ -177,7 +177,7 @@ def _normal_law(rate: Array, df: float, schur: Array, entries: Indices) -> tuple
     return gram, slope
 
 
-@kernel
+@allocating
 def _log_density_ratio(rate: Array, df: float, schur: Array, change: Array) -> float:
     """Return the change in the exact log density; NaN unless the new block is positive definite."""
     size = len(rate)

@@ -14,8 +14,8 @@ sweeps to find their shape. `_stretch` moves them together.
 """
 
 import numpy as np
+import scipy
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri, ndtri_exp
-from scipy.stats import rankdata
 
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.numerics.jit import inner, kernel
@@ -238,5 +238,7 @@ def log_rank_likelihood(
 def score_boxes(table: Array) -> tuple[Array, Array]:
     """Return the bounds that each column's empirical margin puts on the scores."""
     seen = np.sum(~np.isnan(table), axis=0)
-    low, high = (rankdata(table, rule, axis=0, nan_policy="omit") for rule in ("min", "max"))
+    low, high = (
+        scipy.stats.rankdata(table, rule, axis=0, nan_policy="omit") for rule in ("min", "max")
+    )
     return ndtri(np.nan_to_num((low - 1) / seen)), ndtri(np.nan_to_num(high / seen, nan=1.0))

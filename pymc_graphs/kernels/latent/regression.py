@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.columns.entries import entry_law, slab_gain
-from pymc_graphs.kernels.numerics.jit import inner, kernel
+from pymc_graphs.kernels.numerics.jit import allocating, inner, kernel
 from pymc_graphs.kernels.numerics.linalg import add_outer, dot, draw_gaussian, small_inverse
 
 # Up to this many coefficients of a block are members wherever they stand.
@@ -83,7 +83,7 @@ def _hold(x: Array, i: int, value: float, precision: Array, pull: Array) -> None
         pull[k] -= change * precision[i, k]
 
 
-@kernel
+@allocating
 def _members_precision(precision: Array, priors: Array, which: Indices) -> Array:
     block = np.empty((len(which), len(which)))
     for a in range(len(which)):

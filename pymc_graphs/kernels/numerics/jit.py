@@ -4,10 +4,10 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
-from numba.core import base, event, typing
+from numba.core import base, codegen, compiler, event, typing
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -34,12 +34,45 @@ _SOURCES = zlib.crc32(
 )
 
 
+class _UnfinishedLibrary(codegen.JITCodeLibrary):
+    """Hands a function to its callers without optimising it, and makes no machine code of it.
+
+    Each caller does both again, so this nearly halves the compiling. A Numba that no longer calls
+    the methods below compiles as usual.
+    """
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # which keeps a copy
+        self._finalized = False
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+
+
+class _InnerCompiler(compiler.Compiler):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.state.library = _UnfinishedLibrary(self.state.targetctx.codegen(), "inner")
+
+
+# For what Python never calls. It is cached as a part of its callers.
+_INNER: dict[str, object] = {
+    "cache": False,
+    "no_cpython_wrapper": True,
+    "pipeline_class": _InnerCompiler,
+}
+
+
 def _compile(function: _Function, **options: object) -> _Function:
     # Unless it is told, a kernel inherits this from whichever caller has it compiled first.
     options.setdefault("forceinline", False)
     function.__qualname__ += f"_{_SOURCES:08x}"
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS, **options)(function)
+        compiled = numba.njit(**{"cache": True} | _OPTIONS | options)(function)
     except RuntimeError:  # Numba found no folder that it may write to
         compiled = numba.njit(**_OPTIONS, **options)(function)
     # Numba would compile a kernel, and all that it calls, again for each constant passed to it.
@@ -55,18 +88,23 @@ def kernel(function: _Function) -> _Function:
     return _compile(function, _nrt=True)
 
 
+def allocating(function: _Function) -> _Function:
+    """Compile a kernel that only other kernels call, and that makes arrays of its own."""
+    return _compile(function, _nrt=True, **_INNER)
+
+
 def inner(function: _Function) -> _Function:
     """Compile a kernel that allocates nothing, and that only other kernels call.
 
     It then counts no references to its arrays, which would take most of its time. So it must
     not return an array: the caller would release a reference that was never taken.
     """
-    return _compile(function, _nrt=False, no_cpython_wrapper=True)
+    return _compile(function, _nrt=False, **_INNER)
 
 
 def inline(function: _Function) -> _Function:
     """Compile an `inner` kernel that does so little that passing its arrays would show."""
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    return _compile(function, _nrt=False, forceinline=True, **_INNER)
 
 
 def pasted(function: _Function) -> _Function:

@@ -2,15 +2,26 @@
 
 import llvmlite.binding
 import numpy as np
+import scipy
 from numba import types
 from numba.extending import get_cython_function_address
 from scipy.linalg import lapack
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
-from pymc_graphs.kernels.numerics.jit import inner, kernel
+from pymc_graphs.kernels.numerics.jit import allocating, inner, kernel
 
 # Up to this order plain loops beat the cost of calling LAPACK.
 _SMALL = 20
+
+
+def _check_integer_size() -> None:
+    """Refuse a SciPy that would read the integers below as longer ones, and so corrupt memory."""
+    blas = scipy.show_config("dicts").get("Build Dependencies", {}).get("blas", {})
+    if blas.get("cython blas ilp64"):
+        raise ImportError(
+            "pymc_graphs needs a SciPy whose BLAS and LAPACK take 32-bit integers, and this one "
+            "takes 64-bit ones. Install SciPy from PyPI or conda-forge."
+        )
 
 
 def _bind(library: str, name: str, arguments: int) -> types.ExternalFunction:
@@ -21,6 +32,7 @@ def _bind(library: str, name: str, arguments: int) -> types.ExternalFunction:
     return types.ExternalFunction(symbol, types.void(*[types.voidptr] * arguments))
 
 
+_check_integer_size()
 _dpotrf = _bind("lapack", "dpotrf", 5)
 _dgemm = _bind("blas", "dgemm", 13)
 _UPPER, _PLAIN, _TRANSPOSED = b"UNT"
@@ -92,7 +104,7 @@ def solve_upper(factor: Array, size: int, vector: Array) -> None:
             vector[k] -= factor[i, k] * value
 
 
-@kernel
+@allocating
 def small_inverse(matrix: Array) -> Array:
     """Return the inverse of a positive definite matrix, whose lower triangle is destroyed."""
     size = len(matrix)

@@ -19,8 +19,8 @@ from pymc_graphs.kernels.numerics.jit import (
     Definition,
     Procedure,
     Signature,
+    allocating,
     inner,
-    kernel,
 )
 
 BAND = 8
@@ -30,7 +30,7 @@ MATRIX, ROW = types.float64[:, ::1], types.float64[::1]
 _GROUPS = (range(4), range(4, 8))
 
 
-@kernel
+@allocating
 def padded_zeros(rows: int, columns: int) -> Array:
     """Return zeros whose rows are whole vectors, aligned on cache lines."""
     width = -(-columns // BAND) * BAND
@@ -39,7 +39,7 @@ def padded_zeros(rows: int, columns: int) -> Array:
     return memory[start : start + rows * width].reshape(rows, width)
 
 
-@kernel
+@allocating
 def padded_copy(matrix: Array) -> Array:
     """Return a square matrix in padded storage."""
     p = len(matrix)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammainc, gammaincinv
 
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.numerics.jit import inner, kernel
+from pymc_graphs.kernels.numerics.jit import allocating, inner, kernel
 
 
 @kernel
@@ -75,7 +75,7 @@ def horseshoe_precision(rng: np.random.Generator, value: float) -> float:
                 return t / m - 1.0
 
 
-@kernel
+@allocating
 def _log_drop(t: float, up: float, down: float) -> float:
     """Return how far the log density of ``log(x / mode)`` lies below its peak."""
     return up * (np.expm1(t) - t) + (down * (np.expm1(-t) + t) if down > 0.0 else 0.0)

@@ -7,7 +7,7 @@ quadratic expansion at a centre that tuning fixes, with a slope that follows the
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.kernels.arrays import Array, Indices
@@ -81,7 +81,9 @@ class GeneralMove:
             value = self._logp(y) + (gradient - 0.5 * bend) @ (y - x) - 0.5 * ridge @ y**2
             return min(-float(value), 1e100), ridge * y + bend - gradient - self._gradient(y)
 
-        mode = minimize(loss, x, jac=True, method="L-BFGS-B", options={"maxiter": 200}).x
+        mode = scipy.optimize.minimize(
+            loss, x, jac=True, method="L-BFGS-B", options={"maxiter": 200}
+        ).x
         mode *= allowed | np.isfinite(prior.spike)
         return mode if loss(mode)[0] < loss(x)[0] else x
 

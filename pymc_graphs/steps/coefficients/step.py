@@ -13,7 +13,7 @@ from pymc_graphs.distributions.seal import seal_value
 from pymc_graphs.distributions.spike_slab import check_mixture
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import kronecker
-from pymc_graphs.kernels.latent.regression import MOST_LOOSE, Mixture
+from pymc_graphs.kernels.latent.regression import MOST_LOOSE, Mixture, slab_probability
 from pymc_graphs.steps.base import GraphStep, Stats, Updater
 from pymc_graphs.steps.coefficients.general import GeneralMove, GeneralState
 from pymc_graphs.steps.coefficients.tables import Piece, Table
@@ -50,6 +50,9 @@ class _RegressionUpdater(Updater):
     def start_chain(self) -> None:
         self.state, self._prior, self._blocks = None, None, None
         self._parameters.refresh()
+        # The variables that have a spike at all.
+        fixed = self._parameters.fixed
+        self._selected = [n for n in self._names if np.any(fixed.get(f"pi of {n}", 0.0) != 1)]
         for table in self._tables:
             table.refresh(self._count)
 
@@ -62,6 +65,7 @@ class _RegressionUpdater(Updater):
                 )
                 joined[key] = np.concatenate([part.ravel() for part in parts])
             check_mixture(joined, np.ravel)
+            self._joined = joined
             with np.errstate(divide="ignore"):
                 spike = joined["v0"] ** -2.0
             self._prior = Mixture(spike, joined["v1"] ** -2.0, logit(joined["pi"]))
@@ -89,6 +93,11 @@ class _RegressionUpdater(Updater):
         ends = np.cumsum([point[name].size for name in self._names])
         for name, part in zip(self._names, np.split(x, ends[:-1]), strict=True):
             point[name] = part.reshape(point[name].shape)
+        if self.totals is not None and self._selected:
+            chances = np.split(slab_probability(x, **self._joined), ends[:-1])
+            for name, part in zip(self._names, chances, strict=True):
+                if name in self._selected:
+                    self.totals.add(name, "slab", part.reshape(point[name].shape))
         for seal, name in self._seals.items():
             point[seal.name] = np.asarray(seal_value(point[name].reshape(1, -1)))
         for table in self._tables:

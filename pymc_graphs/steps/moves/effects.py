@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pymc as pm
-from scipy import sparse
+import scipy
 
 from pymc_graphs.backend.aliases import CompileOptions
 from pymc_graphs.kernels.arrays import Array
@@ -75,7 +75,7 @@ class RandomEffects(Move):
             for members, omega in groups:
                 picked, pull = picks[members], omega @ loading.T
                 layout = weights[members], picked, np.arange(len(picked) + 1)
-                totals = sparse.csc_array(layout, shape=(count, len(picked)))
+                totals = scipy.sparse.csc_array(layout, shape=(count, len(picked)))
                 gradients += (totals @ errors.reshape(n, -1)[members]) @ pull
                 curvatures.append(loading @ pull)
                 counts.append(np.bincount(picked, weights[members], count))

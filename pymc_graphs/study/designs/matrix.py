@@ -64,7 +64,7 @@ def measure_matrix(study: Study) -> Sizes:
     spread = np.sqrt(study.rows.diagonal())
     level = Level(spread, study.n)
     if study.kind in study.prior.piloted_kinds:
-        scale, edges, squares = run_pilot_on_matrix(study.rows, study.n)
+        scale, edges, squares = run_pilot_on_matrix(study.rows, study.n, study.prior.has_point_mass)
         level = Level(scale, study.n, edges, squares)
     return Sizes(np.zeros(len(spread)), spread, level)
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.distributions.copula import GaussianCopula
@@ -29,7 +29,7 @@ class Copula(Likelihood):
             return study.rows
         values = study.rows.copy()
         for rows in study.membership.T > 0:
-            ranks = rankdata(values[rows], axis=0, nan_policy="omit")
+            ranks = scipy.stats.rankdata(values[rows], axis=0, nan_policy="omit")
             scores = ndtri((ranks - 0.5) / np.sum(~np.isnan(ranks), axis=0))
             values[rows] = (scores - np.nanmean(scores, axis=0)) / np.nanstd(scores, axis=0)
         return values

@@ -21,7 +21,7 @@ class SpikeSlabPrior(Prior):
     variables = ("pi", "slab_variance")
     kinds = ("precision", "covariance")
     piloted_kinds = ("precision",)
-    has_edges = True
+    has_point_mass = has_edges = True
 
     def declare(self, study: Study, network: Network) -> Tensor:
         level = network.level

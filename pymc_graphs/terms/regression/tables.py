@@ -3,7 +3,6 @@
 from copy import copy
 from typing import Self
 
-import networkx as nx
 import pymc as pm
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
@@ -51,6 +50,10 @@ def count_responses(values: Point, errors: Array) -> int:
 
 def share_likelihoods(model: pm.Model, rvs: list[Tensor]) -> list[list[Tensor]]:
     """Group the coefficients that move together. One whose prior uses others moves alone."""
+    if len(rvs) < 2:
+        return [[rv] for rv in rvs]
+    import networkx as nx
+
     users = {rv: dependents(model, rv) for rv in rvs}
     children = {user for rv in rvs for user in users[rv]}
     links = nx.Graph((rv, user.owner) for rv in rvs if rv not in children for user in users[rv])

@@ -1,0 +1,153 @@
+"""Labelling the stored draws, so that they look like the result of ``pm.sample``."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_graphs.backend.aliases import Point, Trace
+from pymc_graphs.backend.versions import get_group, make_trace
+from pymc_graphs.distributions import trace_format
+from pymc_graphs.distributions.recording import default_dims
+from pymc_graphs.sampling.chains import Draw
+from pymc_graphs.sampling.options import Options
+from pymc_graphs.sampling.store import Store
+
+_SAMPLE_DIMS = ("chain", "draw")
+# ArviZ's names for some of PyMC's statistics.
+_RENAMED = {
+    "model_logp": "lp",
+    "mean_tree_accept": "acceptance_rate",
+    "depth": "tree_depth",
+    "tree_size": "n_steps",
+}
+
+
+class Labeller:
+    """PyMC labels an ``example`` of the variables before sampling, which also checks the labels."""
+
+    def __init__(self, model: pm.Model, example: Point, options: Options) -> None:
+        labels = dict(options.labels)
+        labels["dims"] = _with_records(model, labels.get("dims") or {})
+        values = {name: value[None] for name, value in example.items()}
+        labelled = pm.to_inference_data(prior=values, model=model, **labels)
+        self._example = get_group(labelled, "prior").isel(chain=0, draw=0, drop=True)
+        groups = {name: get_group(labelled, name) for name in ("observed_data", "constant_data")}
+        self._data = {name: group for name, group in groups.items() if group.data_vars}
+        self._skipped = {"tune"} if options.keep_warning_stat else {"tune", "warning"}
+
+    def trace(self, store: Store, attributes: Mapping[str, Any], is_last: bool = False) -> Trace:
+        """The last trace empties the store as it fills, and so needs no memory of its own."""
+        chains = store.level_chains()
+        stats = self._statistics(chains)
+        for name in list(chains[0][0].inclusion):
+            values = _stack(chains, lambda draw: draw.inclusion, name, is_last)
+            stats[trace_format.entry(name, "inclusion")] = self._inclusion(name, values)
+        groups = {"posterior": self._variables(chains, is_last), "sample_stats": stats}
+        self._add_means(stats, store, chains)
+        if store.tuning_draws[0]:
+            tuning = [store.tuning_draws[chain[0].chain] for chain in chains]
+            groups["warmup_posterior"] = self._variables(tuning, is_last)
+            groups["warmup_sample_stats"] = self._statistics(tuning)
+        for group in groups.values():
+            group.attrs = self._example.attrs | dict(attributes)
+        return make_trace(groups | self._data)
+
+    def _variables(self, chains: list[list[Draw]], is_last: bool) -> xr.Dataset:
+        variables = {
+            name: ((*_SAMPLE_DIMS, *example.dims), _stack(chains, _values, str(name), is_last))
+            for name, example in self._example.data_vars.items()
+        }
+        return xr.Dataset(variables, _sample_coords(chains) | dict(self._example.coords))
+
+    def _statistics(self, chains: list[list[Draw]]) -> xr.Dataset:
+        """A statistic that several steps report gets a dimension for them."""
+        steps_of: defaultdict[str, list[int]] = defaultdict(list)
+        for step, reported in enumerate(chains[0][0].stats):
+            for name in reported.keys() - self._skipped:
+                steps_of[name].append(step)
+        stats = xr.Dataset(coords=_sample_coords(chains))
+        for name, steps in sorted(steps_of.items()):
+            values = np.array(
+                [[[draw.stats[i].get(name) for i in steps] for draw in chain] for chain in chains],
+                object if name == "warning" else None,
+            )
+            values, name = values[:, :, 0] if len(steps) == 1 else values, _RENAMED.get(name, name)
+            stats[name] = (*_SAMPLE_DIMS, *default_dims(name, values.ndim - 2)), values
+        return stats
+
+    def _inclusion(self, name: str, values: np.ndarray) -> xr.DataArray:
+        """Label a graph's pairs behind its leading dimensions, and coefficients as themselves."""
+        constants = self._data["constant_data"]
+        record = constants.get(trace_format.entry(name, trace_format.RECORD))
+        dims: tuple[Hashable, ...]
+        if record is not None:
+            dims = (*record.dims[:-2], f"{trace_format.entry(name, 'inclusion')}_pair")
+        elif name in self._example:
+            dims = self._example[name].dims
+        else:
+            dims = default_dims(name, values.ndim - 2)
+        known = dict(constants.coords) | dict(self._example.coords)
+        coords = {dim: known[dim] for dim in dims if dim in known}
+        return xr.DataArray(values, coords, (*_SAMPLE_DIMS, *dims))
+
+    def _add_means(self, stats: xr.Dataset, store: Store, chains: list[list[Draw]]) -> None:
+        """The means have no draws, which ``az.concat`` allows only of a coordinate."""
+        means = [store.totals[chain[0].chain].means() for chain in chains]
+        for name, item in means[0]:
+            if name in self._example:
+                example, count = self._example[name], len(chains) * len(chains[0])
+                values = np.array([mean[name, item] for mean in means])
+                stats.coords[trace_format.entry(name, item)] = xr.DataArray(
+                    values, example.coords, ("chain", *example.dims), attrs={"stored_draws": count}
+                )
+
+
+def add_densities(idata: Trace, model: pm.Model, options: Options) -> None:
+    """Add the groups of log densities that ``idata_kwargs`` asks for."""
+    functions = {
+        "log_likelihood": pm.compute_log_likelihood,
+        "log_prior": pm.stats.compute_log_prior,
+    }
+    for group, names in options.densities.items():
+        functions[group](
+            idata,
+            var_names=names,
+            model=model,
+            progressbar=False,
+            compile_kwargs=options.compile_kwargs,
+        )
+
+
+def _values(draw: Draw) -> Point:
+    return draw.values
+
+
+def _sample_coords(chains: list[list[Draw]]) -> dict[Hashable, Any]:
+    return {"chain": np.arange(len(chains)), "draw": np.arange(len(chains[0]))}
+
+
+def _stack(
+    chains: list[list[Draw]], part: Callable[[Draw], Point], name: str, empties: bool
+) -> np.ndarray:
+    first = part(chains[0][0])[name]
+    values = np.empty((len(chains), len(chains[0]), *first.shape), first.dtype)
+    for c, chain in enumerate(chains):
+        for t, draw in enumerate(chain):
+            values[c, t] = part(draw).pop(name) if empties else part(draw)[name]
+    return values
+
+
+def _with_records(model: pm.Model, dims: Mapping[str, list[str]]) -> dict[str, list[str]]:
+    """Give the variables that describe a prior the names that the user gave its dimensions."""
+    renamed = {}
+    for name, new in dims.items():
+        old = model.named_vars_to_dims.get(name) or default_dims(name, len(new))
+        names = dict(zip(old, new, strict=False))
+        for other, others in model.named_vars_to_dims.items():
+            if other.startswith(trace_format.entry(name, "")):
+                renamed[other] = [names.get(dim, dim) for dim in others]
+    return renamed | dict(dims)
