@@ -1,4 +1,5 @@
 import logging
+import multiprocessing
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -10,6 +11,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 import pymc_graphs as pg
+from pymc_graphs.sampling import workers
 
 matplotlib.use("Agg")
 logging.getLogger("pymc").setLevel(logging.ERROR)
@@ -34,6 +36,31 @@ def interpreted():
     """Skip compiling, for tests that evaluate a graph only a few times."""
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         yield
+
+
+@pytest.fixture
+def moving_at_once(monkeypatch):
+    """Make even a short run start fresh processes, and wait for them after its first draws."""
+    move = workers.Workers._try_to_move
+
+    def wait_and_move(self):
+        for connection in self._processes:
+            assert connection.poll(120)
+        return move(self)
+
+    monkeypatch.setattr(workers, "_START_SECONDS", 0.0)
+    monkeypatch.setattr(workers.Workers, "_try_to_move", wait_and_move)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--spawn", action="store_true", help="start processes as Windows does")
+
+
+@pytest.fixture(autouse=True)
+def _spawning(request):
+    if request.config.getoption("--spawn"):
+        multiprocessing.set_start_method("spawn", force=True)
+        request.getfixturevalue("moving_at_once")
 
 
 @pytest.fixture(autouse=True)

@@ -1,15 +1,19 @@
 """What we use of PyMC and Numba beyond their documentation. A failure here names what moved."""
 
 import ast
+import subprocess
+import sys
 from pathlib import Path
 
 import numba
 import numpy as np
 import pymc as pm
 import pytest
+import scipy
 from scipy import stats
 from support import COVARIANCE, ROOT, ROWS
 
+import pymc_graphs as pg
 from pymc_graphs.backend import private
 from pymc_graphs.kernels.numerics import jit, linalg
 
@@ -106,6 +110,33 @@ def test_pymc_still_has_the_wrong_logp_for_a_stacked_tau():
     laws = (stats.multivariate_normal(cov=np.linalg.inv(size * COVARIANCE)) for size in sizes)
     right = sum(law.logpdf(row) for law, row in zip(laws, ROWS, strict=False))
     assert model.compile_logp()({}) != pytest.approx(right)
+
+
+def test_a_scipy_with_long_integers_is_refused(monkeypatch):
+    blas = {"cython blas ilp64": True}
+    monkeypatch.setattr(scipy, "show_config", lambda mode: {"Build Dependencies": {"blas": blas}})
+    with pytest.raises(ImportError, match="32-bit integers"):
+        linalg._check_integer_size()
+
+
+def test_inner_kernels_get_no_machine_code_of_their_own(monkeypatch):
+    """If this fails, compiling is still right, but takes twice as long."""
+    finished, finish = [], jit._UnfinishedLibrary._optimize_final_module
+    monkeypatch.setattr(
+        jit._UnfinishedLibrary, "_optimize_final_module", lambda self: finished.append(finish(self))
+    )
+    twice = jit.inner(lambda x: 2 * x)
+    assert numba.njit(lambda x: twice(x) + 1)(3) == 7
+    assert len(finished) == 1
+
+
+def test_importing_loads_no_slow_library_that_pymc_leaves_out():
+    code = "import sys, pymc; before = set(sys.modules); import pymc_graphs; print(*set(sys.modules) - before)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()
+    assert "pymc_graphs.steps.methods" in loaded
+    slow = {"arviz", "joblib", "matplotlib", "networkx", "scipy.optimize", "scipy.stats", "sklearn"}
+    assert not slow.intersection(loaded)
+    assert set(pg.__all__) <= set(dir(pg))
 
 
 def test_compiling_is_announced_once_and_only_when_it_happens():

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from multiprocessing.context import BaseContext
+from multiprocessing.context import SpawnContext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +48,7 @@ def one_blas_thread() -> Iterator[None]:
             library.set_num_threads(count)
 
 
-def fresh_processes() -> BaseContext:
+def fresh_processes() -> SpawnContext:
     """Return a way to start processes that, unlike Python's own, does not run the script again."""
     from joblib.externals.loky.backend import get_context
 

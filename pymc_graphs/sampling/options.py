@@ -20,9 +20,13 @@ from pymc_graphs.tables.checks import check_choice
 DENSITIES = ("log_likelihood", "log_prior")
 Starts = Mapping[str | Tensor, TensorLike]
 # The values that ask for what `sample` does anyway. Any other is refused, or has no effect.
-_SUPPORTED = {"trace": [None], "nuts_sampler": [None, "pymc"], "return_inferencedata": [None, True]}
+_SUPPORTED: dict[str, list[object]] = {
+    "trace": [None],
+    "nuts_sampler": [None, "pymc"],
+    "return_inferencedata": [None, True],
+}
 _FOR_NUTS = "as in pm.sample, it serves only models that NUTS samples alone"
-_INERT = {
+_INERT: dict[str, tuple[list[object], str]] = {
     "init": (["auto"], _FOR_NUTS),
     "n_init": ([200_000], _FOR_NUTS),
     "jitter_max_retries": ([10], _FOR_NUTS),

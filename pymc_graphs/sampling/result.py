@@ -76,7 +76,9 @@ class Labeller:
                 object if name == "warning" else None,
             )
             values, name = values[:, :, 0] if len(steps) == 1 else values, _RENAMED.get(name, name)
-            stats[name] = (*_SAMPLE_DIMS, *default_dims(name, values.ndim - 2)), values
+            dims = default_dims(name, values.ndim - 2)
+            coords = dict(zip(dims, map(np.arange, values.shape[2:]), strict=True))
+            stats[name] = xr.DataArray(values, coords, (*_SAMPLE_DIMS, *dims))
         return stats
 
     def _inclusion(self, name: str, values: np.ndarray) -> xr.DataArray:

@@ -22,6 +22,12 @@ def stored_names(model: pm.Model, var_names: Sequence[str] | None, options: Opti
     wanted = set(known if var_names is None else var_names)
     if unknown := sorted(wanted - {variable.name for variable in model.unobserved_RVs}):
         raise ValueError(f"var_names holds {unknown}, which the model does not sample or compute.")
+    for group, names in options.densities.items():
+        rvs = model.observed_RVs if group == "log_likelihood" else model.free_RVs
+        if unknown := sorted(set(names or ()) - {rv.name for rv in rvs}):
+            raise ValueError(
+                f"idata_kwargs asks for the {group} of {unknown}. Choose among {rvs}, or pass True."
+            )
     if options.densities:
         wanted.update(rv.name for rv in model.free_RVs)
         if not wanted <= set(known):

@@ -89,8 +89,10 @@ class GraphTrace:
         self._selection = {k: v for k, v in picked.items() if k not in _SAMPLE_DIMS} | self.where
         self._read(self.with_sample_dims(self.part_of(draws)))
         positions = self.labels
-        if record.order is not None:
+        if record.order is not None and record.order.dims[-1] in draws.dims:
             positions = self.part_of(record.order).to_series().reindex(self.labels)
+        elif record.order is not None:  # idata_kwargs gave the draws dimensions of their own
+            positions = np.arange(self.p)
         if not np.array_equal(positions, np.arange(record.p)):
             raise ValueError(
                 f"The nodes of {self.name!r} were cut or reordered after sampling. Summarise the "

@@ -32,14 +32,16 @@ class _HyperUpdater(Updater):
 def _draw_pi(rng: np.random.Generator, hyper: Hyperparameter, point: Point) -> Array:
     """Return the log odds of Beta draws."""
     old = expit(point[hyper.key])
-    a, b = (np.broadcast_to(part, old.shape).ravel() for part in hyper.prior)
+    a, b = (np.full(old.shape, part).ravel() for part in hyper.prior)
     for entries, values in hyper.entries(point):
         which = values.pop("which")
         chances = slab_probability(entries, pi=old.ravel()[which], **values) if values else entries
         edges = rng.random(len(chances)) < chances
         a, b = a + np.bincount(which, edges, old.size), b + np.bincount(which, ~edges, old.size)
+    if old.ndim == 0:  # NumPy draws for a number far more quickly than for an array
+        a, b = a[0], b[0]
     odds = _log_gamma(rng, a) - _log_gamma(rng, b)
-    return odds.clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS).reshape(old.shape)
+    return np.clip(odds, -_MOST_LOG_ODDS, _MOST_LOG_ODDS).reshape(old.shape)
 
 
 def _draw_variance(rng: np.random.Generator, hyper: Hyperparameter, point: Point) -> Array:
@@ -62,7 +64,9 @@ def _draw_lam(rng: np.random.Generator, hyper: Hyperparameter, point: Point) -> 
 
 def _log_gamma(rng: np.random.Generator, shape: float | Array) -> Array:
     """Return the log of a Gamma draw, which for a small shape would itself underflow."""
-    return np.log(rng.gamma(shape + 1.0)) - rng.standard_exponential(np.shape(shape)) / shape
+    return (
+        np.log(rng.gamma(shape + 1.0)) - rng.standard_exponential(np.shape(shape) or None) / shape
+    )
 
 
 class ConjugateGibbs(GraphStep):

@@ -8,12 +8,10 @@ import zlib
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 from scipy.linalg import blas
 
 from pymc_graphs.backend.aliases import Trace
-from pymc_graphs.backend.symbolic import evaluate, known_shape
 from pymc_graphs.backend.versions import get_group, set_group
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.numerics.linalg import cholesky
@@ -29,7 +27,8 @@ def choose_stored(model: pm.Model, cells: set[str]) -> tuple[list[str], list[str
     names = [v.name for v in model.unobserved_RVs if v.name not in {*cells, "intercept"}]
     # PyMC keeps no name that ends in two underscores, such as that of a copula's scores.
     latent = [rv for rv in model.free_RVs if rv.name in cells and not rv.name.endswith("__")]
-    if sum(evaluate(pt.prod(known_shape(rv))) for rv in latent) <= _MOST_CELLS:
+    start = model.initial_point() if latent else {}
+    if sum(start[model.rvs_to_values[rv].name].size for rv in latent) <= _MOST_CELLS:
         return names + [rv.name for rv in latent], []
     return names, [rv.name for rv in latent]
 

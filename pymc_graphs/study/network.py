@@ -64,6 +64,9 @@ def _declare_rows(study: Study, sizes: Sizes, matrix: Tensor) -> set[str]:
 
 def _observe(study: Study, block: Block, parameters: dict[str, Tensor]) -> set[str]:
     model = pm.modelcontext(None)
+    if (gaps := np.isnan(study.rows[block.rows])).any():
+        # PyMC flattens a table with gaps, so only this tells the trace where they are.
+        pm.Data(f"{block.name}__missing", gaps.astype("int8"), dims=block.dims)
     earlier = set(model.named_vars)
     study.likelihood.observe(study, block, parameters)
     return set(model.named_vars) - earlier

@@ -141,6 +141,10 @@ class Hyperparameter:
         for child in self.users:
             others = _named_parameters(child)
             wanted = {key: others[key] for key in _NEEDED[self.role] if key in others}
+            if "v0" in wanted and is_constant(wanted["v0"]) and not evaluate(wanted["v0"]).any():
+                # Under point masses an entry shows its own indicator, whatever the other one is.
+                other = "v1" if self.role == "pi" else "pi"
+                wanted[other] = pt.constant(np.full((1,) * wanted[other].ndim, 0.5))
             if self.role == "pi":  # its own entries show as -1, -2, ...
                 shape = tuple(evaluate(rv.shape))
                 marks = -1.0 - np.arange(np.prod(shape, dtype=int)).reshape(shape)

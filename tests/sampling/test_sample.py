@@ -102,6 +102,7 @@ def test_averages_cover_every_sweep():
 
 
 @pytest.mark.parametrize("context", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("moving_at_once")
 def test_cores_do_not_change_the_result(context):
     serial = run(40, model=spike_slab_model())
     parallel = run(40, model=spike_slab_model(), cores=2, mp_ctx=context)
