@@ -6,9 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
-from contextlib import suppress
 from functools import partial
-from unittest import mock
 
 from common import QUIET, ROOT, bdgraph, dataset, each, main, reference_data, seconds, stock_returns  # isort: skip
 
@@ -21,8 +19,6 @@ from sklearn.covariance import GraphicalLassoCV
 
 import pymc_graphs as pg
 from pymc_graphs.simulate import graph_scores, normal_data, precision_matrix
-from pymc_graphs.terms.reading import read_plan
-from pymc_graphs.terms.refusals import Unsupported
 
 
 def _new_process(code, **environment):
@@ -189,58 +185,6 @@ np.savez("{folder}/found", chains=chains, error=idata["posterior"].attrs["edge_m
     }
 
 
-def reading():
-    """seconds to read the model of 500 x 15 answers, with and without the check of that reading."""
-    rows = dataset("random", 15)
-    rows = np.random.default_rng(0).multivariate_normal(np.zeros(15), np.cov(rows.T), 500)
-    gaps = np.where(np.random.default_rng(1).random(rows.shape) < 0.01, np.nan, rows)
-    groups, place = np.arange(500) % 2, np.arange(500)
-    calls = {
-        "plain": (rows, {}),
-        "1% missing": (gaps, {}),
-        "G-Wishart": (rows, {"prior": "gwishart"}),
-        "student_t": (rows, {"likelihood": "student_t"}),
-        "by": (rows, {"by": groups}),
-        "subject and time": (rows, {"subject": place // 25, "time": place % 25}),
-        "poisson": (np.random.default_rng(2).poisson(np.exp(rows)), {"likelihood": "poisson"}),
-    }
-    for name, (table, arguments) in calls.items():
-        whole, unchecked = [], []
-        for _ in range(3):
-            whole.append(seconds(partial(read_plan, pg.graph_model(table, **arguments)))[0])
-            with mock.patch.multiple("pymc_graphs.terms.reading", **_no_check()):
-                unchecked.append(seconds(partial(read_plan, pg.graph_model(table, **arguments)))[0])
-        cost = np.median(whole) - np.median(unchecked)
-        yield {"call": name, "reading": np.median(whole), "of which the check": cost}
-
-
-def _no_check():
-    check = mock.MagicMock()
-    check.return_value.strays.return_value = []
-    check.return_value.factors.graphs_with.return_value = []
-    check.return_value.attempt.side_effect = lambda *names: suppress(Unsupported)
-    return {"Check": check, "readings": mock.Mock()}
-
-
-def start_up():
-    """seconds from starting Python to the first draw of a model of the Sachs cells."""
-    code = (
-        "import os\ncells = np.log(pg.datasets.load_sachs())\ncells -= cells.mean()\n"
-        "with pm.Model():\n"
-        "    pm.MvNormal('y', tau={}, observed=cells)\n"
-        "    pm.sample(cores=1, quiet=True, callback=lambda trace, draw: os._exit(0))"
-    )
-    priors = {
-        "spike-and-slab": "pg.SpikeSlabPrecision('omega', 11, v0=0, scale=cells.std())",
-        "G-Wishart": "pg.GWishart('omega', pg.BernoulliGraph('graph', 11))",
-    }
-    for name, prior in priors.items():
-        with tempfile.TemporaryDirectory() as folder:
-            caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
-            cold, warm = (_new_process(code.format(prior), **caches)[0] for _ in range(2))
-        yield {"prior": name, "empty caches": cold, "warm caches": warm}
-
-
 if __name__ == "__main__":
     main(
         circle,
@@ -251,6 +195,4 @@ if __name__ == "__main__":
         sizes,
         stocks,
         genes,
-        reading,
-        start_up,
     )

@@ -131,7 +131,8 @@ def test_inner_kernels_get_no_machine_code_of_their_own(monkeypatch):
 
 
 def test_importing_loads_no_slow_library_that_pymc_leaves_out():
-    code = "import sys, pymc; before = set(sys.modules); import pymc_graphs; print(*set(sys.modules) - before)"
+    code = "import sys, pymc; old = set(sys.modules); import pymc_graphs; "
+    code += "print(*set(sys.modules) - old)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()
     assert "pymc_graphs.steps.methods" in loaded
     slow = {"arviz", "joblib", "matplotlib", "networkx", "scipy.optimize", "scipy.stats", "sklearn"}

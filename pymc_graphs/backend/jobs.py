@@ -1,5 +1,7 @@
 """Independent jobs through joblib, and the threads that each may use."""
 
+import signal
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -46,6 +48,20 @@ def one_blas_thread() -> Iterator[None]:
     finally:
         for library, count in threaded:
             library.set_num_threads(count)
+
+
+@contextmanager
+def ignoring_ctrl_c() -> Iterator[None]:
+    """Protect the short work that turns finished draws into a result."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 def fresh_processes() -> SpawnContext:

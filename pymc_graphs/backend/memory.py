@@ -18,12 +18,12 @@ def _available() -> float:
     return min(limits)
 
 
-def check_memory(p: int, processes: int = 1, stored: float = 0.0) -> None:
+def check_memory(p: int, chains: int = 1, stored: float = 0.0) -> None:
     """Raise ``MemoryError`` if chains on ``p`` nodes and ``stored`` bytes of draws cannot fit."""
-    needed, available = 8.0 * _ARRAYS_A_CHAIN * p * p * processes + stored, _available()
+    needed, available = 8.0 * _ARRAYS_A_CHAIN * p * p * chains + stored, _available()
     if needed > available:
         raise MemoryError(
             f"A graph on {p} variables needs about {needed / 1e9:,.1f} GB, and this machine has "
-            f"{available / 1e9:,.1f} GB. Use fewer variables or cores, or a smaller max_memory. "
+            f"{available / 1e9:,.1f} GB. Use fewer variables or chains, or a smaller max_memory. "
             "If the table is transposed, put the observations in rows."
         )

@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import dataclass
 
 from pymc_graphs.backend.aliases import Trace
-from pymc_graphs.backend.jobs import inside_job, one_blas_thread
+from pymc_graphs.backend.jobs import ignoring_ctrl_c, inside_job, one_blas_thread
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.sampling.chains import Chain, Leg
 from pymc_graphs.sampling.lengths import Goal
@@ -72,10 +72,11 @@ class Run:
             if not store.level_chains():
                 raise
             error = caught
-        idata = self._trace(is_last=True)
-        if self._goal is not None:
-            accuracy = self._accuracy or measure_accuracy(idata)
-            idata["posterior"].attrs["edge_mcse"] = accuracy.error
+        with ignoring_ctrl_c():
+            idata = self._trace(is_last=True)
+            if self._goal is not None:
+                accuracy = self._accuracy or measure_accuracy(idata)
+                idata["posterior"].attrs["edge_mcse"] = accuracy.error
         sizes, seconds = idata["posterior"].sizes, time.perf_counter() - self._started
         self._say(
             f"Sampling {sizes['chain']} chains for {self._tune} tune and "

@@ -25,8 +25,6 @@ from pymc_graphs.steps.base import log
 
 # About how long a fresh process needs to get ready, and how long a worker collects draws.
 _START_SECONDS, _BATCH_SECONDS = 2.5, 0.05
-# The first draws load the kernels, and so do not tell how long the others will take.
-_UNTIMED_DRAWS = 20
 
 
 class _Report(NamedTuple):
@@ -76,17 +74,19 @@ class Workers:
         seconds = 0.0
         # On one core the first run goes chain after chain, as in PyMC.
         for count, draw in enumerate(advance(self._chains, self._count > 1 or self._has_run), 1):
-            if count > min(_UNTIMED_DRAWS, total // 10):
+            if count > len(self._chains):  # a chain's first draw also finds its start
                 seconds += time.perf_counter() - last
             yield draw
             last = time.perf_counter()
             if self._count == 1 or count == total:
                 continue
-            expected = self._seconds_here + seconds * total / count
+            # A forecast from less than this would be mostly noise.
+            is_measured = self._seconds_here + seconds >= 0.2 * _START_SECONDS
+            gain = (self._seconds_here + seconds * total / count) * (1.0 - 1.0 / self._count)
             if self._processes:
                 if self._try_to_move():
                     return
-            elif expected * (1.0 - 1.0 / self._count) >= _START_SECONDS:
+            elif is_measured and gain >= _START_SECONDS:
                 for _ in range(self._count):
                     self._launch(None)
         self._seconds_here += seconds

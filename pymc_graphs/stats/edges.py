@@ -78,7 +78,8 @@ def edge_summary(
         ``probability``, ``mcse``, ``r_hat``, ``bayes_factor``
             For priors with indicators: the edge's posterior probability, with its Monte Carlo error
             and R-hat; and its posterior odds over the odds that the prior implies, with any random
-            hyperparameter at its posterior mean.
+            hyperparameter at its posterior mean. The R-hat is the plain split one, and not ArviZ's
+            rank-normalised one.
         ``evidence``
             The last column wherever there is a Bayes factor: ``"for"``, ``"against"`` or
             ``"inconclusive"``. It is missing where the prior forces or forbids the edge.

@@ -12,6 +12,7 @@ import xarray as xr
 from scipy.linalg import blas
 
 from pymc_graphs.backend.aliases import Trace
+from pymc_graphs.backend.jobs import ignoring_ctrl_c
 from pymc_graphs.backend.versions import get_group, set_group
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.numerics.linalg import cholesky
@@ -41,6 +42,7 @@ def unstored_note(names: list[str]) -> str:
     )
 
 
+@ignoring_ctrl_c()
 def restore_rows(idata: Trace, study: Study) -> None:
     """Put the rows in place of their scatter matrix, and draw the mean that was integrated out."""
     posterior = get_group(idata, "posterior")

@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import pymc as pm
 from pymc.exceptions import ImputationWarning
 

@@ -1,5 +1,6 @@
 """Neither Ctrl-C, an error nor the way that processes start can lose a run."""
 
+import itertools
 import logging
 import os
 import signal
@@ -8,14 +9,18 @@ import sys
 import threading
 import warnings
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
+from generated import generate
 from pymc.step_methods.compound import BlockedStep
 from support import ROOT, ROWS, learn, values
 
 import pymc_graphs as pg
-from pymc_graphs.sampling import workers
+from pymc_graphs.backend.versions import get_group
+from pymc_graphs.sampling import chains, result, workers
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
@@ -103,6 +108,65 @@ def test_each_chain_has_its_own_step_even_if_that_cannot_be_pickled():
     with pytest.warns(UserWarning, match="not the mcse"):
         idata = run(holds=threading.Lock(), cores=1, mcse=1e-5, max_draws=80)
     np.testing.assert_array_equal(values(idata, "count"), 2 * [range(12, 91, 2)])
+
+
+def test_ctrl_c_while_the_result_is_put_together(monkeypatch):
+    stack = result._stack
+
+    def press_ctrl_c(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        return stack(*arguments)
+
+    monkeypatch.setattr(result, "_stack", press_ctrl_c)
+    assert values(run(cores=1), "omega").shape == (2, 40, 3, 3)
+
+
+def moved_midway(sample, monkeypatch):
+    """Sample as usual, and with the chains pickled during tuning and after it."""
+
+    def advance(runners, in_turns):
+        for _ in range(2):
+            yield from itertools.islice(chains.advance(runners), 3)
+            pickled = cloudpickle.dumps(runners)
+            assert b"numba.core" not in pickled
+            runners = cloudpickle.loads(pickled)
+        yield from chains.advance(runners)
+
+    results = [sample()]
+    monkeypatch.setattr(workers, "advance", advance)
+    results.append(sample())
+    for group in ("posterior", "sample_stats"):
+        first, second = (get_group(idata, group) for idata in results)
+        timed = [name for name in first if "time" in name or "perf_counter" in name]
+        xr.testing.assert_identical(*(g.drop_vars(timed).drop_attrs() for g in (first, second)))
+
+
+SHORT = {"draws": 16, "tune": 8, "chains": 1, "cores": 1} | QUIET
+PLACE = np.arange(40)
+DESIGNS = [
+    {"prior": "gwishart", "by": PLACE % 2},
+    {"prior": "horseshoe", "subject": PLACE // 5, "time": PLACE % 5},
+    {"kind": "covariance", "likelihood": "student_t"},
+    {"prior": "gwishart", "likelihood": "copula", "covariates": np.sin(PLACE)},
+    {"prior": "adaptive_lasso", "likelihood": "poisson"},
+]
+
+
+@pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning", "ignore::RuntimeWarning")
+@pytest.mark.parametrize("design", DESIGNS, ids=lambda design: ", ".join(design))
+def test_a_chain_that_is_moved_goes_on_as_if_it_had_stayed(design, monkeypatch):
+    table = np.where(np.eye(40, 4), np.nan, np.round(np.exp(1 + TABLE / 2)))
+    moved_midway(lambda: learn(table, **design, **SHORT), monkeypatch)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning", "ignore::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(30))
+def test_so_does_the_chain_of_a_generated_model(seed, monkeypatch):
+    recipe = generate(seed)
+    if recipe.refusal is not None or recipe.design.has("no matrix"):
+        pytest.skip("pg.sample does not take this model")
+    moved_midway(lambda: pg.sample(model=recipe.build(), **SHORT), monkeypatch)
 
 
 def test_a_short_run_starts_no_fresh_process(monkeypatch):

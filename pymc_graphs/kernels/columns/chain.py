@@ -23,7 +23,7 @@ class MatrixChain:
     """Holds a precision or covariance matrix, with its inverse and its indicators."""
 
     def __init__(self, kind: str, matrix: Array, method: str = "scan") -> None:
-        self._sweep = precision.sweep if kind == "precision" else covariance.sweep
+        self._kind = kind
         self.load(matrix)
         self._collapses = kind == "precision" and method == "auto"
         self._collapsed: tuple[Column, Visits] | None = None
@@ -92,8 +92,10 @@ class MatrixChain:
         random: bool,
     ) -> None:
         """Draw every column; or, unless ``random``, move it towards its conditional mode."""
+        # A chain must not hold a kernel, which would be pickled by value and compiled again.
+        sweep = precision.sweep if self._kind == "precision" else covariance.sweep
         matrices = self.matrix, self.inverse
-        self._sweep(
+        sweep(
             rng, *matrices, float(n), scatter, float(lam), entries, self.z, *self._options, random
         )
         self._finish(rng, float(n), scatter, float(lam), entries, random)
