@@ -64,6 +64,32 @@ def diary():
         }
 
 
+def stopping():
+    """default calls on the students' diaries, and the worst R-hat of each summary, on two cores."""
+    data = reference_data("diary_students.csv").drop(columns=UNUSED).dropna()
+    data = data.drop_duplicates(["id", "day", "beep"])
+    person = data[data["id"] == data["id"].mode()[0]].drop(columns="id")
+    person = person.loc[:, person.apply(lambda column: column.value_counts(True).max()) < 0.9]
+    waves = data[(data["day"] == 2) & (data["beep"] < 3)].drop(columns="day")
+    copula = {"subject": "id", "likelihood": "copula"}
+    calls = [("copula, subject", data.drop(columns=["day", "beep"]), "spike_slab", copula)]
+    for prior in ("spike_slab", "gwishart", "lasso", "adaptive_lasso", "horseshoe"):
+        calls.append(("one person", person, prior, {"time": ["day", "beep"]}))
+        calls.append(("three waves", waves, prior, {"subject": "id", "time": "beep"}))
+    for name, table, prior, design in calls:
+        spent, idata = _fit(table, prior=prior, **design)
+        posterior = idata["posterior"]
+        summarised = [key for key in ("omega", "omega_between", "lagged") if key in posterior]
+        yield {
+            "design": name,
+            "prior": prior,
+            "seconds": spent,
+            "draws": posterior.sizes["draw"] * posterior.attrs["thinning"],
+            "error": posterior.attrs["edge_mcse"],
+            "R-hat": max(_r_hat(idata, key) for key in summarised),
+        }
+
+
 def fish():
     """the Barents counts with their effort, without and with four covariates, on two cores."""
     data, habitat = reference_data("barents_fish.csv"), ["Latitude", "Longitude", "Depth"]
@@ -105,4 +131,4 @@ def overall():
 
 
 if __name__ == "__main__":
-    main(sachs, diary, fish, overall)
+    main(sachs, diary, stopping, fish, overall)

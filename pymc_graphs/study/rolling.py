@@ -60,8 +60,8 @@ def rolling_graphs(
     xarray.Dataset
         By ``end``, the label of each window's last row: ``probability`` for each kind and pair
         (NaN for a column that sat out), ``n_edges`` above 0.5 for each kind, ``n_common`` to all
-        kinds, ``n_nodes``, the largest plain split ``r_hat`` of an edge, and the ``error`` of a failed
-        window. The attribute ``data_warnings`` has a line for each `DataWarning`.
+        kinds, ``n_nodes``, the largest plain split ``r_hat`` of an edge, and the ``error`` of a
+        failed window. The attribute ``data_warnings`` has a line for each `DataWarning`.
 
     See Also
     --------

@@ -100,7 +100,7 @@ def test_a_bad_value_is_refused_before_sampling(error, match, kwargs):
 def test_a_step_that_ties_the_chains_together_is_refused():
     with model(with_nuts=True) as built:
         refused(ValueError, "DEMetropolis ties", model=built, step=pm.DEMetropolis(built["mu"]))
-        assert sample(5, tune=0, chains=10, step=pm.DEMetropolis(built["mu"]))
+        assert values(run(model=built, step=pm.DEMetropolisZ(built["mu"])), "mu").std() > 0
 
 
 def test_the_result_has_the_shape_and_the_draws_of_pymcs():
