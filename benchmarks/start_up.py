@@ -56,7 +56,7 @@ def first_answer():
         with tempfile.TemporaryDirectory() as folder:
             cold = _run(script, folder)[0]
             bare, warm = np.transpose(
-                [[_run(code, folder)[0] for code in (BARE, script)] for _ in range(5)]
+                [[_run(code, folder)[0] for code in (BARE, script)] for _ in range(9)]
             )
         unit = np.median(bare)
         yield {
@@ -72,7 +72,7 @@ def spawned():
     """the same with processes that start afresh, over the forked run. Medians of three."""
     with tempfile.TemporaryDirectory() as folder:
         _run(SCRIPT.format(method="fork", options=""), folder)
-        for mcse in (0.02, 0.003, 0.002, 0.001):
+        for mcse in (0.02, 0.002, 0.001):
             scripts = [SCRIPT.format(method=m, options=f"mcse={mcse}") for m in ("fork", "spawn")]
             forked, fresh = np.median(
                 [[_run(code, folder) for code in scripts] for _ in range(3)], 0
@@ -102,7 +102,7 @@ def reading():
     }
     for name, (table, arguments) in calls.items():
         whole, unchecked = [], []
-        for _ in range(3):
+        for _ in range(7):
             whole.append(seconds(partial(read_plan, pg.graph_model(table, **arguments)))[0])
             with mock.patch.multiple("pymc_graphs.terms.reading", **_no_check()):
                 unchecked.append(seconds(partial(read_plan, pg.graph_model(table, **arguments)))[0])

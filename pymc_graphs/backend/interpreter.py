@@ -13,13 +13,14 @@ import pytensor.scalar as ps
 from pymc.pytensorf import compile as compile_function
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 from scipy.linalg import solve_triangular
@@ -143,6 +144,14 @@ def _implement(node: Apply, most_copied: float) -> Function:
         return lambda value, *conditions: [value if all(conditions) else value - np.inf]
     if (formula := _formula(node)) is not None:
         return lambda *values: [np.asarray(formula(*values), node.outputs[0].dtype)]
+    if isinstance(op, ViewOp):
+        return lambda value: [value]
+    if isinstance(op, DimShuffle) and not op.drop:
+        order, places = (
+            op.shuffle,
+            tuple(None if axis == "x" else slice(None) for axis in op.new_order),
+        )
+        return lambda value: [np.asarray(value).transpose(order)[*places, ...]]
     if isinstance(op, Blockwise) and isinstance(op.core_op, Cholesky):
         return partial(_cholesky, op.core_op, _python_version(node))
     if isinstance(op, Blockwise) and isinstance(op.core_op, SolveTriangular):

@@ -35,6 +35,7 @@ class Leg:
 class Draw:
     chain: int
     tuning: bool
+    iterations: int
     # The variables to store, and each step's statistics.
     values: Point
     stats: list[dict[str, Any]]
@@ -98,6 +99,7 @@ class Chain:
         return Draw(
             self.number,
             leg.tuning,
+            leg.thinning,
             recorder(self._point) if is_wanted else {},
             stats,
             inclusion,

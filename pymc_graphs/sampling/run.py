@@ -35,7 +35,8 @@ def first_legs(draws: int, tune: int, most_stored: int) -> list[Leg]:
     if tune == 0:
         return [sampling]
     stored = min(tune, math.ceil(sampling.draws / 4))
-    return [Leg(stored, math.ceil(tune / stored), tuning=True), sampling]
+    each, spare = divmod(tune, stored)
+    return [Leg(spare, each + 1, tuning=True), Leg(stored - spare, each, tuning=True), sampling]
 
 
 class Run:

@@ -24,7 +24,7 @@ class Store:
 
     def add(self, draw: Draw) -> None:
         for name, mean in draw.means.items():
-            self.totals[draw.chain].add(name, "mean", mean, self.thinning)
+            self.totals[draw.chain].add(name, "mean", mean, draw.iterations)
         if not draw.tuning:
             self._kept[1][draw.chain].append(replace(draw, means={}, point=None))
         elif self._keeps_tuning:

@@ -32,17 +32,15 @@ class Bars(Progress):
         names = ["All chains"] if is_combined else [f"Chain {chain}" for chain in range(chains)]
         tasks = [self.add_task(name, total=0) for name in names]
         self._task_of = tasks * chains if is_combined else tasks
-        self._thinning: dict[bool, int] = {}
         self._iterations = 0
 
     def expect(self, legs: Sequence[Leg]) -> None:
-        self._thinning = {leg.tuning: leg.thinning for leg in legs}
         self._iterations += sum(leg.draws * leg.thinning for leg in legs)
         for task in set(self._task_of):
             self.update(task, total=self._iterations * self._task_of.count(task))
 
     def count(self, draw: Draw) -> None:
-        self.advance(self._task_of[draw.chain], self._thinning[draw.tuning])
+        self.advance(self._task_of[draw.chain], draw.iterations)
 
 
 class Callback:

@@ -59,7 +59,7 @@ def common_inclusion(p: int, lam: float, v0: float, v1: float, pi: float) -> flo
     parameters = v0 * np.sqrt(ratio), v1, expit(logit(pi) + np.log(ratio))
     prior = SpikeSlab(size, lam, *(np.full((size, size), value) for value in parameters))
     i, j = np.triu_indices(size, 1)
-    sweeps = int(np.clip(1e5 / len(i), 30 if size > _LEAST_STAND_IN else 100, 4000))
+    sweeps = int(np.clip(4e4 / len(i), 30 if size > _LEAST_STAND_IN else 100, 4000))
     chance = _average(np.random.default_rng(0), prior, i, j, sweeps).mean()
     return float(expit(logit(chance) - np.log(ratio)))
 

@@ -5,14 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.arrays import Indices, Mask
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.gwishart.blocks import schur_complement, shift_block
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, shuffle_neighbours
 from pymc_graphs.kernels.numerics.jit import allocating, kernel
-from pymc_graphs.kernels.numerics.linalg import dot, factor_block, solve_upper
+from pymc_graphs.kernels.numerics.linalg import dot, factor_block, inverse, solve_upper
 from pymc_graphs.kernels.numerics.variates import wishart_root
 
 _LARGEST_TIGHT = 8
+# A clique ties a node closely if it leaves less than this share of its variance.
+_TIGHT_RESIDUAL = 0.4
+_CHEAP_TO_INVERT = 40
 
 
 class NodeSets(NamedTuple):
@@ -78,6 +81,17 @@ def clique_sweep(rng: np.random.Generator, state: Matrices, m: int, sets: NodeSe
         update_clique(rng, state, m, sets.nodes[sets.starts[t] : sets.starts[t + 1]])
 
 
+def may_be_tight(rate: Array) -> bool:
+    """Tell whether even all other nodes tie any node closely. If not, nothing need be compiled."""
+    if len(rate) > _CHEAP_TO_INVERT:
+        return True
+    try:
+        inflations = inverse(rate).diagonal() * rate.diagonal()
+    except np.linalg.LinAlgError:
+        return True
+    return bool(inflations.max() * _TIGHT_RESIDUAL > 1.0)
+
+
 @kernel
 def update_tight_cliques(rng: np.random.Generator, state: Matrices, m: int, graph: Graph) -> None:
     """Draw the block of a random clique at each node, if the data tie the node closely to it.
@@ -99,5 +113,5 @@ def update_tight_cliques(rng: np.random.Generator, state: Matrices, m: int, grap
                 size += 1
         nodes[size] = j
         factor_block(rate, nodes, size + 1, factor)
-        if factor[size, size] ** 2 < 0.4 * rate[j, j]:
+        if factor[size, size] ** 2 < _TIGHT_RESIDUAL * rate[j, j]:
             update_clique(rng, state, m, nodes[: size + 1])

@@ -6,7 +6,12 @@ import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.gwishart import prime
-from pymc_graphs.kernels.gwishart.cliques import NodeSets, node_sets, update_tight_cliques
+from pymc_graphs.kernels.gwishart.cliques import (
+    NodeSets,
+    may_be_tight,
+    node_sets,
+    update_tight_cliques,
+)
 from pymc_graphs.kernels.gwishart.column import column_sweep
 from pymc_graphs.kernels.gwishart.decompose import prime_components
 from pymc_graphs.kernels.gwishart.state import (
@@ -130,9 +135,11 @@ class Law:
 
 def settle(rng: np.random.Generator, state: Matrices, m: int, graph: Graph, sweeps: int) -> None:
     """Run the chain for matrix ``m`` on a fixed graph."""
+    has_tight_cliques = may_be_tight(state.rate[m])
     for _ in range(sweeps):
         column_sweep(rng, state, m, graph)
-        update_tight_cliques(rng, state, m, graph)
+        if has_tight_cliques:
+            update_tight_cliques(rng, state, m, graph)
         refresh(state, m)
 
 

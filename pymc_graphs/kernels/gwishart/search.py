@@ -6,7 +6,7 @@ the closed-form prior ratio. Delayed acceptance then corrects the survivors by a
 
 import numpy as np
 
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.gwishart import column
 from pymc_graphs.kernels.gwishart.candidates import (
     Candidates,
@@ -18,7 +18,7 @@ from pymc_graphs.kernels.gwishart.candidates import (
     score_member,
     score_roughly,
 )
-from pymc_graphs.kernels.gwishart.cliques import update_tight_cliques
+from pymc_graphs.kernels.gwishart.cliques import may_be_tight, update_tight_cliques
 from pymc_graphs.kernels.gwishart.exchange import Exchange, flip_survives, swap_survives
 from pymc_graphs.kernels.gwishart.focus import Focus
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, shuffle_neighbours, toggle
@@ -28,7 +28,6 @@ from pymc_graphs.kernels.numerics.jit import inner, kernel, pasted
 from pymc_graphs.kernels.numerics.variates import choose_rival
 
 
-@kernel
 def sweep(
     rng: np.random.Generator,
     state: Matrices,
@@ -46,25 +45,41 @@ def sweep(
     step then undid. That has the same mean as the edge's new indicator. Row ``j`` of ``first`` gets
     the first visit's estimates, and ``inclusion`` the mean over all visits to either end.
     """
-    p = len(graph.degree)
-    candidates, again = make_candidates(p), np.empty(p)
-    for j in range(p):
-        _visit(rng, state, graph, log_odds, exchange, j, candidates, first[j])
-        for k in range(p):
-            inclusion[j, k] = first[j, k]
+    # This loop is not compiled, so that each kernel in it is compiled once, and only if needed.
+    p, law = len(graph.degree), (state, graph, log_odds, exchange)
+    _visit_nodes(rng, *law, np.arange(p), first, 1.0)
+    inclusion[:] = first
     for done in range(focus.rounds + 1):
         if done > 0:
-            for j in focus.nodes:
-                _visit(rng, state, graph, log_odds, exchange, j, candidates, again)
-                for k in range(p):
-                    inclusion[j, k] += (again[k] - inclusion[j, k]) / (done + 1)
-        if len(state.df) == 1:
-            transport(rng, state, graph, log_odds, exchange, focus.moves)
+            _visit_nodes(rng, *law, focus.nodes, inclusion, done + 1.0)
+        if len(state.df) == 1 and len(focus.moves):
+            transport(rng, *law, focus.moves)
     for m in range(len(state.df)):
-        update_tight_cliques(rng, state, m, graph)
-    for j in range(p):
-        for k in range(j):
-            inclusion[j, k] = inclusion[k, j] = 0.5 * (inclusion[j, k] + inclusion[k, j])
+        if may_be_tight(state.rate[m]):
+            update_tight_cliques(rng, state, m, graph)
+    inclusion[:] = 0.5 * (inclusion + inclusion.T)
+
+
+@kernel
+def _visit_nodes(
+    rng: np.random.Generator,
+    state: Matrices,
+    graph: Graph,
+    log_odds: Array,
+    exchange: Exchange,
+    nodes: Indices,
+    means: Array,
+    count: float,
+) -> None:
+    """Visit each node for the ``count``-th time, and bring its row of ``means`` up to date."""
+    p = len(graph.degree)
+    candidates, latest = make_candidates(p), np.empty(p)
+    for j in nodes:
+        _visit(rng, state, graph, log_odds, exchange, j, candidates, latest)
+        for k in range(p):
+            means[j, k] = (
+                means[j, k] + (latest[k] - means[j, k]) / count if count > 1 else latest[k]
+            )
 
 
 @inner
