@@ -1,5 +1,6 @@
 import logging
 import multiprocessing
+from collections import defaultdict
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -54,6 +55,17 @@ def moving_at_once(monkeypatch):
 
 def pytest_addoption(parser):
     parser.addoption("--spawn", action="store_true", help="start processes as Windows does")
+    parser.addoption("--every", type=int, default=1, help="of over three cases, run one in so many")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    cases = defaultdict(list)
+    for item in items:
+        cases[item.nodeid.partition("[")[0]].append(item)
+    every = config.getoption("--every")
+    kept = {item for some in cases.values() for item in some[:: every if len(some) > 3 else 1]}
+    items[:] = [item for item in items if item in kept]
 
 
 @pytest.fixture(autouse=True)

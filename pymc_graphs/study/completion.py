@@ -18,8 +18,8 @@ from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.numerics.linalg import cholesky
 from pymc_graphs.study.study import Study
 
-# Latent cells are stored up to this many in a draw, which is 40 MB of a default run.
-_MOST_CELLS = 5000
+# Latent cells are stored up to this many in a draw, which ArviZ still summarises in seconds.
+_MOST_CELLS = 1000
 
 
 def choose_stored(model: pm.Model, cells: set[str]) -> tuple[list[str], list[str]]:

@@ -125,7 +125,7 @@ def learn_graph(
         in those of the latent rows. The posterior's attributes record the settings, and in
         ``data_warnings`` the text of each `DataWarning`. Inside `graph_model` of the same
         arguments it serves ``pm.sample_posterior_predictive`` and ``pm.compute_log_likelihood``.
-        The latter needs any missing cells and log rates. Over 5,000 of those are not stored, unless
+        The latter needs any missing cells and log rates. Over 1,000 of those are not stored, unless
         ``idata_kwargs={"log_likelihood": True}``, and the attribute ``unstored`` then says so.
 
     See Also

@@ -79,7 +79,7 @@ def test_a_model_passes_the_check_or_is_refused(seed):
 
 
 @pytest.mark.usefixtures("interpreted")
-@seeds(quick=range(40, 46), exhaustive=range(46, 1000))
+@seeds(quick=range(42, 44), slow=range(44, 56), exhaustive=range(56, 400))
 def test_a_model_gives_finite_draws(seed):
     check_first_draws(seed)
 

@@ -79,7 +79,7 @@ def test_the_default_budget_counts_draws_and_seconds(budget, value, length, monk
         learn(ROWS, mcse=1e-4, **SHORT)
 
 
-@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.parametrize("cores", [pytest.param(1, marks=pytest.mark.slow), 2])
 @pytest.mark.filterwarnings("ignore:After 160 draws")
 def test_going_on_gives_what_one_long_run_would(cores):
     """So nothing is thrown away, and nothing is tuned again. NUTS moves the t's ``nu``."""

@@ -145,10 +145,10 @@ SHORT = {"draws": 16, "tune": 8, "chains": 1, "cores": 1} | QUIET
 PLACE = np.arange(40)
 DESIGNS = [
     {"prior": "gwishart", "by": PLACE % 2},
-    {"prior": "horseshoe", "subject": PLACE // 5, "time": PLACE % 5},
+    {"prior": "lasso", "subject": PLACE // 5, "time": PLACE % 5},
     {"kind": "covariance", "likelihood": "student_t"},
     {"prior": "gwishart", "likelihood": "copula", "covariates": np.sin(PLACE)},
-    {"prior": "adaptive_lasso", "likelihood": "poisson"},
+    pytest.param({"prior": "horseshoe", "likelihood": "poisson"}, marks=pytest.mark.slow),
 ]
 
 

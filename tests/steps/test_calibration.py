@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_graphs as pg
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")
 RUNS, DRAWS = 200, 19
 
 
@@ -36,6 +36,7 @@ def least_p_value(model, steps, simulate, describe, thinning):
     return stats.kstest(tests, "uniform").pvalue.min() * tests.shape[1]
 
 
+@pytest.mark.exhaustive
 def test_poisson_rows():
     n, matrices = 30, exact.three_node_gwishart(1000)
 
@@ -59,6 +60,7 @@ def test_poisson_rows():
     assert least_p_value(model, steps, simulate, describe, 2) > 0.001
 
 
+@pytest.mark.slow
 def test_a_vector_autoregression():
     n, q = 40, 9
     matrices = stats.wishart(3 + q - 1, np.eye(q) / 10)

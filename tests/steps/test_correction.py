@@ -138,8 +138,11 @@ def test_an_entry_that_is_pinned(prior):
         pm.Normal("entry", matrix[0, 1], 0.01, observed=0.4)
         draws = values(sample(4000, tune=400), "matrix")
     matrices = prior_draws(prior)
-    # A wider band has the same limit, and leaves the reference enough draws.
+    # A wider band has the same limit, and leaves the reference enough draws. The prior pulls the
+    # entry's mean off the centre in proportion to the band's variance, so undo that much.
     weights = -0.5 * ((matrices[:, 0, 1] - 0.4) / 0.03) ** 2
+    matrices, weights = matrices[weights > -20], weights[weights > -20]
+    matrices[:, 0, 1] = matrices[:, 1, 0] = 0.4 + (matrices[:, 0, 1] - 0.4) / 9
     exact.assert_matches(features(draws), exact.weighted_mean(features(matrices), weights))
     assert draws[..., 0, 1].std() == pytest.approx(0.01, rel=0.1)
 

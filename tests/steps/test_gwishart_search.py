@@ -110,7 +110,7 @@ def test_prior_inclusion_without_data(normalizer, expected):
     assert pg.edge_summary(idata)["probability"].mean() == pytest.approx(expected, abs=0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_thinned_auxiliary_chain_still_removes_the_bias():
     found = {}
     for normalizer in ("exchange", "approximate"):

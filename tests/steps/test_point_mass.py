@@ -60,7 +60,7 @@ def test_collapsed_sweeps_against_importance_sampling(v0):
 @pytest.mark.parametrize(
     ("right", "wrong"),
     [
-        ("np.sqrt(wide * total * growth)", "np.sqrt(growth)"),
+        ("return occam, min(", "return np.sqrt(1.0 + curvature / spike), min("),
         ("np.sqrt(wide[old] * variance)", "1.0"),
     ],
     ids=["a flip without Occam's factor", "a swap without it"],

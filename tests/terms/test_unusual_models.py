@@ -47,7 +47,8 @@ def solved_rows(n):
     return model
 
 
-@pytest.mark.parametrize("n", [3, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [3, 5])
 def test_a_solve_that_takes_each_row(n):
     model, rows = solved_rows(n), 1.5 * MILD_ROWS[:n]
     assert matrix_plan(model, model["matrix"]).layers
