@@ -144,6 +144,14 @@ def scale_of_zero(mended):
     return pg.PrecisionGibbs().step(start)[0]["size"]
 
 
+@offers("Build the model again")
+def data_listed_twice(mended):
+    y = pm.MvNormal("y", tau=pg.GraphicalLasso("omega", 3), observed=ROWS)
+    if not mended:
+        pm.modelcontext(None).observed_RVs.append(y)
+    return values(pg.sample(5, **QUICK), "omega")
+
+
 @offers("Add it to var_names")
 def missing_record(mended):
     pg.SpikeSlabPrecision("omega", 3, pi=pm.Data("pi", 0.3))

@@ -33,7 +33,7 @@ from pymc_graphs.terms.layers.layer import Layer
 from pymc_graphs.terms.layers.spellings import read_spellings
 from pymc_graphs.terms.matrix import MatrixVariable, leader, matrices_on
 from pymc_graphs.terms.plan import GraphPlan, MatrixPlan, Plan, RegressionPlan
-from pymc_graphs.terms.refusals import Refusal, check_not_stacked
+from pymc_graphs.terms.refusals import Refusal, check_listed_once, check_not_stacked
 from pymc_graphs.terms.regression.tables import LinearTable, share_likelihoods
 from pymc_graphs.terms.shared_scales import find_shared_scales
 from pymc_graphs.terms.starts import Start
@@ -67,6 +67,7 @@ def _fingerprint(values: np.ndarray) -> tuple[tuple[int, ...], int]:
 
 
 def _read(model: pm.Model) -> Plan:
+    check_listed_once(model)
     start = model.initial_point()
     check = Check(model, start)
     plan = Plan(start, [], [], [], {}, check.refuted, check.untested)

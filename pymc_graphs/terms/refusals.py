@@ -1,7 +1,9 @@
 """The two ways in which reading can fail: a use that is merely slow, and one that is refused."""
 
+from collections import Counter
 from collections.abc import Iterator
 
+import pymc as pm
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import MvNormalRV
@@ -45,6 +47,16 @@ def check_not_stacked(name: str, dependent: Tensor) -> None:
                 "cov=pt.stack([pt.linalg.inv(a), pt.linalg.inv(b)])[z]"
             )
             raise refusal(name, dependent.name, reason)
+
+
+def check_listed_once(model: pm.Model) -> None:
+    for rv, count in Counter(model.observed_RVs).items():
+        if count > 1:
+            raise Refusal(
+                f"Cannot sample this model, because it lists {rv.name!r} {count} times, and PyMC "
+                "then cannot build its logp. pm.sample_posterior_predictive does that to a model "
+                "on PyMC 5. Build the model again."
+            )
 
 
 def redrawn(name: str, dependent: Tensor) -> Refusal:

@@ -44,7 +44,7 @@ def test_predictions_and_log_likelihood(design):
         drawn = pm.sample_posterior_predictive(idata, random_seed=1, progressbar=False)
         pm.compute_log_likelihood(idata, progressbar=False)
     asked = learn(table, **arguments, **SHORT, idata_kwargs={"log_likelihood": True})
-    names, rows = [rv.name for rv in model.observed_RVs], 0
+    names, rows = {rv.name for rv in model.observed_RVs}, 0
     for name in names:
         predicted, seen = (
             values(drawn, name, "posterior_predictive"),
