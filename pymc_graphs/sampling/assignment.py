@@ -44,7 +44,7 @@ def make_steps(
         if isinstance(method, PopulationArrayStepShared):
             raise ValueError(
                 f"{type(method).__name__} ties the chains together, which is not supported here. "
-                "Use pm.DEMetropolisZ."
+                "Use pm.Metropolis."
             )
     # Hyperparameters go last, so that they first see the matrix at its dispersed start.
     return sorted(flat, key=lambda method: isinstance(method, ConjugateGibbs))

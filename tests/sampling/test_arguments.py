@@ -100,7 +100,7 @@ def test_a_bad_value_is_refused_before_sampling(error, match, kwargs):
 def test_a_step_that_ties_the_chains_together_is_refused():
     with model(with_nuts=True) as built:
         refused(ValueError, "DEMetropolis ties", model=built, step=pm.DEMetropolis(built["mu"]))
-        assert values(run(model=built, step=pm.DEMetropolisZ(built["mu"])), "mu").std() > 0
+        assert values(run(model=built, step=pm.Metropolis(built["mu"])), "mu").std() > 0
 
 
 def test_the_result_has_the_shape_and_the_draws_of_pymcs():
@@ -212,6 +212,8 @@ def test_the_other_idata_kwargs():
     assert "pi_logodds__" in idata["warmup_posterior"]
 
 
+# xarray will stop repeating the chains' means for every draw. Either way they go unused.
+@pytest.mark.filterwarnings("ignore:In a future version of xarray the default value:FutureWarning")
 def test_results_can_be_joined_along_their_draws():
     parts = [run(random_seed=seed) for seed in (1, 2)]
     if isinstance(parts[0], xr.DataTree):
