@@ -31,6 +31,7 @@ def fit(table, prior="gwishart", draws=100, **kwargs):
         return sample(draws)
 
 
+@pytest.mark.slow
 def test_gwishart_against_rejection_sampling():
     prior, rng, kept = exact.three_node_gwishart(40_000), np.random.default_rng(1), []
     roots = np.linalg.cholesky(np.linalg.inv(prior))
@@ -45,7 +46,7 @@ def test_gwishart_against_rejection_sampling():
     def features(matrices):
         return np.concatenate([exact.matrix_features(matrices), matrices[..., 0, 1:] != 0], -1)
 
-    draws = features(values(fit(SMALL, draws=5000), "omega"))
+    draws = features(values(fit(SMALL, draws=12_000), "omega"))
     exact.assert_matches(draws, exact.weighted_mean(features(prior), np.log(share)))
 
 
