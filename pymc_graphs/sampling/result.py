@@ -15,8 +15,8 @@ from pymc_graphs.distributions.recording import default_dims
 from pymc_graphs.sampling.chains import Draw
 from pymc_graphs.sampling.options import Options
 from pymc_graphs.sampling.store import Store
+from pymc_graphs.stats.trace import SAMPLE_DIMS
 
-_SAMPLE_DIMS = ("chain", "draw")
 # ArviZ's names for some of PyMC's statistics.
 _RENAMED = {
     "model_logp": "lp",
@@ -58,7 +58,7 @@ class Labeller:
 
     def _variables(self, chains: list[list[Draw]], is_last: bool) -> xr.Dataset:
         variables = {
-            name: ((*_SAMPLE_DIMS, *example.dims), _stack(chains, _values, str(name), is_last))
+            name: ((*SAMPLE_DIMS, *example.dims), _stack(chains, _values, str(name), is_last))
             for name, example in self._example.data_vars.items()
         }
         return xr.Dataset(variables, _sample_coords(chains) | dict(self._example.coords))
@@ -78,7 +78,7 @@ class Labeller:
             values, name = values[:, :, 0] if len(steps) == 1 else values, _RENAMED.get(name, name)
             dims = default_dims(name, values.ndim - 2)
             coords = dict(zip(dims, map(np.arange, values.shape[2:]), strict=True))
-            stats[name] = xr.DataArray(values, coords, (*_SAMPLE_DIMS, *dims))
+            stats[name] = xr.DataArray(values, coords, (*SAMPLE_DIMS, *dims))
         return stats
 
     def _inclusion(self, name: str, values: np.ndarray) -> xr.DataArray:
@@ -94,7 +94,7 @@ class Labeller:
             dims = default_dims(name, values.ndim - 2)
         known = dict(constants.coords) | dict(self._example.coords)
         coords = {dim: known[dim] for dim in dims if dim in known}
-        return xr.DataArray(values, coords, (*_SAMPLE_DIMS, *dims))
+        return xr.DataArray(values, coords, (*SAMPLE_DIMS, *dims))
 
     def _add_means(self, stats: xr.Dataset, store: Store, chains: list[list[Draw]]) -> None:
         """The means have no draws, which ``az.concat`` allows only of a coordinate."""

@@ -32,8 +32,8 @@ class CoefficientTrace:
         if name not in posterior:
             raise ValueError(f"The trace lacks {name!r}. Add it to var_names when you sample.")
         self.name = name
-        self.draws = GraphTrace.with_sample_dims(posterior[name])
-        self._frame = self.draws.isel(chain=0, draw=0, drop=True)
+        self._draws = GraphTrace.with_sample_dims(posterior[name])
+        self._frame = self._draws.isel(chain=0, draw=0, drop=True)
         table = get_group(idata, "constant_data")[trace_format.entry(name, trace_format.MIXTURE)]
         constants = table.to_dataset(trace_format.entry(name, "item"))
         self._swept = get_group(idata, "sample_stats").get(trace_format.entry(name, "inclusion"))
@@ -45,30 +45,30 @@ class CoefficientTrace:
                     f"The trace lacks {trace_format.entry(name, key)!r}. Add it to var_names."
                 )
             # The user may have selected from the posterior alone.
-            kept = {dim: self.draws[dim] for dim in values.dims if dim in self.draws.coords}
+            kept = {dim: self._draws[dim] for dim in values.dims if dim in self._draws.coords}
             values = values.sel(kept, drop=True)
-            shape = [values.sizes.get(dim, 1) for dim in self.draws.dims]
-            order = [dim for dim in self.draws.dims if dim in values.dims]
+            shape = [values.sizes.get(dim, 1) for dim in self._draws.dims]
+            order = [dim for dim in self._draws.dims if dim in values.dims]
             self._mixture[key] = values.transpose(*order).to_numpy().reshape(shape)
 
-    def inclusion(self) -> Array:
+    def _inclusion(self) -> Array:
         """Estimate each slab's probability from each draw, or from the sweeps behind it."""
         if self._swept is not None:
-            dims = self.draws.dims
-            kept = {dim: self.draws[dim] for dim in self._swept.dims if dim in self.draws.coords}
+            dims = self._draws.dims
+            kept = {dim: self._draws[dim] for dim in self._swept.dims if dim in self._draws.coords}
             with suppress(KeyError, ValueError):  # the user has relabelled the posterior alone
                 swept = GraphTrace.with_sample_dims(self._swept.sel(kept, drop=True))
                 return swept.transpose(*dims).to_numpy().astype(float)
-        return slab_probability(self.draws.to_numpy(), **self._mixture)
+        return slab_probability(self._draws.to_numpy(), **self._mixture)
 
     def probabilities(self) -> xr.DataArray:
-        return self._frame.copy(data=self.inclusion().mean(axis=(0, 1))).rename("probability")
+        return self._frame.copy(data=self._inclusion().mean(axis=(0, 1))).rename("probability")
 
     def summary(self, interval: float) -> pd.DataFrame:
         """Return a row for each coefficient, the best supported first."""
         check_fraction("interval", interval)
-        shape = *self.draws.shape[:2], -1
-        inclusion, draws = self.inclusion().reshape(shape), self.draws.to_numpy().reshape(shape)
+        shape = *self._draws.shape[:2], -1
+        inclusion, draws = self._inclusion().reshape(shape), self._draws.to_numpy().reshape(shape)
         names = list(self._frame.dims)
         if len(names) >= 2:
             names[-2:] = "source", "target"

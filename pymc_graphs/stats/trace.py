@@ -19,7 +19,7 @@ from pymc_graphs.stats.records import Record, read_record
 
 # Numbers in one block of draws, which bounds the memory that a summary needs.
 _BLOCK = 2**22
-_SAMPLE_DIMS = ("chain", "draw")
+SAMPLE_DIMS = ("chain", "draw")
 
 
 def graph_records(idata: Trace) -> dict[str, Record]:
@@ -86,7 +86,7 @@ class GraphTrace:
             self._records[self.graph_name] = read_record(constants, self.graph_name) or record
         # The user may have picked one of a batch from the posterior alone.
         picked = {k: v.to_numpy() for k, v in draws.coords.items() if v.ndim == 0}
-        self._selection = {k: v for k, v in picked.items() if k not in _SAMPLE_DIMS} | self.where
+        self._selection = {k: v for k, v in picked.items() if k not in SAMPLE_DIMS} | self.where
         self._read(self.with_sample_dims(self.part_of(draws)))
         positions = self.labels
         if record.order is not None and record.order.dims[-1] in draws.dims:
@@ -153,7 +153,7 @@ class GraphTrace:
 
     @staticmethod
     def with_sample_dims(values: xr.DataArray) -> xr.DataArray:
-        missing = [dim for dim in _SAMPLE_DIMS if dim not in values.dims]
+        missing = [dim for dim in SAMPLE_DIMS if dim not in values.dims]
         return values.expand_dims(missing).transpose("chain", "draw", ...)
 
     @property
@@ -255,7 +255,7 @@ def sampled_traces(idata: Trace, var_name: str | None) -> list[GraphTrace]:
     if isinstance(idata, GraphTrace) and not idata.is_mode:
         return [idata]
     draws = get_group(idata, "posterior")[_choose(idata, var_name)[0]]
-    leading = [dim for dim in draws.dims if dim not in _SAMPLE_DIMS][:-2]
+    leading = [dim for dim in draws.dims if dim not in SAMPLE_DIMS][:-2]
     places = product(*(draws.get_index(dim).tolist() for dim in leading))
     return [GraphTrace(idata, var_name, dict(zip(leading, at, strict=True))) for at in places]
 
