@@ -19,8 +19,9 @@ class Chain:
     tune: bool
     totals: Totals | None
 
-    def __init__(self, plan: GraphPlan, sampler: Sampler[SamplerState]) -> None:
-        self.plan, self.sampler = plan, sampler
+    def __init__(self, plan: GraphPlan, sampler: Sampler[SamplerState], levels: int | None) -> None:
+        """``levels`` are those of the tempering that the user asked for; None leaves it to us."""
+        self.plan, self.sampler, self.levels = plan, sampler, levels
         self.likelihoods = [Likelihood(matrix) for matrix in plan.matrices]
         self.state: SamplerState = None
         self._observed: dict[int, Statistics] = {}

@@ -31,9 +31,10 @@ class Driver(Updater):
         sampler: Sampler[SamplerState],
         point: Point,
         compile_kwargs: CompileOptions,
+        levels: int | None,
     ) -> None:
         self.name, self.variables, self.description = plan.name, plan.variables, str(plan)
-        self.chain = chain = Chain(plan, sampler)
+        self.chain = chain = Chain(plan, sampler, levels)
         chain.refresh()
         chain.point = point
         moves = [move for kind in MOVES for move in kind.find(chain, model, compile_kwargs)]

@@ -24,6 +24,12 @@ from pymc_graphs.terms.reading import read_plan
 
 
 class _MatrixGibbs(GraphStep):
+    def __init__(
+        self, vars: Sequence[Tensor] | None, sweeps: int, tempering: int | None, **kwargs: Any
+    ) -> None:
+        self.tempering = None if tempering is None else check_count("tempering", tempering)
+        super().__init__(vars, sweeps, **kwargs)
+
     def _make_updaters(
         self, model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions
     ) -> Sequence[Updater]:
@@ -32,9 +38,14 @@ class _MatrixGibbs(GraphStep):
         for graph in plan.graphs:
             if any(rv in graph.priors for rv in rvs):
                 graph = graph.with_layers(self._may_move).compiled(compile_kwargs)
-                drivers.append(
-                    Driver(model, graph, self._sampler(graph, point), point, compile_kwargs)
-                )
+                sampler = self._sampler(graph, point)
+                levels = self.tempering if sampler.has_edges else 1
+                drivers.append(Driver(model, graph, sampler, point, compile_kwargs, levels))
+        if (self.tempering or 1) > 1 and drivers and all(d.chain.levels == 1 for d in drivers):
+            raise ValueError(
+                f"tempering changes the odds of edges, and {drivers[0].name!r} has no uncertain "
+                "edges. Leave it out."
+            )
         return drivers
 
     def _may_move(self, layer: Layer | Effects) -> bool:
@@ -53,13 +64,14 @@ class _ShrinkageGibbs(_MatrixGibbs):
         method: str = "auto",
         sweeps: int = 1,
         *,
+        tempering: int | None = None,
         model: pm.Model | None = None,
         rng: Seed = None,
         **kwargs: Any,
     ) -> None:
         check_choice("method", method, COLUMN_METHODS)
         self.method = method
-        super().__init__(vars, sweeps, model=model, rng=rng, **kwargs)
+        super().__init__(vars, sweeps, tempering, model=model, rng=rng, **kwargs)
 
     def _sampler(self, plan: GraphPlan, point: Point) -> Sampler[SamplerState]:
         return ShrinkageSampler(plan.matrices[0], self.method, point)
@@ -85,6 +97,10 @@ class PrecisionGibbs(_ShrinkageGibbs):
         precision it also integrates out each column's whole slab, and revisits slow nodes.
     sweeps : int, default 1
         Sweeps over all columns for each draw.
+    tempering : int, optional
+        For a graph with several modes. Each sweep is followed by a climb through so many levels,
+        counting the posterior's own, in which edges are ever cheaper. The posterior stays exact,
+        and a draw costs about ``2 * tempering - 1`` sweeps. By default there is none.
     model, rng, **kwargs
         As for any step method of PyMC.
 
@@ -155,6 +171,9 @@ class GWishartGibbs(_MatrixGibbs):
     method : {"auto", "column", "edgewise", "clique"}
         The update on a known graph: column by column, or the block Gibbs sampler of Wang and Li
         (2012) over edges or maximal cliques. ``"auto"`` draws exactly on a decomposable graph.
+    tempering : int, optional
+        As for `PrecisionGibbs`. By default it has 4 levels where a column of normal rows is mostly
+        missing, as a young fund's is, and otherwise there is none. 1 turns it off.
     model, rng, **kwargs
         As for any step method of PyMC.
 
@@ -189,6 +208,7 @@ class GWishartGibbs(_MatrixGibbs):
         *,
         aux_sweeps: int = 2,
         method: str = "auto",
+        tempering: int | None = None,
         model: pm.Model | None = None,
         rng: Seed = None,
         **kwargs: Any,
@@ -197,7 +217,7 @@ class GWishartGibbs(_MatrixGibbs):
         check_choice("method", method, GWISHART_METHODS)
         self.normalizer, self.method = normalizer, method
         self.aux_sweeps = check_count("aux_sweeps", aux_sweeps)
-        super().__init__(vars, sweeps, model=model, rng=rng, **kwargs)
+        super().__init__(vars, sweeps, tempering, model=model, rng=rng, **kwargs)
 
     def _make_updaters(
         self, model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions

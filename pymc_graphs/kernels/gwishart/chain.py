@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.kernels.gwishart import search
+from pymc_graphs.kernels.gwishart import search, unseen_sweep
 from pymc_graphs.kernels.gwishart.cliques import NodeSets, clique_sweep, edge_sets, maximal_cliques
 from pymc_graphs.kernels.gwishart.column import column_sweep
 from pymc_graphs.kernels.gwishart.exchange import Exchange
 from pymc_graphs.kernels.gwishart.focus import FocusFinder
 from pymc_graphs.kernels.gwishart.law import Structure, settle
 from pymc_graphs.kernels.gwishart.ratio import make_priors
-from pymc_graphs.kernels.gwishart.short_history import redraw_regression
 from pymc_graphs.kernels.gwishart.start import starting_graph
 from pymc_graphs.kernels.gwishart.state import Graph, load, make_graph, make_matrices, refresh
 
@@ -101,7 +100,7 @@ class GraphChain:
         for m in range(len(self.state.df)):
             refresh(self.state, m)
 
-    def move_short_history(
+    def sweep_unseen(
         self,
         rng: np.random.Generator,
         graph: Graph,
@@ -109,13 +108,13 @@ class GraphChain:
         j: int,
         n: float,
         scatter: Array,
+        count: int,
     ) -> None:
-        """Move node ``j`` of the only matrix, ignoring its cells in the rows of ``scatter``.
+        """Sweep the only matrix, ignoring the cells of node ``j`` in the rows of ``scatter``.
 
         Those cells must be imputed again before anything reads them.
         """
-        df, rate, omega = self.state.df[0], self.state.rate[0], self.state.omega[0].copy()
-        laws = df, rate, df - n, rate - scatter
-        proposals = int(np.clip(1e6 / len(rate) ** 3, 2, 4 * len(rate)))
-        redraw_regression(rng, omega, graph, log_odds, self.exchange, j, *laws, proposals)
-        load(self.state, 0, df, rate, omega)
+        self.renew_auxiliary(rng, graph)
+        seen = self.state.df[0] - n, self.state.rate[0] - scatter
+        unseen_sweep.sweep(rng, self.state, graph, log_odds, self.exchange, j, *seen, count)
+        refresh(self.state, 0)

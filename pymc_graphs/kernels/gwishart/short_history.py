@@ -18,8 +18,9 @@ from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.gwishart.exchange import Exchange, flip_survives
 from pymc_graphs.kernels.gwishart.ratio import count_common, prior_log_odds
 from pymc_graphs.kernels.gwishart.state import Graph
-from pymc_graphs.kernels.numerics.jit import allocating, kernel
+from pymc_graphs.kernels.numerics.jit import allocating, inner
 from pymc_graphs.kernels.numerics.linalg import (
+    dot,
     factor_block,
     factor_in_place,
     list_true,
@@ -66,7 +67,7 @@ def _log_marginal_kernel(omega: Array, df: float, rate: Array, j: int, work: Arr
     return total
 
 
-@kernel
+@allocating
 def redraw_regression(
     rng: np.random.Generator,
     omega: Array,
@@ -113,3 +114,24 @@ def redraw_regression(
             for a in range(p):
                 for b in range(p):
                     omega[a, b] = proposed[a, b]
+
+
+@inner
+def redraw_scale(
+    rng: np.random.Generator, omega: Array, degree: int, j: int, seen_df: float, seen_rate: Array
+) -> None:
+    """Multiply row and column ``j`` by a factor, which changes ``w`` and leaves ``K`` as it is.
+
+    No other move can do that once ``K`` pins the products ``w beta beta'``. The factor has the
+    density ``x**power exp(pull x - curvature x**2 / 2)``, which a normal at its mode bounds.
+    """
+    power, curvature = seen_df + degree - 1.0, omega[j, j] * seen_rate[j, j]
+    pull = curvature - dot(omega[j], seen_rate[j], len(omega))
+    mode = (pull + np.sqrt(pull * pull + 4.0 * curvature * power)) / (2.0 * curvature)
+    while 0.0 < mode < np.inf:
+        ratio = 1.0 + rng.standard_normal() / (mode * np.sqrt(curvature))
+        if ratio > 0.0 and power * (np.log(ratio) - ratio + 1.0) > -rng.standard_exponential():
+            for k in range(len(omega)):
+                omega[j, k] *= ratio * mode
+                omega[k, j] *= ratio * mode
+            return

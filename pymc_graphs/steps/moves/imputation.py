@@ -4,6 +4,7 @@ The weights are drawn afresh for every sweep and never stored, so other steps se
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +16,13 @@ from pymc_graphs.kernels.latent.missing import Patterns, draw_spread, find_patte
 from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import Move, Stage, register
+from pymc_graphs.steps.tempering import AUTOMATIC_LEVELS, Ladder
 from pymc_graphs.terms.conjugate.rows import RowsTerm
 from pymc_graphs.terms.conjugate.term import Index
 
 _MOST_CYCLES = 20
+# About so many columns are redrawn in a draw with a short history, in calls of so many sweeps.
+_MOST_VISITS, _SWEEPS_AT_A_LEVEL = 660, 4
 
 
 class _Group(NamedTuple):
@@ -38,7 +42,7 @@ class Imputation(Move):
         for v, likelihood in enumerate(chain.likelihoods):
             for term in likelihood.terms:
                 if isinstance(term, RowsTerm) and term.is_latent:
-                    kind = ShortHistory if _short_columns(chain, term) else Imputation
+                    kind = ShortHistory if short_columns(chain) else Imputation
                     yield kind(chain, v, term)
 
     def __init__(self, chain: Chain, v: int, term: RowsTerm) -> None:
@@ -102,13 +106,26 @@ class Imputation(Move):
 
 
 class ShortHistory(Imputation):
-    """Also moves the edges of a mostly missing column, with its missing cells integrated out."""
+    """Also sweeps the matrix with the cells of a mostly missing column integrated out.
+
+    Such a column acts as a hidden factor among the others, whose edges therefore get the ladder.
+    """
+
+    state: Ladder
 
     def __init__(self, chain: Chain, v: int, term: RowsTerm) -> None:
         super().__init__(chain, v, term)
-        self._columns = _short_columns(chain, term)
+        self._columns = short_columns(chain)
         # Cells that are integrated out hold nothing back.
-        self._cycles = min(self._cycles, 3 * len(self._columns))
+        self._cycles = min(self._cycles, len(self._columns))
+        self._levels = AUTOMATIC_LEVELS if chain.levels is None else chain.levels
+        sweeps = min(term.p**2 / 2, _MOST_VISITS / term.p) / self._cycles
+        self._climbs = max(1, round(sweeps / (_SWEEPS_AT_A_LEVEL * (2 * self._levels - 1))))
+
+    def init(self, rng: np.random.Generator) -> None:
+        super().init(rng)
+        is_long = ~np.isin(np.arange(self._term.p), self._columns)
+        self.state = Ladder(self._levels, np.outer(is_long, is_long).astype(float))
 
     def begin(self) -> None:
         super().begin()
@@ -116,19 +133,28 @@ class ShortHistory(Imputation):
         self.chain.likelihoods[self._v].supply(self._term, statistics)
 
     def step(self, rng: np.random.Generator) -> Stats:
-        j = self._columns[rng.integers(len(self._columns))]
+        chain, j = self.chain, self._columns[rng.integers(len(self._columns))]
         rows = self._rows[self._values["mask"].reshape(self._rows.shape)[:, j]]
-        self.chain.sampler.move_unseen(rng, self.chain.informed(), j, len(rows), rows.T @ rows)
+        unseen = np.array(len(rows)), rows.T @ rows
+        sweep = partial(
+            chain.sampler.sweep_unseen, rng, chain.informed(), j, unseen, _SWEEPS_AT_A_LEVEL
+        )
+        sweep()
+        if chain.sampler.has_free_edges(chain.state):
+            for _ in range(1 if chain.tune else self._climbs):
+                self.state.climb(rng, chain, sweep)
+                sweep()
         # The cells that were integrated out must be drawn before anything reads them.
         return super().step(rng)
 
 
-def _short_columns(chain: Chain, term: RowsTerm) -> list[int]:
+def short_columns(chain: Chain) -> list[int]:
     """Return the columns that are mostly missing, if the sampler can integrate them out."""
-    latent = [other for part in chain.likelihoods for other in part.terms if other.is_latent]
-    if not chain.sampler.integrates_unseen or chain.plan.rest or latent != [term]:
+    latent = [term for part in chain.likelihoods for term in part.terms if term.is_latent]
+    if not chain.sampler.integrates_unseen or chain.plan.rest or len(latent) != 1:
         return []
-    if term.has_tails or term.batch:
+    (term,) = latent
+    if not isinstance(term, RowsTerm) or term.has_tails or term.batch:
         return []
     mask = term.inputs.fixed["mask"].reshape(-1, term.p)
     return np.flatnonzero(mask.mean(axis=0) > 0.5).tolist()

@@ -1,6 +1,7 @@
 """The sweep over the matrices: by their sampler alone, or corrected for a rest."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,14 +12,23 @@ from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.correction.correction import Correction, CorrectionState
 from pymc_graphs.steps.moves.base import Move, Stage, register
+from pymc_graphs.steps.moves.imputation import short_columns
+from pymc_graphs.steps.tempering import Ladder
 from pymc_graphs.terms.conjugate.term import Statistics
 from pymc_graphs.terms.matrix import flat_stack
 from pymc_graphs.terms.rest import Rest
 
 
+@dataclass
+class SweepState:
+    ladder: Ladder | None = None
+    correction: CorrectionState | None = None
+
+
 @register
 class Sweep(Move):
     stage = Stage.MATRICES
+    state: SweepState
 
     @classmethod
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
@@ -29,11 +39,24 @@ class Sweep(Move):
             yield cls(chain)
 
     def init(self, rng: np.random.Generator) -> None:
+        self.state, levels, p = SweepState(), self.chain.levels, self.chain.sampler.variables[0].p
+        # A short history climbs a ladder of its own.
+        if levels is not None and levels > 1 and not short_columns(self.chain):
+            self.state.ladder = Ladder(levels, 1.0 - np.eye(p))
+        self._start(rng)
+
+    def _start(self, rng: np.random.Generator) -> None:
         self.chain.start(rng)
 
     def step(self, rng: np.random.Generator) -> Stats:
-        self.chain.sampler.sweep(rng, self.chain.informed())
+        stats = self._sweep(rng)
         self._add_to_totals()
+        if self.state.ladder is not None:
+            self.state.ladder.climb(rng, self.chain, partial(self._sweep, rng))
+        return stats
+
+    def _sweep(self, rng: np.random.Generator) -> Stats:
+        self.chain.sampler.sweep(rng, self.chain.informed())
         return {}
 
     def _add_to_totals(self) -> None:
@@ -47,8 +70,6 @@ class Sweep(Move):
 
 
 class CorrectedSweep(Sweep):
-    state: CorrectionState
-
     def __init__(self, chain: Chain, rest: Rest) -> None:
         super().__init__(chain)
         first = chain.sampler.variables[0]
@@ -61,7 +82,7 @@ class CorrectedSweep(Sweep):
         counts, scatters = zip(*(part.current for part in self.chain.likelihoods), strict=True)
         return np.concatenate([np.ravel(n) for n in counts]), flat_stack(scatters)
 
-    def init(self, rng: np.random.Generator) -> None:
+    def _start(self, rng: np.random.Generator) -> None:
         chain, sampler = self.chain, self.chain.sampler
         is_random = chain.start(rng)
         starts = [sampler.stack(chain.state)]
@@ -70,17 +91,17 @@ class CorrectedSweep(Sweep):
             defaults = [sampler.read(chain.point, v) for v in range(len(sampler.variables))]
             starts.append(flat_stack(defaults))
         proposers = partial(sampler.proposers, rng, chain.state)
-        self.state, stack = self._correction.start(
+        self.state.correction, stack = self._correction.start(
             rng, chain.point, starts, self._known(), proposers
         )
         sampler.load(rng, chain.state, stack)
 
-    def step(self, rng: np.random.Generator) -> Stats:
-        chain, sampler = self.chain, self.chain.sampler
+    def _sweep(self, rng: np.random.Generator) -> Stats:
+        chain, sampler, state = self.chain, self.chain.sampler, self.state.correction
+        assert state is not None
         proposers, stack = partial(sampler.proposers, rng, chain.state), sampler.stack(chain.state)
         stack, acceptance = self._correction.sweep(
-            rng, self.state, chain.point, stack, self._known(), proposers, chain.tune
+            rng, state, chain.point, stack, self._known(), proposers, chain.tune
         )
         sampler.load(rng, chain.state, stack)
-        self._add_to_totals()
         return {self._acceptance: acceptance}

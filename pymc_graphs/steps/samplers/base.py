@@ -1,6 +1,7 @@
 """What the driver asks of a sampler."""
 
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -25,7 +26,7 @@ class Sampler(ABC, Generic[State]):
 
     has_edges = False
     variables: list[MatrixVariable]
-    # Whether it has `move_unseen`.
+    # Whether it has `sweep_unseen`.
     integrates_unseen = False
 
     @abstractmethod
@@ -93,8 +94,16 @@ class Sampler(ABC, Generic[State]):
         """Redraw from the prior the scale of one matrix, and return each node's factor."""
         raise NotImplementedError
 
-    def move_unseen(
-        self, rng: np.random.Generator, state: State, j: int, n: int, scatter: Array
+    def sweep_unseen(
+        self, rng: np.random.Generator, state: State, j: int, unseen: Statistics, count: int
     ) -> None:
-        """Move column ``j``, with its cells in ``n`` rows of this scatter integrated out."""
+        """Make ``count`` sweeps, with the cells of column ``j`` in some rows integrated out."""
+        raise NotImplementedError
+
+    def has_free_edges(self, state: State) -> bool:
+        """Tell whether the prior leaves any edge in doubt. Only `sweep_unseen` asks."""
+        raise NotImplementedError
+
+    def favouring_edges(self, state: State, bonus: Array) -> AbstractContextManager[None]:
+        """Add a matrix to the prior log odds of the edges, for as long as the context lasts."""
         raise NotImplementedError

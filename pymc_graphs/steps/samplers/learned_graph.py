@@ -1,5 +1,8 @@
 """The sampler of a `BernoulliGraph`, together with all the G-Wishart matrices on it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 from scipy.special import logit
 
@@ -91,10 +94,20 @@ class LearnedGraphSampler(GWishartSampler):
         for chain, graph, log_odds in zip(state.chains, state.graphs, state.log_odds, strict=True):
             chain.sweep(rng, graph, log_odds)
 
-    def move_unseen(
-        self, rng: np.random.Generator, state: GWishartState, j: int, n: int, scatter: Array
+    def sweep_unseen(
+        self, rng: np.random.Generator, state: GWishartState, j: int, unseen: Statistics, count: int
     ) -> None:
-        state.chains[0].move_short_history(rng, state.graphs[0], state.log_odds[0], j, n, scatter)
+        (chain,), (n, scatter) = state.chains, unseen
+        chain.sweep_unseen(rng, state.graphs[0], state.log_odds[0], j, float(n), scatter, count)
+
+    def has_free_edges(self, state: GWishartState) -> bool:
+        return bool(np.isfinite(state.log_odds).any())
+
+    @contextmanager
+    def favouring_edges(self, state: GWishartState, bonus: Array) -> Iterator[None]:
+        plain, state.log_odds = state.log_odds, [odds + bonus for odds in state.log_odds]
+        yield
+        state.log_odds = plain
 
     def edges(self, state: GWishartState) -> Mask:
         return stacked([graph.adjacent for graph in state.graphs], self._graph.batch)

@@ -1,8 +1,11 @@
 """The sampler of the continuous priors. It sweeps in the units in which the prior is stated."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit, logit
 
 from pymc_graphs.backend.aliases import Point
 from pymc_graphs.distributions.shrinkage import support_correlation
@@ -10,7 +13,7 @@ from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns import reversible
 from pymc_graphs.kernels.columns.chain import MatrixChain
 from pymc_graphs.kernels.columns.entries import EntryPrior
-from pymc_graphs.kernels.columns.shrinkage import Shrinkage
+from pymc_graphs.kernels.columns.shrinkage import Shrinkage, SpikeSlab
 from pymc_graphs.kernels.columns.starts import dispersed_start
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
 from pymc_graphs.kernels.numerics.packing import pack, unpack
@@ -159,6 +162,16 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
         for held in state.matrices:
             assert held.statistics is not None
             held.chain.sweep(rng, *held.statistics, held.law, self._repeats)
+
+    @contextmanager
+    def favouring_edges(self, state: ShrinkageState, bonus: Array) -> Iterator[None]:
+        plain = [held.law for held in state.matrices]
+        for held in state.matrices:
+            assert isinstance(held.law, SpikeSlab)
+            held.law = replace(held.law, pi=expit(logit(held.law.pi) + bonus))
+        yield
+        for held, law in zip(state.matrices, plain, strict=True):
+            held.law = law
 
     def matrix(self, state: ShrinkageState, v: int) -> Array:
         return stacked(

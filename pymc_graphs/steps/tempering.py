@@ -1,0 +1,72 @@
+"""Crossing between modes by way of graphs in which edges are cheaper.
+
+Where two modes are joined only through graphs with several useless edges, a bonus on the edges' log
+odds lowers the barrier. The chain climbs a ladder of such bonuses and comes down again, and only the
+foot of the ladder is ever stored. A step between two levels needs nothing but the number of edges.
+
+This is simulated tempering (Marinari and Parisi 1992), with a direction that turns only when a step
+is refused. Seen at the foot, the chain keeps its posterior whatever weights the levels have. So it
+may hold the model's other variables fixed, which replicas with states of their own could not.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.steps.chain import Chain
+
+# The levels of a ladder that is chosen without being asked for.
+AUTOMATIC_LEVELS = 4
+# A step is worth this many standard deviations of the number of edges, up to the largest bonus.
+_STEP, _LARGEST_STEP = 1.5, 0.8
+# The ladder learns from so many sweeps at the least, and forgets over so many at each level.
+_LEAST_LEARNING, _MEMORY = 200, 50
+
+
+class Ladder:
+    """Learns the mean number of edges at each level, which makes the levels about equally likely."""
+
+    def __init__(self, levels: int, favoured: Array) -> None:
+        """``favoured`` is 1 at the edges that get the bonus, and 0 elsewhere."""
+        self._favoured, self._variance = favoured, 0.0
+        self._means, self._visits = np.zeros(levels), np.zeros(levels, int)
+
+    @property
+    def _step(self) -> float:
+        return min(_LARGEST_STEP, _STEP / np.sqrt(self._variance + 1e-9))
+
+    def climb(self, rng: np.random.Generator, chain: Chain, sweep: Callable[[], object]) -> None:
+        """Go up from the foot, with a ``sweep`` at each level, until the chain is back there."""
+        level, direction = 0, 1
+        while True:
+            count = 0.5 * float(np.sum(chain.sampler.edges(chain.state) * self._favoured))
+            if chain.tune or self._visits.sum() < _LEAST_LEARNING:
+                self._learn(level, count)
+            if self._log_ratio(level, direction, count) > -rng.standard_exponential():
+                level += direction
+            else:
+                direction = -direction
+            if level == 0:
+                return
+            with chain.sampler.favouring_edges(chain.state, level * self._step * self._favoured):
+                sweep()
+
+    def _log_ratio(self, level: int, direction: int, count: float) -> float:
+        """The weights undo the rise of the log normalising constant, whose slope is the mean."""
+        if level + direction == len(self._means):
+            return -np.inf
+        expected = 0.5 * (self._means[level] + self._means[level + direction])
+        return direction * self._step * (count - expected)
+
+    def _learn(self, level: int, count: float) -> None:
+        self._visits[level] += 1
+        error = count - self._means[level]
+        self._means[level] += error / min(self._visits[level], _MEMORY)
+        if self._visits[level] > 1:
+            self._variance += (error**2 - self._variance) / min(self._visits.sum(), _MEMORY)
+        # The mean rises at the rate of the variance. So drag along the levels that have not been
+        # visited of late, whose stale means could keep the chain from ever coming down.
+        rise = (np.arange(len(self._means)) - level) * (2.0 * self._step * self._variance + 1.0)
+        bounds = self._means[level] + np.sort([0.0 * rise, rise], axis=0)
+        self._means = np.clip(self._means, *bounds)
