@@ -21,6 +21,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 from scipy import special
 from scipy.linalg import solve_triangular
@@ -31,6 +32,8 @@ from pymc_graphs.backend.versions import INDEXING_OPS, Cholesky, SolveTriangular
 
 # Takes the values of some inputs, and returns those of some outputs.
 Function = Callable[..., list[np.ndarray]]
+# Constants of up to this many numbers are computed once, and kept.
+_MOST_FOLDED = 10_000
 
 
 class TooLarge(Exception):
@@ -66,23 +69,28 @@ class Interpreter:
         return self.compiled(compile_kwargs)
 
     @cached_property
+    @np.errstate(all="ignore")
     def _program(self) -> "_Program":
         outputs = self.outputs
         if any(hasattr(tensor.type, "dims") for tensor in ancestors(outputs, self.inputs)):
             # The operations of pymc.dims cannot run until they are lowered.
             outputs = rewrite_graph(clone_replace(outputs), include=("lower_xtensor",))
         nodes = list(toposort(outputs, blockers=self.inputs))
+        leaves = {*outputs, *(source for node in nodes for source in node.inputs)}
+        known = {v: v.data for v in leaves.difference(self.inputs) if isinstance(v, Constant)}
+        functions = {node: _implement(node, self._most_copied) for node in nodes}
+        nodes = [node for node in nodes if not _fold(node, functions[node], known)]
         last_reader = {source: node for node in nodes for source in node.inputs}
         read = {*last_reader, *outputs}.difference(self.inputs)
         steps = [
             (
                 node,
-                _implement(node, self._most_copied),
+                functions[node],
                 [v for v in set(node.inputs) if last_reader[v] is node and v not in outputs],
             )
             for node in nodes
         ]
-        constants = {tensor: tensor.data for tensor in read if isinstance(tensor, Constant)}
+        constants = {tensor: known[tensor] for tensor in read if tensor in known}
         shared = [tensor for tensor in read if isinstance(tensor, SharedVariable)]
         return _Program(outputs, steps, constants, shared)
 
@@ -105,6 +113,22 @@ class _Program(NamedTuple):
     steps: list[tuple[Apply, Function, list[Tensor]]]
     constants: dict[Tensor, Any]
     shared: list[Tensor]
+
+
+def _fold(node: Apply, function: Function, known: dict[Tensor, Any]) -> bool:
+    """Compute a node once if it is small and its inputs are constants. Tell whether it was."""
+    if not all(source in known for source in node.inputs) or not _is_vectorised(node):
+        return False
+    values = [known[source] for source in node.inputs]
+    if not type(node.op).__module__.startswith("pytensor.tensor") or not node.inputs:
+        return False
+    if any(np.size(value) > _MOST_FOLDED for value in values):
+        return False
+    results = function(*values)
+    if any(np.size(result) > _MOST_FOLDED for result in results):
+        return False
+    known.update(zip(node.outputs, results, strict=True))
+    return True
 
 
 def _is_vectorised(node: Apply) -> bool:
@@ -144,6 +168,8 @@ def _implement(node: Apply, most_copied: float) -> Function:
         return lambda value, *conditions: [value if all(conditions) else value - np.inf]
     if (formula := _formula(node)) is not None:
         return lambda *values: [np.asarray(formula(*values), node.outputs[0].dtype)]
+    if type(op) is Dot and all(source.ndim for source in node.inputs):
+        return lambda left, right: [np.asarray(left @ right)]
     if isinstance(op, ViewOp):
         return lambda value: [value]
     if isinstance(op, DimShuffle) and not op.drop:

@@ -18,6 +18,7 @@ from pymc_graphs.backend.private import (
 from pymc_graphs.sampling.options import Options
 from pymc_graphs.steps.base import GraphStep
 from pymc_graphs.steps.hyperparameters import ConjugateGibbs
+from pymc_graphs.steps.scalars import ScalarSlice
 from pymc_graphs.terms.reading import read_plan
 
 Steps: TypeAlias = BlockedStep | CompoundStep | Sequence[BlockedStep | CompoundStep]
@@ -26,7 +27,7 @@ Steps: TypeAlias = BlockedStep | CompoundStep | Sequence[BlockedStep | CompoundS
 def make_steps(
     model: pm.Model, step: Steps | None, point: Point, options: Options
 ) -> list[BlockedStep]:
-    """Assign steps as PyMC would, but conjugate ones first."""
+    """Assign steps as PyMC would, but ours for hyperparameters first."""
     if step is None:
         step = []
     given = list(step) if isinstance(step, Sequence) else [step]
@@ -35,6 +36,10 @@ def make_steps(
     common: dict[str, Any] = {"initial_point": point, "compile_kwargs": options.compile_kwargs}
     if conjugate := [rv for rv in hyperparameters if model.rvs_to_values[rv] not in taken]:
         given.append(ConjugateGibbs(conjugate, 1, model=model, **common))
+    # A user who passes options for NUTS expects it to move these.
+    scalars = [] if "nuts" in options.step_kwargs else read_plan(model).scalars
+    if sliced := [scalar.rv for scalar in scalars if model.rvs_to_values[scalar.rv] not in taken]:
+        given.append(ScalarSlice(sliced, 1, model=model, **common))
     if (chosen := _all_ours(model, given)) is None:
         given, chosen = assign_step_methods(model, given, methods=STEP_METHODS)
     steps = instantiate_steppers(model, given, chosen, step_kwargs=options.step_kwargs, **common)
@@ -47,7 +52,7 @@ def make_steps(
                 "Use pm.Metropolis."
             )
     # Hyperparameters go last, so that they first see the matrix at its dispersed start.
-    return sorted(flat, key=lambda method: isinstance(method, ConjugateGibbs))
+    return sorted(flat, key=lambda method: isinstance(method, ConjugateGibbs | ScalarSlice))
 
 
 def _all_ours(model: pm.Model, given: list[BlockedStep]) -> dict[type, list[Tensor]] | None:

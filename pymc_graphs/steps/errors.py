@@ -5,6 +5,7 @@ import numpy as np
 from pymc_graphs.backend.aliases import Point
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import missing
+from pymc_graphs.terms.errors import take_rows
 
 
 def row_spreads(
@@ -19,5 +20,5 @@ def row_spreads(
     nu = np.broadcast_to(values["nu"], errors.shape[:-1]).ravel()
     rows, spreads = errors.reshape(len(nu), -1), np.empty(len(nu))
     for members, omega in groups:
-        spreads[members] = missing.draw_spread(rng, rows[members], omega, nu[members])
+        spreads[members] = missing.draw_spread(rng, take_rows(rows, members), omega, nu[members])
     return spreads

@@ -31,7 +31,7 @@ class Likelihood:
         """Take in the other variables' values."""
         if None not in self._parts or self._varies:
             self.supply(
-                None, self._add(term.statistics(term.inputs(point)) for term in self._plain)
+                None, self._add(term.statistics(term.condensed(point)) for term in self._plain)
             )
 
     def supply(self, term: Term | None, statistics: Statistics) -> None:

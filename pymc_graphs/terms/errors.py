@@ -5,9 +5,10 @@ import pytensor.tensor as pt
 from pytensor.tensor.random.basic import NormalRV, StudentTRV
 
 from pymc_graphs.backend.aliases import Point, Tensor
-from pymc_graphs.backend.symbolic import core_op, unwrap
+from pymc_graphs.backend.symbolic import core_op, known_shape, unwrap
 from pymc_graphs.backend.versions import INDEXING_OPS, MatrixInverse, indexed_axes
 from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.latent.missing import distances
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.terms.conjugate.rows import read_rows, tail_log_density
 from pymc_graphs.terms.refusals import Unsupported
@@ -32,7 +33,9 @@ def split_errors(rv: Tensor) -> dict[str, Tensor]:
         matrix, *indices = matrix.owner.inputs
         if matrix.ndim != 3 or indexed_axes(op, indices) > 1:
             raise Unsupported("takes a part of a covariance")
-        tensors["owners"] = op(pt.arange(matrix.shape[0])[:, None, None], *indices)[..., 0, 0]
+        tensors["owners"] = op(pt.arange(known_shape(matrix)[0])[:, None, None], *indices)[
+            ..., 0, 0
+        ]
     if isinstance(core_op(matrix), MatrixInverse):
         return tensors | {"precision": matrix.owner.inputs[0]}
     return tensors | {"covariance": matrix}
@@ -49,13 +52,24 @@ def row_groups(values: Point, shape: tuple[int, ...]) -> list[tuple[Indices | sl
     return [(np.flatnonzero(owners == g), omega) for g, omega in enumerate(precisions)]
 
 
+def squared_distances(values: Point, errors: Array) -> tuple[Array, int]:
+    """Return the squared Mahalanobis distance of each row or cell, and its dimension."""
+    if "sigma" in values:
+        return (errors / values["sigma"]) ** 2, 1
+    size, squares = errors.shape[-1], np.empty(errors.shape[:-1])
+    for members, omega in row_groups(values, errors.shape[:-1]):
+        squares.reshape(-1)[members] = distances(
+            take_rows(errors.reshape(-1, size), members), omega
+        )
+    return squares, size
+
+
+def take_rows(table: Array, members: Indices | slice) -> Array:
+    """Return ``table[members]``, several times as quickly."""
+    return table[members] if isinstance(members, slice) else table.take(members, axis=0)
+
+
 def errors_log_density(values: Point, errors: Array) -> float:
     """Return the log density of a variable's errors, but for terms that do not involve them."""
-    if "sigma" in values:
-        size, squares = 1, (errors / values["sigma"]) ** 2
-    else:
-        size, squares = errors.shape[-1], np.empty(errors.shape[:-1])
-        for members, omega in row_groups(values, errors.shape[:-1]):
-            rows = errors.reshape(-1, size)[members]
-            squares.reshape(-1)[members] = np.sum(rows @ omega * rows, axis=1)
+    squares, size = squared_distances(values, errors)
     return tail_log_density(squares, values.get("nu"), size)

@@ -1,24 +1,28 @@
 """Evaluating parts of a model at a point. They are interpreted until a step compiles them."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from typing import Self
 
 import numpy as np
 import pymc as pm
 from numpy.typing import ArrayLike
+from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.interpreter import Function, Interpreter
+from pymc_graphs.backend.private import replace_rvs_by_values
 from pymc_graphs.backend.symbolic import evaluate, holds_a_draw, value_inputs
+from pymc_graphs.distributions.transforms import PositiveDefinite
+from pymc_graphs.kernels.numerics.packing import unpack
 
 # The values of some value variables, in the order in which a function takes them.
 Given = list[np.ndarray]
 # Up to this many operations, compiling would take longer than it saves in a run.
-_MOST_INTERPRETED = 16
+_MOST_INTERPRETED = 40
 
 
 class Redrawn(ValueError):
@@ -34,11 +38,35 @@ def _widened(value: ArrayLike) -> np.ndarray:
     return value.astype(float, copy=False) if value.dtype.kind == "f" else value
 
 
+def _unpacked(value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    vectors, units = (
+        np.array(value, float, order="C").reshape(-1, value.shape[-1]),
+        np.ones(shape[-1]),
+    )
+    return np.reshape([unpack(vector, units) for vector in vectors], shape)
+
+
 class Inputs:
     """The values of named tensors. Those that depend on no free variable are computed once."""
 
-    def __init__(self, model: pm.Model, tensors: Mapping[str, Tensor]) -> None:
-        graphs = model.replace_rvs_by_values(list(tensors.values()))
+    def __init__(
+        self,
+        model: pm.Model,
+        tensors: Mapping[str, Tensor],
+        prepare: Callable[[], None] | None = None,
+    ) -> None:
+        """``prepare`` brings up to date any shared variables that are derived from the data."""
+        # A kernel unpacks a matrix far more quickly than its transform's graph does.
+        packed = [
+            rv for rv, t in model.rvs_to_transforms.items() if isinstance(t, PositiveDefinite)
+        ]
+        matrices = {rv: rv.type(model.rvs_to_values[rv].name) for rv in packed}
+        graphs = replace_rvs_by_values(
+            list(tensors.values()),
+            rvs_to_values=model.rvs_to_values | matrices,
+            rvs_to_transforms=model.rvs_to_transforms | dict.fromkeys(packed),
+        )
+        variables, self._prepare = [*model.value_vars, *matrices.values()], prepare
         self._fixed: dict[str, Tensor] = {}
         self._copied: dict[str, str] = {}
         self._computed: dict[str, Tensor] = {}
@@ -53,12 +81,15 @@ class Inputs:
                 )
             if graph in model.value_vars:
                 self._copied[name] = graph.name
-            elif value_inputs(model, [graph]):
+            elif not set(variables).isdisjoint(ancestors([graph])):
                 self._computed[name] = graph
             else:
                 self._fixed[name] = graph
         self.random = {*self._copied, *self._computed}
-        self._arguments = value_inputs(model, self._computed.values())
+        self.has_data = any(isinstance(tensor, SharedVariable) for tensor in ancestors(graphs))
+        used = set(ancestors(self._computed.values()))
+        self._arguments = [variable for variable in variables if variable in used]
+        self._packed = [matrix for matrix in matrices.values() if matrix in used]
         self._function: Function = Interpreter(self._arguments, self._computed.values())
         self.refresh()
 
@@ -71,11 +102,14 @@ class Inputs:
 
     def refresh(self) -> None:
         """Read ``pm.Data`` again."""
+        if self._prepare is not None:
+            self._prepare()
         self.fixed = {name: _widened(evaluate(graph)) for name, graph in self._fixed.items()}
 
     def __call__(self, point: Point) -> Point:
         values = self.fixed | {name: _widened(point[key]) for name, key in self._copied.items()}
         if self._computed:
+            point = point | {v.name: _unpacked(point[v.name], v.type.shape) for v in self._packed}
             results = self._function(*values_at(point, self._arguments))
             values.update(zip(self._computed, map(_widened, results), strict=True))
         return values

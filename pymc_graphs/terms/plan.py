@@ -16,6 +16,7 @@ from pymc_graphs.terms.layers.layer import Layer
 from pymc_graphs.terms.matrix import MatrixVariable
 from pymc_graphs.terms.refusals import Refusal
 from pymc_graphs.terms.regression.tables import LinearTable
+from pymc_graphs.terms.scalars import SlicedScalar
 from pymc_graphs.terms.shared_scales import SharedScale
 from pymc_graphs.terms.starts import Start
 
@@ -142,6 +143,7 @@ class Plan:
     graphs: list[GraphPlan]
     regressions: list[RegressionPlan]
     hyperparameters: list[Hyperparameter]
+    scalars: list[SlicedScalar]
     # Why our steps cannot sample a prior. Another step may, so this is an error only when asked.
     refusals: dict[Tensor, str]
     # Readings that the check refuted or whose matcher failed, and those that it could not test.
@@ -162,6 +164,7 @@ class Plan:
             for shared in matrix.shared_scales
         ]
         lines += [f"Conjugate {hyper.role}: {hyper.rv.name}" for hyper in self.hyperparameters]
+        lines += [f"Sliced: {scalar.rv.name}" for scalar in self.scalars]
         lines += [f"Refuted: {reading}" for reading in self.refuted]
         lines += [f"Not tested: {reading}" for reading in self.untested]
         lines += [f"Refused: {reason}" for reason in dict.fromkeys(self.refusals.values())]

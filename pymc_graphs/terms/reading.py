@@ -35,6 +35,7 @@ from pymc_graphs.terms.matrix import MatrixVariable, leader, matrices_on
 from pymc_graphs.terms.plan import GraphPlan, MatrixPlan, Plan, RegressionPlan
 from pymc_graphs.terms.refusals import Refusal, check_listed_once, check_not_stacked
 from pymc_graphs.terms.regression.tables import LinearTable, share_likelihoods
+from pymc_graphs.terms.scalars import SlicedScalar
 from pymc_graphs.terms.shared_scales import find_shared_scales
 from pymc_graphs.terms.starts import Start
 from pymc_graphs.terms.variables import family, is_movable
@@ -70,7 +71,7 @@ def _read(model: pm.Model) -> Plan:
     check_listed_once(model)
     start = model.initial_point()
     check = Check(model, start)
-    plan = Plan(start, [], [], [], {}, check.refuted, check.untested)
+    plan = Plan(start, [], [], [], [], {}, check.refuted, check.untested)
     together: dict[Tensor, list[Tensor]] = {}
     for rv in filter(is_graph_prior, model.free_RVs):
         together.setdefault(leader(model, rv), []).append(rv)
@@ -91,6 +92,10 @@ def _read(model: pm.Model) -> Plan:
                 hyperparameter = Hyperparameter(model, rv)
                 readings.check_hyperparameter(check, hyperparameter)
                 plan.hyperparameters.append(hyperparameter)
+            else:
+                scalar = SlicedScalar(model, rv)
+                readings.check_scalar(check, scalar)
+                plan.scalars.append(scalar)
     return plan
 
 
@@ -183,7 +188,7 @@ def _read_regression(model: pm.Model, rvs: list[Tensor], check: Check) -> Regres
         check_not_stacked(name, twins[0])
         if twins[0] not in rest:
             with check.attempt(name, twins[0]):
-                table = LinearTable(model, twins[0], rvs)
+                table = LinearTable(model, twins[0], rvs, check.start)
                 readings.check_table(check, rvs, twins, table)
                 tables.append(table)
                 continue

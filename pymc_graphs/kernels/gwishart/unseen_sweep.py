@@ -51,7 +51,9 @@ def sweep(
         for a in range(p):
             if a != j:
                 size = _list_candidates(rng, graph, log_odds, j, a, order, subsets.candidates)
-                _redraw_column(rng, state, graph, log_odds, exchange, j, seen_rate, a, subsets, size)
+                _redraw_column(
+                    rng, state, graph, log_odds, exchange, j, seen_rate, a, subsets, size
+                )
     flush(covariance(state, 0))
 
 

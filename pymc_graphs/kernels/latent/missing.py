@@ -64,10 +64,14 @@ def impute(
                 rows[i, cells[a]] = vector[a]
 
 
+def distances(rows: Array, omega: Array) -> Array:
+    """Return the squared Mahalanobis distance of each centred row."""
+    return np.einsum("ij,ij->i", rows @ omega, rows)
+
+
 def draw_spread(rng: np.random.Generator, rows: Array, omega: Array, nu: Array) -> Array:
     """Draw the factors given which complete Student t rows are normal: see `impute`."""
-    distances = ((rows @ omega) * rows).sum(axis=1)
-    return np.sqrt((nu + distances) / rng.chisquare(nu + len(omega), len(rows)))
+    return np.sqrt((nu + distances(rows, omega)) / rng.chisquare(nu + len(omega), len(rows)))
 
 
 def expect(rows: Array, omega: Array, patterns: Patterns) -> tuple[Array, float]:

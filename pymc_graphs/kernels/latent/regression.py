@@ -93,11 +93,27 @@ def _members_precision(precision: Array, priors: Array, which: Indices) -> Array
     return block
 
 
+@allocating
+def _draw_normal_block(
+    rng: np.random.Generator, current: Array, precision: Array, gradient: Array, priors: Array
+) -> Array:
+    """Return new coefficients, where all of them are sure to be in the slab."""
+    k = len(current)
+    total, shift = precision.copy(), np.empty(k)
+    for i in range(k):
+        total[i, i] += priors[i]
+        shift[i] = gradient[i] + dot(precision[i], current, k)
+    draw_gaussian(rng, total, k, shift, True)
+    return shift
+
+
 @kernel
 def draw_block(
     rng: np.random.Generator, current: Array, precision: Array, gradient: Array, prior: Mixture
 ) -> Array:
     """Return new coefficients. The log likelihood has this gradient at ``current``."""
+    if prior.log_odds.min() == np.inf:
+        return _draw_normal_block(rng, current, precision, gradient, prior.slab)
     k, size, spare = len(current), 0, MOST_LOOSE
     # Members count as 0 in x, and ``pull`` is the gradient there.
     x, pull, order = current.copy(), gradient.copy(), np.argsort(rng.random(k))

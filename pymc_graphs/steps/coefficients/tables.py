@@ -9,8 +9,9 @@ from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import missing
 from pymc_graphs.steps.errors import row_spreads
 from pymc_graphs.tables.checks import check_finite
+from pymc_graphs.terms.condensed import row_counts
 from pymc_graphs.terms.conjugate.rows import joined_table
-from pymc_graphs.terms.errors import row_groups
+from pymc_graphs.terms.errors import row_groups, take_rows
 from pymc_graphs.terms.regression.design import Design
 from pymc_graphs.terms.regression.tables import LinearTable, count_responses
 
@@ -47,7 +48,8 @@ class Table:
             mask = mask.reshape(-1, mask.shape[-1])
             patterns = missing.find_patterns(mask)
             affordable = len(patterns.masks) <= max(_FEW_PATTERNS, _MOST_WORK / count**2)
-            self._patterns = patterns if affordable and mask.mean(axis=0).max() > _GAPPY else None
+            shares = np.average(mask, axis=0, weights=row_counts(self._inputs.fixed, len(mask)))
+            self._patterns = patterns if affordable and shares.max() > _GAPPY else None
 
     def pieces(self, rng: np.random.Generator, point: Point) -> list[Piece]:
         """Return the likelihood at the point, given fresh weights for any Student t errors."""
@@ -55,7 +57,7 @@ class Table:
         errors = joined_table(values) - values["mean"]
         shape, q = errors.shape, count_responses(values, errors)
         if self._design is None or self._reader.varies:
-            self._design, self._grams = self._reader(point, shape, q), {}
+            self._design, self._grams = self._reader(point, shape, q, self._design), {}
             check_finite(f"The design of {self.name!r}", self._design.matrix)
         if "sigma" in values:
             return self._independent(rng, errors, values, q)
@@ -94,13 +96,12 @@ class Table:
         self, key: int, rows: Indices | slice, errors: Array, spread: Array | None, omega: Array
     ) -> Piece:
         assert self._design is not None
-        matrix, errors = self._design.matrix[rows], errors[rows]
-        if spread is not None:
-            matrix, errors = matrix / spread[rows, None], errors / spread[rows, None]
-        elif key not in self._grams:
+        matrix, errors = take_rows(self._design.matrix, rows), take_rows(errors, rows)
+        weighted = matrix if spread is None else matrix / spread[rows, None] ** 2
+        if spread is None and key not in self._grams:
             self._grams[key] = matrix.T @ matrix
-        gram = self._grams[key] if spread is None else matrix.T @ matrix
-        return Piece(gram, omega, errors.T @ matrix, *self._design[1:])
+        gram = self._grams[key] if spread is None else weighted.T @ matrix
+        return Piece(gram, omega, errors.T @ weighted, *self._design[1:])
 
     def redraw_cells(self, rng: np.random.Generator, point: Point) -> None:
         """Redraw any missing cells that `pieces` integrated out, before anything reads them."""

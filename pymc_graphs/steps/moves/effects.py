@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import pymc as pm
-import scipy
 
 from pymc_graphs.backend.aliases import CompileOptions
 from pymc_graphs.kernels.arrays import Array
@@ -14,8 +13,9 @@ from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.errors import row_spreads
 from pymc_graphs.steps.moves.base import Move, Stage, register
 from pymc_graphs.tables.checks import check_finite
+from pymc_graphs.terms.condensed import row_counts
 from pymc_graphs.terms.conjugate.rows import joined_table
-from pymc_graphs.terms.errors import row_groups
+from pymc_graphs.terms.errors import row_groups, take_rows
 from pymc_graphs.terms.layers.effects import Effects
 
 # The tables' curvatures, how often each row gets each, and the gradients at the point's rows.
@@ -70,15 +70,18 @@ class RandomEffects(Move):
             groups, n = row_groups(values, errors.shape[:-1]), errors[..., 0].size
             spreads = row_spreads(rng, values, errors, groups)
             weights = np.ones(n) if spreads is None else spreads**-2.0
+            # An effect enters a condensed row times the root of its count.
+            roots = np.sqrt(row_counts(values, n))
             picks = np.broadcast_to(values["picks"], errors.shape[:-1]).ravel()
             loading = np.broadcast_to(values["loading"], (self._term.p, errors.shape[-1]))
             for members, omega in groups:
                 picked, pull = picks[members], omega @ loading.T
-                layout = weights[members], picked, np.arange(len(picked) + 1)
-                totals = scipy.sparse.csc_array(layout, shape=(count, len(picked)))
-                gradients += (totals @ errors.reshape(n, -1)[members]) @ pull
+                shares = weights[members] * roots[members]
+                pulls = (shares[:, None] * take_rows(errors.reshape(n, -1), members)) @ pull
+                for j in range(self._term.p):
+                    gradients[:, j] += np.bincount(picked, pulls[:, j], count)
                 curvatures.append(loading @ pull)
-                counts.append(np.bincount(picked, weights[members], count))
+                counts.append(np.bincount(picked, shares * roots[members], count))
         return np.array(curvatures), np.column_stack(counts).astype(float), gradients
 
     def step(self, rng: np.random.Generator) -> Stats:

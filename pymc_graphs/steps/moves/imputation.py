@@ -17,8 +17,10 @@ from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import Move, Stage, register
 from pymc_graphs.steps.tempering import AUTOMATIC_LEVELS, Ladder
+from pymc_graphs.terms.condensed import row_counts
 from pymc_graphs.terms.conjugate.rows import RowsTerm
 from pymc_graphs.terms.conjugate.term import Index
+from pymc_graphs.terms.errors import take_rows
 
 _MOST_CYCLES = 20
 # About so many columns are redrawn in a draw with a short history, in calls of so many sweeps.
@@ -30,6 +32,7 @@ class _Group(NamedTuple):
 
     place: Index
     members: Indices | slice
+    n: float
     patterns: Patterns | None
 
 
@@ -65,14 +68,20 @@ class Imputation(Move):
 
     def begin(self) -> None:
         term = self._term
-        self._values = values = term.inputs(self.chain.point)
+        self._values = values = term.condensed(self.chain.point)
         table = term.residuals(values)
         self._rows = np.ascontiguousarray(table.reshape(-1, term.p))
         self._nu = term.row_nu(values, table)
         if self._groups is None or "index" in term.inputs.random:
             mask = None if term.cells is None else values["mask"].reshape(-1, term.p)
+            counts = row_counts(values, len(self._rows))
             self._groups = [
-                _Group(index, members, None if mask is None else find_patterns(mask[members]))
+                _Group(
+                    index,
+                    members,
+                    counts[members].sum(),
+                    None if mask is None else find_patterns(mask[members]),
+                )
                 for index, members in term.groups(values, table.shape[:-1])
             ]
 
@@ -85,8 +94,8 @@ class Imputation(Move):
 
     def _draw(
         self, rng: np.random.Generator, omega: Array, group: _Group
-    ) -> tuple[Index, int, Array]:
-        rows = self._rows[group.members]
+    ) -> tuple[Index, float, Array]:
+        rows = take_rows(self._rows, group.members)
         if self._nu is None:
             spread = np.ones(len(rows))
         else:
@@ -96,7 +105,7 @@ class Imputation(Move):
             self._rows[group.members] = rows
         if self._nu is not None:
             rows = rows / spread[:, None]
-        return group.place, len(rows), rows.T @ rows
+        return group.place, group.n, rows.T @ rows
 
     def store(self, rng: np.random.Generator) -> None:
         if self._term.cells is not None:
@@ -129,19 +138,19 @@ class ShortHistory(Imputation):
 
     def begin(self) -> None:
         super().begin()
-        statistics = self._term.scatter(self._rows, [((), slice(None))])
+        statistics = self._term.counted_scatter(self._values, self._rows, [((), slice(None))])
         self.chain.likelihoods[self._v].supply(self._term, statistics)
 
     def step(self, rng: np.random.Generator) -> Stats:
         chain, j = self.chain, self._columns[rng.integers(len(self._columns))]
         rows = self._rows[self._values["mask"].reshape(self._rows.shape)[:, j]]
         unseen = np.array(len(rows)), rows.T @ rows
-        sweep = partial(
-            chain.sampler.sweep_unseen, rng, chain.informed(), j, unseen, _SWEEPS_AT_A_LEVEL
-        )
+        # Tuning needs no more than to find the modes and the levels' weights.
+        count, climbs = (1, 1) if chain.tune else (_SWEEPS_AT_A_LEVEL, self._climbs)
+        sweep = partial(chain.sampler.sweep_unseen, rng, chain.informed(), j, unseen, count)
         sweep()
         if chain.sampler.has_free_edges(chain.state):
-            for _ in range(1 if chain.tune else self._climbs):
+            for _ in range(climbs):
                 self.state.climb(rng, chain, sweep)
                 sweep()
         # The cells that were integrated out must be drawn before anything reads them.

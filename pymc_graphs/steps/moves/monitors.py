@@ -43,7 +43,9 @@ class Tails(Move):
 
     def step(self, rng: np.random.Generator) -> Stats:
         if self.state is None or self._varies:
-            nus = {term.degrees_of_freedom(term.inputs(self.chain.point)) for term in self._terms}
+            nus = {
+                term.degrees_of_freedom(term.condensed(self.chain.point)) for term in self._terms
+            }
             self.state = np.nan if len(nus) > 1 or self._has_rest else next(iter(nus), np.inf)
         return {trace_format.entry(self._name, "nu"): self.state}
 

@@ -32,6 +32,7 @@ class Refuted(Exception):
 class Check:
     def __init__(self, model: pm.Model, start: Point) -> None:
         self.model, self.factors, self.points = model, Factors(model), Points(model, start)
+        self.start = start
         single = any(value.dtype == "float32" for value in start.values())
         self.tolerance = _TOLERANCES["float32" if single else pytensor.config.floatX]
         self.refuted: list[str] = []

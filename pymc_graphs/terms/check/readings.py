@@ -20,6 +20,7 @@ from pymc_graphs.terms.refusals import Refusal
 from pymc_graphs.terms.regression.design import Design
 from pymc_graphs.terms.regression.tables import LinearTable, count_responses
 from pymc_graphs.terms.rest import Logp
+from pymc_graphs.terms.scalars import SlicedScalar
 
 
 def _precision(check: Check, prior: Tensor, point: Point) -> Array:
@@ -36,7 +37,7 @@ def check_terms(check: Check, prior: Tensor, twins: list[Tensor], terms: list[Te
     def predict(before: Point, after: Point) -> float:
         total = 0.0
         for term in terms:
-            old = term.inputs(before)
+            old = term.condensed(before)
             new = old | {"missing": after[cells[0].name]} if cells else old
             total += term.log_density(new, _precision(check, prior, after))
             total -= term.log_density(old, _precision(check, prior, before))
@@ -98,7 +99,10 @@ def _check_effects(check: Check, prior: Tensor, effects: Effects) -> None:
         for table in effects.tables:
             values = table(before)
             errors = joined_table(values) - values["mean"]
-            moved = errors - change[values["picks"]] @ values["loading"]
+            shift = change[values["picks"]] @ values["loading"]
+            if "counts" in values:
+                shift = shift * np.sqrt(values["counts"])[:, None]
+            moved = errors - shift
             total += errors_log_density(values, moved) - errors_log_density(values, errors)
         return total
 
@@ -192,6 +196,15 @@ def check_hyperparameter(check: Check, hyper: Hyperparameter) -> None:
 
     check.require([hyper.rv, *hyper.users], check.varying([hyper.rv]), predict)
     check.require_confined([hyper.rv], hyper.users)
+
+
+def check_scalar(check: Check, scalar: SlicedScalar) -> None:
+    def predict(before: Point, after: Point) -> float:
+        log_density = scalar.conditional(before)
+        return log_density(float(after[scalar.key])) - log_density(float(before[scalar.key]))
+
+    check.require([scalar.rv, *scalar.users], check.varying([scalar.rv]), predict)
+    check.require_confined([scalar.rv], scalar.users)
 
 
 def _hyper_log_density(hyper: Hyperparameter, point: Point, value: Array) -> float:

@@ -12,8 +12,9 @@ from pymc_graphs.backend.symbolic import dependents, without_broadcast
 from pymc_graphs.distributions.copula import is_scores
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.tables.checks import check_positive
+from pymc_graphs.terms.condensed import condense, row_counts
 from pymc_graphs.terms.conjugate.forms import Form
-from pymc_graphs.terms.conjugate.term import Parts, Statistics, Term, register
+from pymc_graphs.terms.conjugate.term import Group, Parts, Statistics, Term, register
 from pymc_graphs.terms.refusals import Refusal
 
 
@@ -85,6 +86,13 @@ class RowsTerm(Term):
         self.has_tails = "nu" in tensors
         self.is_latent = self.has_tails or self.cells is not None
 
+    def condense(self, model: pm.Model, start: Point) -> None:
+        fixed = self.inputs.fixed
+        # Other rows are read only once, or have their moments taken by `statistics`.
+        has_one_mean = self._tensors["mean"].ndim <= 1 and "data" in fixed and "index" not in fixed
+        if self.inputs.random and not has_one_mean:
+            _, self.condensed = condense(model, self._tensors, start)
+
     def refresh(self) -> None:
         super().refresh()
         self._moments = None
@@ -104,17 +112,24 @@ class RowsTerm(Term):
             scatter = scatter + n * np.outer(centre - mean, centre - mean)
             return np.array(float(n)), scatter * np.outer(scales, scales)
         rows = self.residuals(values)
-        return self.scatter(rows.reshape(-1, self.p), self.groups(values, rows.shape[:-1]))
+        return self.counted_scatter(values, rows, self.groups(values, rows.shape[:-1]))
+
+    def counted_scatter(self, values: Point, table: Array, groups: list[Group]) -> Statistics:
+        """As `scatter`, for rows that may be condensed."""
+        rows = table.reshape(-1, self.p)
+        counts = row_counts(values, len(rows))
+        parts = ((index, counts[members].sum(), rows[members]) for index, members in groups)
+        return self.collect((index, n, part.T @ part) for index, n, part in parts)
 
     def log_density(self, values: Point, precision: Array) -> float:
         if not self.is_latent:
             return super().log_density(values, precision)
         table, total = self.residuals(values), 0.0
-        nu = self.row_nu(values, table)
+        nu, counts = self.row_nu(values, table), row_counts(values, table[..., 0].size)
         for index, members in self.groups(values, table.shape[:-1]):
             rows, omega = table.reshape(-1, self.p)[members], precision[index]
             squares = np.sum(rows @ omega * rows, axis=1)
-            total += 0.5 * len(rows) * np.linalg.slogdet(omega)[1]
+            total += 0.5 * counts[members].sum() * np.linalg.slogdet(omega)[1]
             total += tail_log_density(squares, None if nu is None else nu[members], self.p)
         return total
 
@@ -161,4 +176,5 @@ class RowsTerm(Term):
 
     def residuals(self, values: Point) -> Array:
         """Return the rows, centred and rescaled to have the prior's matrix as their own."""
-        return (self._data(values) - values["mean"]) * self.scales(values)
+        errors = self._data(values) - values["mean"]
+        return errors * self.scales(values) if self._powers else errors

@@ -44,8 +44,9 @@ def _read(
         except ValueError as error:
             raise Refusal(str(error)) from None
         check_scales(term, start)
+        term.condense(model, start)
         if term.has_density:
-            term.statistics(term.inputs(start))
+            term.statistics(term.condensed(start))
     return terms
 
 

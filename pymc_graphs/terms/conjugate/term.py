@@ -63,7 +63,8 @@ class Term:
         tensors = tensors | dict(zip(self._powers, (f for f, _ in form.factors), strict=True))
         if form.owner is not None:
             tensors["index"] = form.owner
-        self.inputs = Inputs(model, tensors)
+        self.inputs = self.condensed = Inputs(model, tensors)
+        self._tensors = tensors
         self._set_up(model, prior, form, tensors)
 
     def _set_up(
@@ -71,9 +72,14 @@ class Term:
     ) -> None:
         """Finish construction, or raise `Unsupported` or a `Refusal`."""
 
+    def condense(self, model: pm.Model, start: Point) -> None:
+        """Let ``condensed``, which the draws read, be fewer rows with the same statistics."""
+
     def compiled(self, compile_kwargs: CompileOptions) -> Self:
         fast = copy(self)
-        fast.inputs = self.inputs.compiled(compile_kwargs)
+        fast.condensed = self.condensed.compiled(compile_kwargs)
+        if self.condensed is self.inputs:
+            fast.inputs = fast.condensed
         return fast
 
     def refresh(self) -> None:
@@ -81,6 +87,8 @@ class Term:
         self.inputs.refresh()
         for key, value in self.inputs.fixed.items():
             check_finite(f"The {key} of {self.name!r}", value)
+        if self.condensed is not self.inputs:
+            self.condensed.refresh()
 
     def statistics(self, values: Point) -> Statistics:
         """Return ``(n, S)`` for these values of the inputs."""
@@ -120,6 +128,8 @@ class Term:
 
     def scales(self, values: Point) -> Array:
         """Return the factors that give the rows the prior's matrix as their own."""
+        if not self._powers:
+            return np.ones(1)
         return node_scales([(values[key], power) for key, power in self._powers.items()])
 
     def groups(self, values: Point, shape: tuple[int, ...]) -> list[Group]:

@@ -14,9 +14,10 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import equal_computations
 from pytensor.tensor.math import Dot
 
-from pymc_graphs.backend.aliases import CompileOptions, Tensor
+from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.symbolic import by_node, core_op, scalar_op, unwrap, value_ancestors
 from pymc_graphs.backend.versions import INDEXING_OPS, indexed_axes
+from pymc_graphs.terms.condensed import condense
 from pymc_graphs.terms.errors import split_errors
 from pymc_graphs.terms.inputs import Inputs
 from pymc_graphs.terms.layers.layer import LayerTerm
@@ -51,7 +52,9 @@ class Effects:
         )
 
 
-def read_effects(model: pm.Model, rows: Rows, users: list[Tensor], p: int) -> list[Inputs]:
+def read_effects(
+    model: pm.Model, rows: Rows, users: list[Tensor], p: int, start: Point
+) -> list[Inputs]:
     """Return the ``users`` as such tables, or raise `Unsupported`."""
     effects, tables = rows.variable, []
 
@@ -68,7 +71,8 @@ def read_effects(model: pm.Model, rows: Rows, users: list[Tensor], p: int) -> li
         if "sigma" in tensors or any(map(uses, others)):
             raise Unsupported("is used outside the mean of a multivariate table")
         picks, loading = _read_mean(tensors["mean"], effects, uses, p)
-        tables.append(Inputs(model, tensors | {"picks": picks, "loading": loading}))
+        _, inputs = condense(model, tensors | {"picks": picks, "loading": loading}, start)
+        tables.append(inputs)
     return tables
 
 

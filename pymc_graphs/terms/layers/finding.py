@@ -48,7 +48,7 @@ def read_layer(model: pm.Model, prior: Tensor, rows: Rows, start: Point) -> Laye
     check_scales(term, start)
     frame = Inputs(model, {"mean": rows.mean} if rows.root is None else {"root": rows.root})
     with suppress(Unsupported):
-        return Effects(rows, term, frame, users, read_effects(model, rows, users, term.p))
+        return Effects(rows, term, frame, users, read_effects(model, rows, users, term.p, start))
 
     missing = [rv for rv in users if is_missing_data(rv) and not dependents(model, rv)]
     shape = start[rows.variable.name].shape

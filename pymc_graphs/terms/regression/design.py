@@ -5,7 +5,7 @@ The graph's structure proves that it is linear. The numbers then come from evalu
 
 from collections.abc import Callable, Iterator
 from copy import copy
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -81,8 +81,12 @@ class DesignReader:
             fast._inputs = self._inputs.compiled(compile_kwargs)
         return fast
 
-    def __call__(self, point: Point, shape: tuple[int, ...], q: int) -> Design:
+    def __call__(
+        self, point: Point, shape: tuple[int, ...], q: int, earlier: Design | None = None
+    ) -> Design:
         """Return the design for data of this shape, seen as a table of ``q`` columns."""
+        if earlier is not None and (design := self._refilled(point, shape, q, earlier)):
+            return design
         zeros = {name: np.zeros(point[name].shape) for name in self._names}
 
         def mean(name: str, values: Array) -> Array:
@@ -107,11 +111,41 @@ class DesignReader:
         rows = int(np.prod(shape)) // q
         return Design(np.array(columns, float).reshape(-1, rows).T, *_layers(cells, starts[-1]))
 
+    def _refilled(
+        self, point: Point, shape: tuple[int, ...], q: int, earlier: Design
+    ) -> Design | None:
+        """Read new numbers into an earlier layout, ``q`` columns at a time, if it still holds."""
+        ends = np.cumsum([point[name].size for name in self._names])
+
+        def mean(coefficients: Array) -> Array:
+            parts = zip(self._names, np.split(coefficients, ends[:-1]), strict=True)
+            values = {name: part.reshape(point[name].shape) for name, part in parts}
+            return np.broadcast_to(self._inputs(point | values)["mean"], shape).reshape(-1, q)
+
+        # Column c is seen alone in response c % q, if a coefficient has that cell and no other.
+        predictors, responses = earlier.predictors[0], earlier.responses[0]
+        is_probe = (earlier.predictors[1:] < 0).all(axis=0) & (responses == predictors % q)
+        width = earlier.matrix.shape[1]
+        if width == 0 or (np.bincount(predictors[is_probe], minlength=width) != 1).any():
+            return None
+        tables = [mean(1.0 * (is_probe & (predictors // q == i))) for i in range(-(-width // q))]
+        design = earlier._replace(matrix=np.hstack(tables)[:, :width])
+        # Random coefficients do not cancel, so they expose any other layout.
+        noise = _noise(ends[-1])
+        error = np.abs(mean(noise) - design.times(noise, q))
+        bound = design._replace(matrix=np.abs(design.matrix)).times(noise, q)
+        return design if np.all(error <= 1e-11 * bound.max(axis=0)) else None
+
+
+@cache
+def _noise(size: int) -> Array:
+    return np.random.default_rng(0).uniform(1.0, 2.0, size)
+
 
 def _probes(shape: tuple[int, ...], q: int, mean: Callable[[Array], Array]) -> Iterator[Indices]:
     """Yield sets of coefficients that can be probed at once, as the one behind each column."""
     counted = np.arange(np.prod(shape, dtype=int)).reshape(shape)
-    noise = np.random.default_rng(0).uniform(1.0, 2.0, shape)
+    noise = _noise(counted.size).reshape(shape)
     for axis in (axis for axis in reversed(range(len(shape))) if shape[axis] == q):
         column = np.indices(shape)[axis]
         # Random coefficients do not cancel, so an exact zero means that none reaches a column.

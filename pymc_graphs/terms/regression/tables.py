@@ -8,9 +8,9 @@ import pymc as pm
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.symbolic import dependents, value_ancestors
 from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.terms.condensed import condense
 from pymc_graphs.terms.conjugate.rows import imputable_key
 from pymc_graphs.terms.errors import split_errors
-from pymc_graphs.terms.inputs import Inputs
 from pymc_graphs.terms.refusals import Unsupported
 from pymc_graphs.terms.regression.design import DesignReader, linear_part
 
@@ -18,7 +18,7 @@ from pymc_graphs.terms.regression.design import DesignReader, linear_part
 class LinearTable:
     """One such variable. The constructor raises `Unsupported` for any other."""
 
-    def __init__(self, model: pm.Model, rv: Tensor, rvs: list[Tensor]) -> None:
+    def __init__(self, model: pm.Model, rv: Tensor, rvs: list[Tensor], start: Point) -> None:
         def uses(tensor: Tensor) -> bool:
             return not set(rvs).isdisjoint(value_ancestors([tensor], model.basic_RVs))
 
@@ -27,8 +27,8 @@ class LinearTable:
         self.name, tensors = rv.name, split_errors(rv)
         if any(uses(tensor) for key, tensor in tensors.items() if key != "mean"):
             raise Unsupported("uses them outside its mean")
-        linear = linear_part(tensors["mean"], rvs, uses)
-        self.inputs, self.design = Inputs(model, tensors), DesignReader(model, linear, rvs)
+        tensors, self.inputs = condense(model, tensors, start)
+        self.design = DesignReader(model, linear_part(tensors["mean"], rvs, uses), rvs)
         # The point's name for missing cells that may be integrated out, and their variable.
         self.cells: str | None = None
         if "mask" in tensors and "owners" not in tensors:
