@@ -150,14 +150,27 @@ def _formula(node: Apply) -> Callable[..., np.ndarray] | None:
     if type(op) in _FORMULAS:
         return _FORMULAS[type(op)]
     # Among whole numbers and booleans, NumPy's rules for types are not PyTensor's.
-    is_double = all(source.dtype == "float64" for source in node.inputs)
-    if isinstance(op, ps.Add | ps.Mul) and is_double:
-        return lambda *values: reduce(np.add if isinstance(op, ps.Add) else np.multiply, values)
+    if node.outputs[0].dtype != "float64":
+        return None
     name, count, _ = getattr(op, "nfunc_spec", None) or ("", 0, 0)
-    if count == len(node.inputs) and is_double:
-        module = special if name.startswith("scipy.special.") else np
-        return getattr(module, name.removeprefix("scipy.special."), None)
-    return None
+    module = special if name.startswith("scipy.special.") else np
+    function = getattr(module, name.removeprefix("scipy.special."), None)
+    if function is None:
+        return None
+    formula: Callable[..., np.ndarray]
+    if isinstance(op, ps.Add | ps.Mul) and len(node.inputs) != count:
+        formula = partial(_reduced, function)
+    elif len(node.inputs) == count:
+        formula = function
+    else:
+        return None
+    if all(source.dtype == "float64" for source in node.inputs):
+        return formula
+    return lambda *values: formula(*(np.asarray(value, float) for value in values))
+
+
+def _reduced(function: Callable[..., np.ndarray], *values: np.ndarray) -> np.ndarray:
+    return reduce(function, values)
 
 
 def _implement(node: Apply, most_copied: float) -> Function:
@@ -167,7 +180,8 @@ def _implement(node: Apply, most_copied: float) -> Function:
     if isinstance(op, CheckParameterValue):
         return lambda value, *conditions: [value if all(conditions) else value - np.inf]
     if (formula := _formula(node)) is not None:
-        return lambda *values: [np.asarray(formula(*values), node.outputs[0].dtype)]
+        dtype = np.dtype(node.outputs[0].dtype)
+        return lambda *values: [np.asarray(formula(*values), dtype)]
     if type(op) is Dot and all(source.ndim for source in node.inputs):
         return lambda left, right: [np.asarray(left @ right)]
     if isinstance(op, ViewOp):
@@ -187,13 +201,22 @@ def _implement(node: Apply, most_copied: float) -> Function:
     return _python_version(node)
 
 
-# PyTensor would call these once for each entry.
+# PyTensor would call these once for each entry, or take far longer than NumPy to set out.
 _FORMULAS: dict[type, Callable[..., np.ndarray]] = {
     ps.Softplus: lambda x: np.logaddexp(0.0, x),
     ps.Second: lambda shaped, x: np.broadcast_arrays(shaped, x)[1].copy(),
     ps.Identity: np.copy,
     ps.Cast: np.array,
     ps.Clip: np.clip,
+    ps.Switch: np.where,
+    ps.EQ: np.equal,
+    ps.NEQ: np.not_equal,
+    ps.GT: np.greater,
+    ps.GE: np.greater_equal,
+    ps.LT: np.less,
+    ps.LE: np.less_equal,
+    ps.AND: np.bitwise_and,
+    ps.OR: np.bitwise_or,
 }
 
 

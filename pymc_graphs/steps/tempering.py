@@ -1,8 +1,8 @@
 """Crossing between modes by way of graphs in which edges are cheaper.
 
 Where two modes are joined only through graphs with several useless edges, a bonus on the edges' log
-odds lowers the barrier. The chain climbs a ladder of such bonuses and comes down again, and only the
-foot of the ladder is ever stored. A step between two levels needs nothing but the number of edges.
+odds lowers the barrier. The chain climbs a ladder of such bonuses and comes down again, and only
+the foot of the ladder is ever stored. A step between two levels needs only the number of edges.
 
 This is simulated tempering (Marinari and Parisi 1992), with a direction that turns only when a step
 is refused. Seen at the foot, the chain keeps its posterior whatever weights the levels have. So it
@@ -20,12 +20,15 @@ from pymc_graphs.steps.chain import Chain
 AUTOMATIC_LEVELS = 4
 # A step is worth this many standard deviations of the number of edges, up to the largest bonus.
 _STEP, _LARGEST_STEP = 1.5, 0.8
-# The ladder learns from so many sweeps at the least, and forgets over so many at each level.
-_LEAST_LEARNING, _MEMORY = 200, 50
+# The ladder learns from so many sweeps at the least. Its means forget over so many visits, or over
+# the latest third of them.
+_LEAST_LEARNING, _MEMORY = 200, 20
+# Each level's log weight is lowered by this much more, so that a poor one rarely makes a long climb.
+_GRAVITY = 0.15
 
 
 class Ladder:
-    """Learns the mean number of edges at each level, which makes the levels about equally likely."""
+    """Learns the mean number of edges at each level, and so makes all about equally likely."""
 
     def __init__(self, levels: int, favoured: Array) -> None:
         """``favoured`` is 1 at the edges that get the bonus, and 0 elsewhere."""
@@ -57,16 +60,20 @@ class Ladder:
         if level + direction == len(self._means):
             return -np.inf
         expected = 0.5 * (self._means[level] + self._means[level + direction])
-        return direction * self._step * (count - expected)
+        return direction * (self._step * (count - expected) - _GRAVITY)
 
     def _learn(self, level: int, count: float) -> None:
         self._visits[level] += 1
         error = count - self._means[level]
-        self._means[level] += error / min(self._visits[level], _MEMORY)
+        self._means[level] += error / _memory(self._visits[level])
         if self._visits[level] > 1:
-            self._variance += (error**2 - self._variance) / min(self._visits.sum(), _MEMORY)
+            self._variance += (error**2 - self._variance) / _memory(self._visits.sum())
         # The mean rises at the rate of the variance. So drag along the levels that have not been
         # visited of late, whose stale means could keep the chain from ever coming down.
         rise = (np.arange(len(self._means)) - level) * (2.0 * self._step * self._variance + 1.0)
         bounds = self._means[level] + np.sort([0.0 * rise, rise], axis=0)
         self._means = np.clip(self._means, *bounds)
+
+
+def _memory(visits: int) -> float:
+    return min(visits, max(_MEMORY, visits / 3))

@@ -8,7 +8,7 @@ then the errors' cross products are those of these rows:
 - for each matrix, the triangular factor of its rows' deviations from the means of their cells.
 
 Both are linear in the rows, so the mean's own expression gives their means, once it is rebuilt on
-columns that were condensed in the same way. Rows with missing cells stay as they are, and come first.
+columns that were condensed in the same way. Rows with missing cells come first, unchanged.
 """
 
 from contextlib import suppress
@@ -58,14 +58,14 @@ def _is_alike_in_all_rows(tensor: Tensor) -> bool:
 class _Condenser:
     def __init__(self, model: pm.Model, tensors: dict[str, Tensor], start: Point) -> None:
         self._variables, self._start = model.basic_RVs, start
-        table = tensors.get("mask", tensors.get("data"))
+        table = tensors["mask" if "mask" in tensors else "data"]
         observed = tensors.get("observed", table)
         if {"nu", "sigma"} & set(tensors) or observed not in model.observed_RVs or table.ndim != 2:
             raise Unsupported("is no observed table of normal rows")
         if any(key.startswith("factor") and tensors[key].ndim > 2 for key in tensors):
             raise Unsupported("has a scale for each row")
         # By name: what the fixed columns and codes are read from, and what holds them condensed.
-        self._sources = {
+        self._sources: dict[str, Tensor] = {
             key: tensors[key] for key in ("data", "observed", "mask") if key in tensors
         }
         self._held = {key: _holder(source) for key, source in self._sources.items()}

@@ -31,7 +31,7 @@ from pymc_graphs.terms.variables import is_smooth
 
 # A log density as a function of one number.
 Curve = Callable[[float], float]
-# Beyond this, exp(x) nears overflow, and four terms of the series of exp(x) E1(x) are exact to 1e-9.
+# Beyond this, exp(x) nears overflow, and four terms of a series give exp(x) E1(x) to 1e-9.
 _ASYMPTOTIC = 500.0
 
 
@@ -60,7 +60,7 @@ def _horseshoe(values: Point) -> Curve:
 
 
 def _split(user: Tensor) -> tuple[Callable[[Point], Curve], Tensor, dict[str, Tensor]]:
-    """Return how a variable depends on one parameter, that parameter, and all else that it needs."""
+    """Return how a variable depends on one parameter, that parameter, and its other inputs."""
     if isinstance(user.owner.op, GraphicalHorseshoeRV):
         others = user.owner.op.named_parameters(user.owner) | {"matrix": user}
         return _horseshoe, others.pop("tau"), others

@@ -14,6 +14,7 @@ from pymc_graphs.kernels.gwishart.law import Structure, settle
 from pymc_graphs.kernels.gwishart.ratio import make_priors
 from pymc_graphs.kernels.gwishart.start import starting_graph
 from pymc_graphs.kernels.gwishart.state import Graph, load, make_graph, make_matrices, refresh
+from pymc_graphs.kernels.gwishart.unseen_sweep import Unseen
 
 METHODS = ("auto", "column", "edgewise", "clique")
 _WARM_SWEEPS = 20
@@ -88,7 +89,11 @@ class GraphChain:
         """Sweep the auxiliary prior draws, as must be done before each sweep of the graph."""
         auxiliary = self.exchange.auxiliary
         for m in range(len(auxiliary.df)):
-            settle(rng, auxiliary, m, graph, 1 if self._warm else _WARM_SWEEPS)
+            if self._warm and self.exchange.priors.diagonal[m]:  # which ties no clique closely
+                column_sweep(rng, auxiliary, m, graph)
+                refresh(auxiliary, m)
+            else:
+                settle(rng, auxiliary, m, graph, 1 if self._warm else _WARM_SWEEPS)
         self.exchange.stale[:], self._warm = False, True
 
     def sweep(self, rng: np.random.Generator, graph: Graph, log_odds: Array) -> None:
@@ -101,20 +106,9 @@ class GraphChain:
             refresh(self.state, m)
 
     def sweep_unseen(
-        self,
-        rng: np.random.Generator,
-        graph: Graph,
-        log_odds: Array,
-        j: int,
-        n: float,
-        scatter: Array,
-        count: int,
+        self, rng: np.random.Generator, graph: Graph, log_odds: Array, unseen: Unseen, count: int
     ) -> None:
-        """Sweep the only matrix, ignoring the cells of node ``j`` in the rows of ``scatter``.
-
-        Those cells must be imputed again before anything reads them.
-        """
+        """Sweep the only matrix. What was ``unseen`` must be drawn before anything reads it."""
         self.renew_auxiliary(rng, graph)
-        seen = self.state.df[0] - n, self.state.rate[0] - scatter
-        unseen_sweep.sweep(rng, self.state, graph, log_odds, self.exchange, j, *seen, count)
+        unseen_sweep.sweep(rng, self.state, graph, log_odds, self.exchange, unseen, count)
         refresh(self.state, 0)

@@ -149,7 +149,7 @@ def _score_subsets(
 
 @inner
 def _choose_subset(rng: np.random.Generator, score: Array, old: int) -> int:
-    """Draw a subset by its log weight, which is destroyed. If rounding defeats that, keep ``old``."""
+    """Draw a subset by its log weight, which is destroyed. If rounding forbids, keep ``old``."""
     best, total = 0.0, 0.0
     for s in range(len(score)):
         best = max(best, score[s])

@@ -1,16 +1,24 @@
 """Sweeps of one matrix, with the missing cells of a short node ``j`` integrated out.
 
-In the notation of `short_history`, let ``u`` be column ``j`` and let ``U`` be the scatter of the rows
+In the notation of `short_history`, let ``u`` be column ``j``, and ``U`` the scatter of the rows
 that lack ``j``. Those rows see ``K = omega - u u' / w``, and so add ``u'Uu / (2 w)`` to the log
 density. In the column of another node ``a`` that term is quadratic in the one entry ``u[a]``. So
 the column keeps its conjugate law, with another variance and another linear term for that entry.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.gwishart.exchange import Exchange
 from pymc_graphs.kernels.gwishart.short_history import redraw_regression, redraw_scale
+from pymc_graphs.kernels.gwishart.short_mean import (
+    Regressors,
+    draw_shift,
+    integrated_rate,
+    shifted_rate,
+)
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, covariance, shuffle_neighbours
 from pymc_graphs.kernels.gwishart.subsets import (
     MOST_CANDIDATES,
@@ -26,6 +34,15 @@ from pymc_graphs.kernels.numerics.panels import covariance_row, flush
 _STRANGERS = 2
 
 
+class Unseen(NamedTuple):
+    """A short node, the count and scatter of the rows that lack it, and its own regressors."""
+
+    node: int
+    n: int
+    scatter: Array
+    regressors: Regressors
+
+
 @kernel
 def sweep(
     rng: np.random.Generator,
@@ -33,27 +50,31 @@ def sweep(
     graph: Graph,
     log_odds: Array,
     exchange: Exchange,
-    j: int,
-    seen_df: float,
-    seen_rate: Array,
+    unseen: Unseen,
     count: int,
 ) -> None:
-    """Make ``count`` sweeps. The ``seen`` law is that of the prior and of the rows that hold ``j``."""
-    p, omega = len(log_odds), state.omega[0]
-    subsets, order = make_subsets(p), np.empty(p, np.int64)
-    laws = state.df[0], state.rate[0], seen_df, seen_rate
+    """Make ``count`` sweeps. The coefficients are drawn for the moves that change ``w``."""
+    p, omega, rate, df = len(log_odds), state.omega[0], state.rate[0], state.df[0]
+    subsets, order, j = make_subsets(p), np.empty(p, np.int64), unseen.node
+    # The law from the prior and from the rows that hold the node.
+    seen_df, seen_rate = df - unseen.n, rate.copy()
+    for a in range(p):
+        for b in range(p):
+            seen_rate[a, b] -= unseen.scatter[a, b]
     # A new regression costs a factorisation, and is seldom accepted in a large graph.
     proposals = max(2, min(p, 20_000 // (p * p)))
     for _ in range(count):
+        shift = draw_shift(rng, unseen.regressors, j, omega[j])
+        given = shifted_rate(seen_rate, unseen.regressors, j, shift)
+        laws = df, rate, seen_df, given
         redraw_regression(rng, omega, graph, log_odds, exchange, j, *laws, proposals)
-        redraw_scale(rng, omega, graph.degree[j], j, seen_df, seen_rate)
+        redraw_scale(rng, omega, graph.degree[j], j, seen_df, given)
         _invert(state)
+        reduced = integrated_rate(seen_rate, unseen.regressors, j, omega[j, j])
         for a in range(p):
             if a != j:
                 size = _list_candidates(rng, graph, log_odds, j, a, order, subsets.candidates)
-                _redraw_column(
-                    rng, state, graph, log_odds, exchange, j, seen_rate, a, subsets, size
-                )
+                _redraw_column(rng, state, graph, log_odds, exchange, j, reduced, a, subsets, size)
     flush(covariance(state, 0))
 
 
@@ -79,7 +100,7 @@ def _list_candidates(
 ) -> int:
     """List nodes whose edges to ``a`` may change together, and return their number.
 
-    An edge to ``j`` alters ``K`` between ``a`` and the other neighbours of ``j``, so those come next.
+    An edge to ``j`` alters ``K`` between ``a`` and the other neighbours of ``j``, which come next.
     """
     size, degree = 0, graph.degree[j]
     shuffle_neighbours(rng, graph, j, order)

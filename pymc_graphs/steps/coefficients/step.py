@@ -1,41 +1,35 @@
 """The step for spike-and-slab regression coefficients."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy.special import logit
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Seed, Tensor
-from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
-from pymc_graphs.distributions.seal import seal_value
-from pymc_graphs.distributions.spike_slab import check_mixture
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import kronecker
-from pymc_graphs.kernels.latent.regression import MOST_LOOSE, Mixture, slab_probability
+from pymc_graphs.kernels.latent.regression import MOST_LOOSE
 from pymc_graphs.steps.base import GraphStep, Stats, Updater
 from pymc_graphs.steps.coefficients.general import GeneralMove, GeneralState
+from pymc_graphs.steps.coefficients.joined import Joined
 from pymc_graphs.steps.coefficients.tables import Piece, Table
 from pymc_graphs.terms.plan import RegressionPlan
 from pymc_graphs.terms.reading import regression_plans
 from pymc_graphs.terms.rest import Logp
-
-_MIXTURE = SpikeSlabCoefficientsRV.parameters
 
 
 class _RegressionUpdater(Updater):
     """Draws the coefficients that share their likelihoods."""
 
     state: GeneralState | None
-    _prior: Mixture | None
     _blocks: tuple[Indices, Indices] | None
 
     def __init__(
         self, model: pm.Model, plan: RegressionPlan, point: Point, compile_kwargs: CompileOptions
     ) -> None:
-        self._names, self._seals = [rv.name for rv in plan.priors], plan.seals
-        self.name, self.description = self._names[0], str(plan)
+        self.name, self.description = plan.priors[0].name, str(plan)
         self.variables = [*plan.priors, *plan.seals]
         self._tables = [Table(table.compiled(compile_kwargs)) for table in plan.tables]
         self._general, self.stats = None, {}
@@ -43,38 +37,19 @@ class _RegressionUpdater(Updater):
             density = Logp(model, plan.priors, plan.rest).compiled(compile_kwargs)
             self._general = GeneralMove(density, plan.priors, point)
             self.stats = {f"{self.name}_acceptance": np.float64}
-        self._parameters = plan.parameters.compiled(compile_kwargs)
-        self._count = sum(point[name].size for name in self._names)
+        self._joined = Joined(plan, point, compile_kwargs)
         self.start_chain()
 
     def start_chain(self) -> None:
-        self.state, self._prior, self._blocks = None, None, None
-        self._parameters.refresh()
-        # The variables that have a spike at all.
-        fixed = self._parameters.fixed
-        self._selected = [n for n in self._names if np.any(fixed.get(f"pi of {n}", 0.0) != 1)]
+        self.state, self._blocks = None, None
+        self._joined.refresh()
         for table in self._tables:
-            table.refresh(self._count)
-
-    def _mixture(self, point: Point) -> Mixture:
-        if self._prior is None or self._parameters.random:
-            values, joined = self._parameters(point), {}
-            for key in _MIXTURE:
-                parts = (
-                    np.broadcast_to(values[f"{key} of {n}"], point[n].shape) for n in self._names
-                )
-                joined[key] = np.concatenate([part.ravel() for part in parts])
-            check_mixture(joined, np.ravel)
-            self._joined = joined
-            with np.errstate(divide="ignore"):
-                spike = joined["v0"] ** -2.0
-            self._prior = Mixture(spike, joined["v1"] ** -2.0, logit(joined["pi"]))
-        return self._prior
+            table.refresh(self._joined.count)
 
     def update(self, rng: np.random.Generator, point: Point, sweeps: int, tune: bool) -> Stats:
-        x = np.concatenate([point[name].ravel() for name in self._names], dtype=float)
+        joined, x = self._joined, self._joined.read(point)
         parts = [piece for table in self._tables for piece in table.pieces(rng, point)]
-        pieces, prior, stats = _padded(parts, len(x)), self._mixture(point), Stats()
+        pieces, prior, stats = _padded(parts, len(x)), joined.prior(point), Stats()
         if self._general is None:
             if self._blocks is None:
                 self._blocks = _blocks(pieces)
@@ -90,16 +65,11 @@ class _RegressionUpdater(Updater):
             stats = {f"{self.name}_acceptance": float(np.mean(rates))}
         if not np.isfinite(x).all():
             raise np.linalg.LinAlgError("the coefficients' precision is singular")
-        ends = np.cumsum([point[name].size for name in self._names])
-        for name, part in zip(self._names, np.split(x, ends[:-1]), strict=True):
-            point[name] = part.reshape(point[name].shape)
-        if self.totals is not None and self._selected:
-            chances = np.split(slab_probability(x, **self._joined), ends[:-1])
-            for name, part in zip(self._names, chances, strict=True):
-                if name in self._selected:
-                    self.totals.add(name, "slab", part.reshape(point[name].shape))
-        for seal, name in self._seals.items():
-            point[seal.name] = np.asarray(seal_value(point[name].reshape(1, -1)))
+        joined.write(point, x)
+        if self.totals is not None and joined.selected:
+            chances = joined.split(joined.slab_probabilities(x))
+            for name in joined.selected:
+                self.totals.add(name, "slab", chances[name])
         for table in self._tables:
             table.redraw_cells(rng, point)
         return stats
@@ -107,16 +77,17 @@ class _RegressionUpdater(Updater):
 
 def _padded(parts: list[Piece], count: int) -> kronecker.Pieces:
     def stack(arrays: Sequence[Array]) -> Array:
-        if len(arrays) == 1:
-            return np.require(arrays[0][None], float, ["C", "W"])
+        if len(set(map(np.shape, arrays))) == 1:
+            return np.array(arrays, float, order="C")
         result = np.zeros((len(arrays), *np.max([(0, 0), *map(np.shape, arrays)], axis=0)))
         for padded, array in zip(result, arrays, strict=True):
             padded[: array.shape[0], : array.shape[1]] = array
         return result
 
     fields = [[part[i] for part in parts] for i in range(len(Piece._fields))]
-    starts = np.cumsum([0, *map(len, fields[3])])
-    cells = (np.vstack([np.empty((0, count), np.int64), *layers]) for layers in fields[3:])
+    starts = np.array([0, *accumulate(map(len, fields[3]))])
+    nothing = np.empty((0, count), np.int64)
+    cells: list[Indices] = [np.concatenate([nothing, *layers]) for layers in fields[3:]]
     grams, precisions, scores = map(stack, fields[:3])
     return kronecker.Pieces(grams, precisions, scores, starts, *cells)
 

@@ -7,6 +7,7 @@ from pymc_graphs.steps.moves import (
     monitors,
     scores,
     shared_scales,
+    short_history,
     sweeps,
 )
 from pymc_graphs.steps.moves.base import MOVES, Stage
@@ -20,5 +21,6 @@ __all__ = [
     "monitors",
     "scores",
     "shared_scales",
+    "short_history",
     "sweeps",
 ]

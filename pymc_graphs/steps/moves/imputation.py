@@ -4,7 +4,6 @@ The weights are drawn afresh for every sweep and never stored, so other steps se
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,15 +15,12 @@ from pymc_graphs.kernels.latent.missing import Patterns, draw_spread, find_patte
 from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import Move, Stage, register
-from pymc_graphs.steps.tempering import AUTOMATIC_LEVELS, Ladder
 from pymc_graphs.terms.condensed import row_counts
 from pymc_graphs.terms.conjugate.rows import RowsTerm
 from pymc_graphs.terms.conjugate.term import Index
 from pymc_graphs.terms.errors import take_rows
 
 _MOST_CYCLES = 20
-# About so many columns are redrawn in a draw with a short history, in calls of so many sweeps.
-_MOST_VISITS, _SWEEPS_AT_A_LEVEL = 660, 4
 
 
 class _Group(NamedTuple):
@@ -44,9 +40,9 @@ class Imputation(Move):
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
         for v, likelihood in enumerate(chain.likelihoods):
             for term in likelihood.terms:
-                if isinstance(term, RowsTerm) and term.is_latent:
-                    kind = ShortHistory if short_columns(chain) else Imputation
-                    yield kind(chain, v, term)
+                # `ShortHistory` imputes the one table that has such columns.
+                if isinstance(term, RowsTerm) and term.is_latent and not short_columns(chain):
+                    yield cls(chain, v, term)
 
     def __init__(self, chain: Chain, v: int, term: RowsTerm) -> None:
         super().__init__(chain)
@@ -112,49 +108,6 @@ class Imputation(Move):
             values, mask = self._values, self._values["mask"]
             table = self._rows.reshape(mask.shape) / self._term.scales(values) + values["mean"]
             self.chain.point[self._term.cells] = table[mask]
-
-
-class ShortHistory(Imputation):
-    """Also sweeps the matrix with the cells of a mostly missing column integrated out.
-
-    Such a column acts as a hidden factor among the others, whose edges therefore get the ladder.
-    """
-
-    state: Ladder
-
-    def __init__(self, chain: Chain, v: int, term: RowsTerm) -> None:
-        super().__init__(chain, v, term)
-        self._columns = short_columns(chain)
-        # Cells that are integrated out hold nothing back.
-        self._cycles = min(self._cycles, len(self._columns))
-        self._levels = AUTOMATIC_LEVELS if chain.levels is None else chain.levels
-        sweeps = min(term.p**2 / 2, _MOST_VISITS / term.p) / self._cycles
-        self._climbs = max(1, round(sweeps / (_SWEEPS_AT_A_LEVEL * (2 * self._levels - 1))))
-
-    def init(self, rng: np.random.Generator) -> None:
-        super().init(rng)
-        is_long = ~np.isin(np.arange(self._term.p), self._columns)
-        self.state = Ladder(self._levels, np.outer(is_long, is_long).astype(float))
-
-    def begin(self) -> None:
-        super().begin()
-        statistics = self._term.counted_scatter(self._values, self._rows, [((), slice(None))])
-        self.chain.likelihoods[self._v].supply(self._term, statistics)
-
-    def step(self, rng: np.random.Generator) -> Stats:
-        chain, j = self.chain, self._columns[rng.integers(len(self._columns))]
-        rows = self._rows[self._values["mask"].reshape(self._rows.shape)[:, j]]
-        unseen = np.array(len(rows)), rows.T @ rows
-        # Tuning needs no more than to find the modes and the levels' weights.
-        count, climbs = (1, 1) if chain.tune else (_SWEEPS_AT_A_LEVEL, self._climbs)
-        sweep = partial(chain.sampler.sweep_unseen, rng, chain.informed(), j, unseen, count)
-        sweep()
-        if chain.sampler.has_free_edges(chain.state):
-            for _ in range(climbs):
-                self.state.climb(rng, chain, sweep)
-                sweep()
-        # The cells that were integrated out must be drawn before anything reads them.
-        return super().step(rng)
 
 
 def short_columns(chain: Chain) -> list[int]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_graphs.backend.aliases import Point
 from pymc_graphs.kernels.arrays import Array, Mask
+from pymc_graphs.kernels.gwishart.unseen_sweep import Unseen
 from pymc_graphs.steps.correction.walk import Proposer
 from pymc_graphs.terms.conjugate.term import Index, Statistics
 from pymc_graphs.terms.matrix import MatrixVariable, flat_stack
@@ -95,9 +96,9 @@ class Sampler(ABC, Generic[State]):
         raise NotImplementedError
 
     def sweep_unseen(
-        self, rng: np.random.Generator, state: State, j: int, unseen: Statistics, count: int
+        self, rng: np.random.Generator, state: State, unseen: Unseen, count: int
     ) -> None:
-        """Make ``count`` sweeps, with the cells of column ``j`` in some rows integrated out."""
+        """Make ``count`` sweeps, with a column's gaps and coefficients integrated out."""
         raise NotImplementedError
 
     def has_free_edges(self, state: State) -> bool:

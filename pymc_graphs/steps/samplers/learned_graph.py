@@ -12,6 +12,7 @@ from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.gwishart.chain import GraphChain
 from pymc_graphs.kernels.gwishart.exchange import Exchange
 from pymc_graphs.kernels.gwishart.state import make_graph
+from pymc_graphs.kernels.gwishart.unseen_sweep import Unseen
 from pymc_graphs.steps.samplers.gwishart import GWishartSampler, GWishartState
 from pymc_graphs.tables.checks import check_adjacency, check_probability
 from pymc_graphs.terms.conjugate.term import Statistics
@@ -95,10 +96,9 @@ class LearnedGraphSampler(GWishartSampler):
             chain.sweep(rng, graph, log_odds)
 
     def sweep_unseen(
-        self, rng: np.random.Generator, state: GWishartState, j: int, unseen: Statistics, count: int
+        self, rng: np.random.Generator, state: GWishartState, unseen: Unseen, count: int
     ) -> None:
-        (chain,), (n, scatter) = state.chains, unseen
-        chain.sweep_unseen(rng, state.graphs[0], state.log_odds[0], j, float(n), scatter, count)
+        state.chains[0].sweep_unseen(rng, state.graphs[0], state.log_odds[0], unseen, count)
 
     def has_free_edges(self, state: GWishartState) -> bool:
         return bool(np.isfinite(state.log_odds).any())

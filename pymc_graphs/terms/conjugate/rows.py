@@ -177,4 +177,4 @@ class RowsTerm(Term):
     def residuals(self, values: Point) -> Array:
         """Return the rows, centred and rescaled to have the prior's matrix as their own."""
         errors = self._data(values) - values["mean"]
-        return errors * self.scales(values) if self._powers else errors
+        return errors if self.is_unscaled else errors * self.scales(values)

@@ -123,12 +123,16 @@ class Term:
         return bool(self.inputs.random & {"data", "mean"}) and not self.has_random_scales
 
     @property
+    def is_unscaled(self) -> bool:
+        return not self._powers
+
+    @property
     def has_random_scales(self) -> bool:
         return not self.inputs.random.isdisjoint(self._powers)
 
     def scales(self, values: Point) -> Array:
         """Return the factors that give the rows the prior's matrix as their own."""
-        if not self._powers:
+        if self.is_unscaled:
             return np.ones(1)
         return node_scales([(values[key], power) for key, power in self._powers.items()])
 

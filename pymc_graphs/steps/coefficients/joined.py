@@ -1,0 +1,63 @@
+"""The coefficients that share their likelihoods, as one vector, and their prior."""
+
+from itertools import accumulate
+
+import numpy as np
+from scipy.special import logit
+
+from pymc_graphs.backend.aliases import CompileOptions, Point
+from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
+from pymc_graphs.distributions.seal import seal_value
+from pymc_graphs.distributions.spike_slab import check_mixture
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.latent.regression import Mixture, slab_probability
+from pymc_graphs.terms.plan import RegressionPlan
+
+
+class Joined:
+    def __init__(self, plan: RegressionPlan, point: Point, compile_kwargs: CompileOptions) -> None:
+        names, self._seals = [rv.name for rv in plan.priors], plan.seals
+        ends = list(accumulate(point[name].size for name in names))
+        self.count, self._spans = (
+            ends[-1],
+            dict(zip(names, map(slice, [0, *ends], ends), strict=False)),
+        )
+        self._shapes = {name: point[name].shape for name in names}
+        self._parameters = plan.parameters.compiled(compile_kwargs)
+
+    def refresh(self) -> None:
+        """Read ``pm.Data`` again."""
+        self._parameters.refresh()
+        self._prior: Mixture | None = None
+        fixed = self._parameters.fixed
+        # The variables that have a spike at all.
+        self.selected = [n for n in self._spans if np.any(fixed.get(f"pi of {n}", 0.0) != 1)]
+
+    def read(self, point: Point) -> Array:
+        return np.concatenate([point[name].ravel() for name in self._spans], dtype=float)
+
+    def split(self, x: Array) -> Point:
+        return {name: x[span].reshape(self._shapes[name]) for name, span in self._spans.items()}
+
+    def write(self, point: Point, x: Array) -> None:
+        point.update({k: np.asarray(v, point[k].dtype) for k, v in self.split(x).items()})
+        for seal, name in self._seals.items():
+            point[seal.name] = np.asarray(seal_value(point[name].reshape(1, -1)))
+
+    def prior(self, point: Point) -> Mixture:
+        if self._prior is None or self._parameters.random:
+            values, self._flat = self._parameters(point), {}
+            for key in SpikeSlabCoefficientsRV.parameters:
+                parts = (
+                    np.broadcast_to(values[f"{key} of {n}"], s) for n, s in self._shapes.items()
+                )
+                self._flat[key] = np.concatenate([part.ravel() for part in parts])
+            check_mixture(self._flat, np.ravel)
+            with np.errstate(divide="ignore"):
+                spike = self._flat["v0"] ** -2.0
+            self._prior = Mixture(spike, self._flat["v1"] ** -2.0, logit(self._flat["pi"]))
+        return self._prior
+
+    def slab_probabilities(self, x: Array) -> Array:
+        """These are under the last `prior`."""
+        return slab_probability(x, **self._flat)

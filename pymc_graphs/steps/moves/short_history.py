@@ -1,0 +1,130 @@
+"""Sweeping a matrix with the cells of a mostly missing column integrated out.
+
+Such a column acts as a hidden factor among the others, so their edges get a ladder of tempering.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import pymc as pm
+
+from pymc_graphs.backend.aliases import CompileOptions, Point
+from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.gwishart.short_mean import Regressors, draw_shift
+from pymc_graphs.kernels.gwishart.unseen_sweep import Unseen
+from pymc_graphs.steps.base import Stats
+from pymc_graphs.steps.chain import Chain
+from pymc_graphs.steps.coefficients.joined import Joined
+from pymc_graphs.steps.moves.base import Move, register
+from pymc_graphs.steps.moves.imputation import Imputation, short_columns
+from pymc_graphs.steps.tempering import AUTOMATIC_LEVELS, Ladder
+from pymc_graphs.terms.conjugate.rows import RowsTerm
+from pymc_graphs.terms.plan import RegressionPlan
+from pymc_graphs.terms.reading import read_plan
+from pymc_graphs.terms.regression.design import Design
+
+# About so many columns are redrawn in a draw, in calls of so many sweeps.
+_MOST_VISITS, _SWEEPS_AT_A_LEVEL = 400, 4
+# Each sweep factors the cross products of a column's own regressors.
+_MOST_REGRESSORS = 30
+
+
+class _OwnCoefficients:
+    """Finds the `SpikeSlabCoefficients` that enter the mean of one column, and nothing else."""
+
+    def __init__(self, plan: RegressionPlan, point: Point, compile_kwargs: CompileOptions) -> None:
+        (table,) = plan.tables
+        self.joined, self._reader = Joined(plan, point, compile_kwargs), table.design
+        self._design: Design | None = None
+
+    def refresh(self) -> None:
+        self.joined.refresh()
+        self._design = None
+
+    def choose(
+        self, rng: np.random.Generator, point: Point, shape: tuple[int, ...], j: int
+    ) -> tuple[Indices, Array, Array]:
+        """Return their places, their regressors, and prior precisions given fresh indicators."""
+        if self._design is None or self._reader.varies:
+            self._design = self._reader(point, shape, shape[-1], self._design)
+        matrix, predictors, responses = self._design
+        prior, x = self.joined.prior(point), self.joined.read(point)
+        in_slab = rng.random(len(x)) < self.joined.slab_probabilities(x)
+        precisions = np.where(in_slab, prior.slab, prior.spike)
+        is_own = (responses[0] == j) & (responses[1:] < 0).all(axis=0) & (precisions < np.inf)
+        places = np.flatnonzero(is_own)[:_MOST_REGRESSORS]
+        return places, matrix[:, predictors[0, places]], precisions[places]
+
+
+@register
+class ShortHistory(Imputation):
+    state: Ladder
+
+    @classmethod
+    def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
+        if not short_columns(chain):
+            return
+        (term,) = (term for term in chain.likelihoods[0].terms if term.is_latent)
+        assert isinstance(term, RowsTerm)
+        coefficients = None
+        for plan in read_plan(model).regressions:
+            is_only_use = not plan.rest and [table.cells for table in plan.tables] == [term.cells]
+            if is_only_use and term.is_unscaled and "counts" not in plan.tables[0].inputs.fixed:
+                coefficients = _OwnCoefficients(plan, chain.point, compile_kwargs)
+        yield cls(chain, term, coefficients)
+
+    def __init__(self, chain: Chain, term: RowsTerm, coefficients: _OwnCoefficients | None) -> None:
+        super().__init__(chain, 0, term)
+        self._columns, self._coefficients = short_columns(chain), coefficients
+        # Cells that are integrated out hold nothing back.
+        self._cycles = min(self._cycles, len(self._columns))
+        self._levels = AUTOMATIC_LEVELS if chain.levels is None else chain.levels
+        sweeps = min(term.p**2 / 2, _MOST_VISITS / term.p) / self._cycles
+        self._climbs = max(1, round(sweeps / (_SWEEPS_AT_A_LEVEL * (2 * self._levels - 1))))
+
+    def init(self, rng: np.random.Generator) -> None:
+        super().init(rng)
+        is_long = ~np.isin(np.arange(self._term.p), self._columns)
+        self.state = Ladder(self._levels, np.outer(is_long, is_long).astype(float))
+        if self._coefficients is not None:
+            self._coefficients.refresh()
+
+    def begin(self) -> None:
+        super().begin()
+        statistics = self._term.counted_scatter(self._values, self._rows, [((), slice(None))])
+        self.chain.likelihoods[0].supply(self._term, statistics)
+
+    def step(self, rng: np.random.Generator) -> Stats:
+        chain, j = self.chain, self._columns[rng.integers(len(self._columns))]
+        mask, rows, own = self._values["mask"], self._rows, self._coefficients
+        lacks = mask.reshape(rows.shape)[:, j]
+        if own is None:
+            design, values, precisions = np.empty((len(rows), 0)), np.empty(0), np.empty(0)
+        else:
+            places, design, precisions = own.choose(rng, chain.point, mask.shape, j)
+            values = (x := own.joined.read(chain.point))[places]
+        seen, early = design[~lacks], rows[lacks]
+        regressors = Regressors(seen.T @ seen, rows[~lacks].T @ seen, values, precisions)
+
+        self._sweep(rng, Unseen(j, len(early), early.T @ early, regressors))
+
+        # All that was integrated out must be drawn before anything reads it.
+        if own is not None:
+            shift = draw_shift(rng, regressors, j, chain.precision(0)[j])
+            x[places] += shift
+            own.joined.write(chain.point, x)
+            rows[:, j] -= design @ shift
+            self._values = self._term.condensed(chain.point)
+        return super().step(rng)
+
+    def _sweep(self, rng: np.random.Generator, unseen: Unseen) -> None:
+        chain = self.chain
+        # Tuning needs no more than to find the modes and the levels' weights.
+        count, climbs = (1, 1) if chain.tune else (_SWEEPS_AT_A_LEVEL, self._climbs)
+        sweep = partial(chain.sampler.sweep_unseen, rng, chain.informed(), unseen, count)
+        sweep()
+        if chain.sampler.has_free_edges(chain.state):
+            for _ in range(climbs):
+                self.state.climb(rng, chain, sweep)
+                sweep()
