@@ -11,7 +11,8 @@ Without files, 18 sorted portfolios cut to their last 60 months stand in for fun
 history can judge the estimates. OLS shows no portfolio to beat the market, and SUR shows two. Both
 joint models come closer to the full history than OLS does. The full SUR is closest, because these
 alphas are real and the spike pulls them towards zero.
-Raise ``--draws`` where ``r_hat`` is above 1.05.
+The edges between a fund and the passive assets suggest what it holds, and are listed too.
+Raise ``--draws`` where ``r_hat`` or ``edge_r_hat`` is above 1.05.
 
 Your own files hold monthly returns as decimals, and a column of months.
 """
@@ -121,7 +122,12 @@ def main():
     runs = {"draws": draws, "tune": draws // 4, "random_seed": 1}
     runs["progressbar"] = sampling()["progressbar"]
     table = pg.fund_alphas(funds, passive, market, n_jobs=1 if options.quick else -1, **runs)
-    print(table.round(3).to_string())
+    links = table.filter(regex="^link_")
+    print(table.drop(columns=links.columns).round(3).to_string())
+    print("\nThe probable links of each fund, with their probabilities:")
+    for fund, row in links.rename(columns=lambda name: name.removeprefix("link_")).iterrows():
+        probable = row[row > 0.5].sort_values(ascending=False)
+        print(f"{fund}:", ", ".join(f"{k} {value:.2f}" for k, value in probable.items()) or "none")
 
     truth = None if options.funds else np.polyfit(market, whole[funds.columns], 1)[1]
     if truth is not None:

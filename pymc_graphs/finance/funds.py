@@ -11,6 +11,7 @@ from pymc_graphs.backend.jobs import IN_A_JOB, run_jobs
 from pymc_graphs.finance.returns import audit_returns
 from pymc_graphs.finance.sur import sparse_sur
 from pymc_graphs.sampling.entry import sample
+from pymc_graphs.stats.edges import edge_probabilities, edge_summary
 from pymc_graphs.tables.labels import is_numbered, labelled_axes, same_rows
 from pymc_graphs.tables.reading import already_audited, read_cells
 
@@ -57,8 +58,10 @@ def fund_alphas(
     pandas.DataFrame
         A row for each fund: its ``periods``; ``ols``, ``sur`` and ``sparse_sur``, each with a
         standard error or posterior standard deviation; the ``probability`` of a real alpha; the
-        ``r_hat`` of the sparse alpha; and the ``error`` of a failed fit. Its
-        ``attrs["data_warnings"]`` holds the text of each `DataWarning`, one to a line.
+        ``r_hat`` of the sparse alpha; and the ``error`` of a failed fit. Then come ``edge_r_hat``,
+        the worst R-hat of any edge in the sparse model, and for each passive asset a column such as
+        ``link_SMB``: the probability of its edge to the fund, which suggests what the fund holds.
+        The table's ``attrs["data_warnings"]`` holds the text of each `DataWarning`, one to a line.
 
     See Also
     --------
@@ -84,16 +87,17 @@ def fund_alphas(
         in_percent=options.get("percent") is None,
         first_apart=True,
     )
+    columns = [*_COLUMNS, "edge_r_hat", *(f"link_{asset}" for asset in others)]
     # A fund may share its name with a passive asset, as the columns of two arrays do.
     others = others.add_prefix("passive ")
     jobs = {fund: (returns[fund], others, factors, draws, tune, parts[fund]) for fund in returns}
     outcomes = run_jobs(
         _fit_fund, jobs, "funds", n_jobs=n_jobs, progressbar=progressbar, random_seed=random_seed
     )
-    blank = (np.nan,) * len(_COLUMNS)
+    blank = (np.nan,) * len(columns)
     rows = [blank if outcome.result is None else outcome.result for outcome in outcomes]
-    table = pd.DataFrame(rows, pd.Index(list(jobs), name="fund"), list(_COLUMNS))
-    table = table.assign(error=[outcome.error for outcome in outcomes])
+    table = pd.DataFrame(rows, pd.Index(list(jobs), name="fund"), columns)
+    table.insert(len(_COLUMNS), "error", [outcome.error for outcome in outcomes])
     table.attrs["data_warnings"] = "\n".join(findings)
     return table
 
@@ -144,22 +148,17 @@ def _fit_fund(
     flat = options | {"pi": 1.0, "alpha_pi": 1.0, "v1": 1000.0}
     with already_audited():
         models = [sparse_sur(y, factors, **settings) for settings in (flat, options)]
+    stored = ["alpha", "alpha_probability", "graph", "omega"]
     full, sparse = (
-        sample(
-            draws,
-            tune=tune,
-            model=model,
-            random_seed=seed,
-            var_names=["alpha", "alpha_probability"],
-            **IN_A_JOB,
-        )["posterior"]
+        sample(draws, tune=tune, model=model, random_seed=seed, var_names=stored, **IN_A_JOB)
         for model in models
     )
     coefficients = np.linalg.lstsq(design, fund[seen])[0]
     variance = np.sum((fund[seen] - design @ coefficients) ** 2) / spare
     row = [len(design), coefficients[0], np.sqrt(variance * np.linalg.inv(design.T @ design)[0, 0])]
-    for posterior in (full, sparse):
-        alpha = posterior["alpha"].to_numpy()[..., 0]
+    for idata in (full, sparse):
+        alpha = idata["posterior"]["alpha"].to_numpy()[..., 0]
         row += [alpha.mean(), alpha.std()]
-    probability = float(sparse["alpha_probability"][..., 0].mean())
-    return *row, probability, float(az.rhat(sparse["alpha"].to_numpy()[..., 0]))
+    row += [float(sparse["posterior"]["alpha_probability"][..., 0].mean()), float(az.rhat(alpha))]
+    links = np.asarray(edge_probabilities(sparse, "graph"))[0, 1:]
+    return *row, edge_summary(sparse, "graph")["r_hat"].max(), *links

@@ -47,14 +47,22 @@ class Scaling:
 
 
 @contextmanager
-def rescaling(
+def lending(
     rng: np.random.Generator, sampler: Sampler[SamplerState], state: SamplerState, v: int
-) -> Iterator[Scaling]:
-    """Lend out the matrices of a sampler's variable ``v``, and then take them back."""
+) -> Iterator[tuple[Array, list[tuple[Proposer, int]]]]:
+    """Lend out the matrices of a sampler's variable ``v`` with their priors, and take them back."""
     stack = sampler.stack(state)
     start = sum(len(variable.indices) for variable in sampler.variables[:v])
     slots = range(start, start + len(sampler.variables[v].indices))
     proposers = sampler.proposers(rng, state, stack)
     priors = [(p, p.slots.index(slot)) for slot in slots for p in proposers if slot in p.slots]
-    yield Scaling(sampler.variables[v].kind, stack[slots.start : slots.stop], priors)
+    yield stack[slots.start : slots.stop], priors
     sampler.load(rng, state, stack)
+
+
+@contextmanager
+def rescaling(
+    rng: np.random.Generator, sampler: Sampler[SamplerState], state: SamplerState, v: int
+) -> Iterator[Scaling]:
+    with lending(rng, sampler, state, v) as (matrices, priors):
+        yield Scaling(sampler.variables[v].kind, matrices, priors)

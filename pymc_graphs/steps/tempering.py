@@ -23,7 +23,7 @@ _STEP, _LARGEST_STEP = 1.5, 0.8
 # The ladder learns from so many sweeps at the least. Its means forget over so many visits, or over
 # the latest third of them.
 _LEAST_LEARNING, _MEMORY = 200, 20
-# Each level's log weight is lowered by this much more, so that a poor one rarely makes a long climb.
+# Each level's log weight is lowered by this much more, so that climbs are seldom long.
 _GRAVITY = 0.15
 
 

@@ -14,6 +14,7 @@ from pymc_graphs.terms.inputs import Inputs
 from pymc_graphs.terms.layers.effects import Effects
 from pymc_graphs.terms.layers.layer import Layer
 from pymc_graphs.terms.matrix import MatrixVariable
+from pymc_graphs.terms.partners import Partners
 from pymc_graphs.terms.refusals import Refusal
 from pymc_graphs.terms.regression.tables import LinearTable
 from pymc_graphs.terms.scalars import SlicedScalar
@@ -29,6 +30,7 @@ class MatrixPlan:
     rest_without_layers: list[Tensor]
     layers: list[Layer | Effects]
     shared_scales: list[SharedScale]
+    partners: Partners | None = None
 
     def _is_covered(self, dependent: Tensor) -> bool:
         return any(dependent in layer.covered for layer in self.layers)
@@ -162,6 +164,13 @@ class Plan:
             for graph in self.graphs
             for matrix in graph.matrices
             for shared in matrix.shared_scales
+        ]
+        lines += [
+            f"Partner of {matrix.variable.name}: {rv.name}"
+            for graph in self.graphs
+            for matrix in graph.matrices
+            if matrix.partners is not None
+            for rv in matrix.partners.rvs
         ]
         lines += [f"Conjugate {hyper.role}: {hyper.rv.name}" for hyper in self.hyperparameters]
         lines += [f"Sliced: {scalar.rv.name}" for scalar in self.scalars]

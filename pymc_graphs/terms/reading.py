@@ -32,6 +32,7 @@ from pymc_graphs.terms.layers.finding import read_layer
 from pymc_graphs.terms.layers.layer import Layer
 from pymc_graphs.terms.layers.spellings import read_spellings
 from pymc_graphs.terms.matrix import MatrixVariable, leader, matrices_on
+from pymc_graphs.terms.partners import find_partners
 from pymc_graphs.terms.plan import GraphPlan, MatrixPlan, Plan, RegressionPlan
 from pymc_graphs.terms.refusals import Refusal, check_listed_once, check_not_stacked
 from pymc_graphs.terms.regression.tables import LinearTable, share_likelihoods
@@ -122,6 +123,10 @@ def _read_graph(model: pm.Model, first: Tensor, start: Point, check: Check) -> G
             for shared in scales:
                 check.require_confined([shared.rv, variable.rv], shared.terms)
             matrix = replace(matrix, shared_scales=scales)
+        with check.attempt(variable.name, variable.rv):
+            if (partners := find_partners(model, variable.rv, matrix.rest, start)) is not None:
+                check.require_confined([*partners.rvs, variable.rv], partners.terms)
+                matrix = replace(matrix, partners=partners)
         matrices.append(matrix)
     users = {user for rv in rvs for user in dependents(model, rv)}
     latents = [rv for rv in model.free_RVs if rv in users and is_movable(rv) and not family(rv)]

@@ -31,7 +31,15 @@ _STEP = 1e-3
 class Logp:
     """The log density of ``terms`` as a function of the untransformed values of ``rvs``."""
 
-    def __init__(self, model: pm.Model, rvs: Sequence[Tensor], terms: Sequence[Tensor]) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        rvs: Sequence[Tensor],
+        terms: Sequence[Tensor],
+        first: Sequence[Tensor] = (),
+    ) -> None:
+        """The variables ``first`` head what is `given`."""
+        self._first = [model.rvs_to_values[rv] for rv in first]
         self.names = [term.name for term in terms]
         self._inputs = [rv.type(f"{rv.name}_input") for rv in rvs]
         logps = log_densities(model, terms, dict(zip(rvs, self._inputs, strict=True)))
@@ -39,7 +47,7 @@ class Logp:
             if holds_a_draw([logp]):
                 raise redrawn(rvs[0].name, term)
         self._total = pt.sum([logp.sum(dtype="float64") for logp in logps.values()])
-        self._others = value_inputs(model, [self._total])
+        self._others = list(dict.fromkeys(self._first + value_inputs(model, [self._total])))
         self._logp: Function = self._function([self._total])
         self._slopes: Function | None = None
         self.varies = bool(self._others)
@@ -53,6 +61,22 @@ class Logp:
         if with_gradient and (slopes := gradients(self._total, self._inputs)) is not None:
             fast._slopes = self._function(slopes).compiled(compile_kwargs)
         return fast
+
+    def with_slopes(self, compile_kwargs: CompileOptions) -> Self:
+        """Compile `value_and_slopes` alone, if there is a gradient."""
+        fast = copy(self)
+        if (slopes := gradients(self._total, self._inputs + self._first)) is not None:
+            fast._slopes = self._function([self._total, *slopes]).compiled(compile_kwargs)
+        return fast
+
+    def value_and_slopes(self, values: Sequence[Array], given: Given) -> list[Array]:
+        """Return the log density, and its gradients in ``rvs`` and in ``first``; NaN if unknown."""
+        assert self._slopes is not None
+        try:
+            return self._slopes(*values, *given)
+        except np.linalg.LinAlgError:
+            shapes = [(), *map(np.shape, [*values, *given[: len(self._first)]])]
+            return [np.full(shape, np.nan) for shape in shapes]
 
     @property
     def has_gradient(self) -> bool:

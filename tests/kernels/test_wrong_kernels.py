@@ -16,7 +16,7 @@ from steps import (
 from steps.test_latent_rows import GAPPY, HEAVY
 
 from pymc_graphs.kernels.columns import chain, covariance
-from pymc_graphs.kernels.gwishart import chain as gwishart_chain
+from pymc_graphs.kernels.gwishart import unseen_sweep
 from pymc_graphs.kernels.latent import copula, kronecker, missing
 from pymc_graphs.steps import hyperparameters
 from pymc_graphs.steps.coefficients import general
@@ -42,7 +42,7 @@ FAULTS = {
     ),
     "a short history counts a row too many": (
         test_latent_rows.test_a_short_history_on_a_learned_graph,
-        (gwishart_chain, "redraw_regression", 8, lambda df: df + 1.0),
+        (unseen_sweep, "sweep", 5, lambda unseen: unseen._replace(n=unseen.n - 1)),
     ),
     "the rescaling counts a Jacobian twice": (
         test_copula.test_gwishart_against_rejection_sampling,

@@ -71,6 +71,15 @@ def test_fund_table(serial):
     assert 0 < row["sparse_sur"] < row["sur"]
 
 
+def test_each_fund_has_its_links(serial):
+    """In the chain, the fund's one neighbour is the second passive asset."""
+    table = serial[1]
+    assert list(table.columns[-4:]) == ["error", "edge_r_hat", "link_0", "link_1"]
+    assert table.loc["good", "link_1"] > 0.95 > 0.5 > table.loc["good", "link_0"]
+    assert 0.95 < table.loc["good", "edge_r_hat"] < 1.2
+    assert table.loc["new", "edge_r_hat":].isna().all()
+
+
 def test_a_fault_of_one_window_is_kept(serial):
     (finding,) = serial[0].attrs["data_warnings"].splitlines()
     assert finding.startswith("In the window to 2021-08-22")
@@ -114,10 +123,7 @@ def test_funds_may_copy_each_other_but_not_a_passive_asset(options_of_fits):
         pg.fund_alphas(blend, passive, factor, **QUICK)
 
 
-def test_funds_do_not_repeat_a_finding(monkeypatch):
-    draws = xr.DataArray(np.random.default_rng(0).random((2, 10, 3)))
-    posterior = {"posterior": {"alpha": draws, "alpha_probability": draws}}
-    monkeypatch.setattr(fund_module, "sample", lambda *args, **kwargs: posterior)
+def test_funds_do_not_repeat_a_finding():
     returns, passive, factor = (table / 100 for table in named_market())
     passive.iloc[[3, 70], 1] = -99.99
     with pytest.warns(pg.DataWarning) as caught:

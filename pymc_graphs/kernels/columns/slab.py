@@ -14,7 +14,13 @@ import numpy as np
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.numerics.jit import inline, inner, kernel
 from pymc_graphs.kernels.numerics.linalg import dot
-from pymc_graphs.kernels.numerics.panels import CHUNK, Covariance, add_term, combine, covariance_row
+from pymc_graphs.kernels.numerics.panels import (
+    CHUNK,
+    Covariance,
+    add_square,
+    combine,
+    covariance_row,
+)
 from pymc_graphs.kernels.numerics.triangle import padded_zeros
 
 # The rows of ``vectors``: by node, and then by member.
@@ -57,7 +63,7 @@ def open_column(column: Column, j: int, c: float, scatter: Array, u: Array) -> N
     covariance, vectors, pivot = column.covariance, column.vectors, column.vectors[SPARE]
     covariance_row(covariance, j, pivot)
     gamma = 1.0 / pivot[j]
-    add_term(covariance, pivot, -gamma, pivot)
+    add_square(covariance, pivot, -gamma)
     curvature, slope, value = vectors[CURVATURE], vectors[SLOPE], vectors[VALUE]
     for k in range(len(u)):
         curvature[k] = c * covariance.variance[k]
@@ -182,4 +188,4 @@ def close_column(
     for k in range(p):
         if row[k] != value[k]:
             row[k] = omega[k, j] = value[k]
-    add_term(column.covariance, w, 1.0 / gamma, w)
+    add_square(column.covariance, w, 1.0 / gamma)

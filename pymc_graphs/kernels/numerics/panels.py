@@ -27,6 +27,9 @@ from pymc_graphs.kernels.numerics.triangle import BAND, MATRIX, ROW, add_product
 # `combine` sums this many columns at once in registers, and any remainder in narrower vectors.
 CHUNK = 4 * BAND
 _LANES = CHUNK, BAND, 4, 1
+# A term is sparse if it changes no more than this share of the rows, in a matrix of this order or
+# more. A row does not change if its correlations would move by less than the last number.
+_MOST_SPARSE, _LEAST_SPARSE, _NEGLIGIBLE = 0.15, 100, 1e-13
 
 
 def _combine(
@@ -109,3 +112,25 @@ def add_term(covariance: Covariance, x: Array, weight: float, y: Array) -> None:
     for i in range(len(x)):
         variance[i] += weight * x[i] * y[i]
     waiting[0] = t + 1
+
+
+@inline
+def add_square(covariance: Covariance, x: Array, weight: float) -> None:
+    """Add ``weight * outer(x, x)``. If few rows change, do so at once, and to those alone.
+
+    A column of a precision matrix reaches only its node's connected component. Elsewhere ``x``
+    holds nothing but rounding.
+    """
+    sigma, variance, p, count = covariance.sigma, covariance.variance, len(covariance.sigma), 0
+    size = abs(weight) / _NEGLIGIBLE**2
+    for i in range(p):  # without a branch, so that it vectorises
+        count += size * x[i] * x[i] > variance[i]
+    if p < _LEAST_SPARSE or count > _MOST_SPARSE * p:
+        add_term(covariance, x, weight, x)
+        return
+    for i in range(p):
+        if size * x[i] * x[i] > variance[i]:
+            row, factor = sigma[i], weight * x[i]
+            for k in range(p):
+                row[k] += factor * x[k]
+            variance[i] += factor * x[i]

@@ -17,6 +17,17 @@ from pymc_graphs.terms.inputs import Given
 from pymc_graphs.terms.rest import Rest
 
 
+class SmoothPrior(NamedTuple):
+    """The log density ``power log|M| - tr(rate M) / 2``, with centred normal entries besides.
+
+    Their ``precisions`` are 0 on the diagonal, and infinite where an entry must stay 0.
+    """
+
+    power: float
+    rate: Array
+    precisions: Array
+
+
 class Proposer(ABC):
     """A sampler's reversible kernel for the matrices that move together, in the data's units."""
 
@@ -41,6 +52,10 @@ class Proposer(ABC):
     @abstractmethod
     def log_prior(self, m: int, matrix: Array) -> float:
         """Return the log prior of its matrix ``m``, up to a constant."""
+
+    @abstractmethod
+    def smooth_prior(self, rng: np.random.Generator, m: int, matrix: Array) -> SmoothPrior:
+        """Return the prior of its matrix ``m``, given the graph or given fresh indicators."""
 
     @abstractmethod
     def neighbours(self, j: int) -> Mask:

@@ -39,10 +39,10 @@ class Sweep(Move):
             yield cls(chain)
 
     def init(self, rng: np.random.Generator) -> None:
-        self.state, levels, p = SweepState(), self.chain.levels, self.chain.sampler.variables[0].p
+        self.state, levels = SweepState(), self.chain.levels
         # A short history climbs a ladder of its own.
         if levels is not None and levels > 1 and not short_columns(self.chain):
-            self.state.ladder = Ladder(levels, 1.0 - np.eye(p))
+            self.state.ladder = Ladder(levels, np.ones((1, 1)))
         self._start(rng)
 
     def _start(self, rng: np.random.Generator) -> None:

@@ -17,7 +17,7 @@ from pymc_graphs.kernels.gwishart import reversible
 from pymc_graphs.kernels.gwishart.exchange import Exchange
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, load
 from pymc_graphs.kernels.latent.copula import draw_rescaling
-from pymc_graphs.steps.correction.walk import Proposer
+from pymc_graphs.steps.correction.walk import Proposer, SmoothPrior
 from pymc_graphs.steps.misfit import inflated_columns, warn_about_scale
 from pymc_graphs.steps.samplers.base import Sampler
 from pymc_graphs.tables.checks import check_on_graph
@@ -214,6 +214,10 @@ class _Proposer(Proposer):
     def log_prior(self, m: int, matrix: Array) -> float:
         size = np.linalg.slogdet(matrix)[1]
         return float(0.5 * ((self.b[m] - 2.0) * size - np.vdot(self.rate[m], matrix)))
+
+    def smooth_prior(self, rng: np.random.Generator, m: int, matrix: Array) -> SmoothPrior:
+        is_free = self.graph.adjacent | np.eye(len(matrix), dtype=bool)
+        return SmoothPrior(0.5 * (self.b[m] - 2.0), self.rate[m], np.where(is_free, 0.0, np.inf))
 
     def neighbours(self, j: int) -> Mask:
         return self.graph.adjacent[j]

@@ -17,7 +17,7 @@ from pymc_graphs.kernels.columns.shrinkage import Shrinkage, SpikeSlab
 from pymc_graphs.kernels.columns.starts import dispersed_start
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
 from pymc_graphs.kernels.numerics.packing import pack, unpack
-from pymc_graphs.steps.correction.walk import Proposer
+from pymc_graphs.steps.correction.walk import Proposer, SmoothPrior
 from pymc_graphs.steps.misfit import inflated_columns, warn_about_scale
 from pymc_graphs.steps.samplers.base import Sampler
 from pymc_graphs.tables.checks import check_positive_definite
@@ -250,6 +250,12 @@ class _Proposer(Proposer):
 
     def log_prior(self, m: int, matrix: Array) -> float:
         return reversible.log_prior(matrix, self._lam, self._entries)
+
+    def smooth_prior(self, rng: np.random.Generator, m: int, matrix: Array) -> SmoothPrior:
+        in_slab = reversible.indicators(rng, matrix, self._entries)
+        precisions = np.where(in_slab, self._entries.slab, self._entries.spike)
+        np.fill_diagonal(precisions, 0.0)
+        return SmoothPrior(0.0, np.diag(self._lam), precisions)
 
     def neighbours(self, j: int) -> Mask:
         return (np.arange(len(self._lam)) != j) & ~self._zeros[j]

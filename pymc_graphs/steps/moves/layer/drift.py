@@ -44,7 +44,7 @@ def _pull(residuals: Array, law: RowLaw) -> Array:
     return np.einsum("ij,ijk->ik", scaled, law.precisions[law.owners]) * law.scales
 
 
-def _made_definite(matrices: Array) -> tuple[Array, Array]:
+def made_definite(matrices: Array) -> tuple[Array, Array]:
     """Return positive eigenvalues and their vectors, found at a unit diagonal."""
     units = 1.0 / np.sqrt(np.abs(matrices.diagonal(axis1=-2, axis2=-1)) + 1e-12)[..., None]
     values, vectors = np.linalg.eigh(matrices * units * units.swapaxes(-1, -2))
@@ -74,9 +74,9 @@ def fit_drift(
         )
     if not all(np.isfinite(part).all() for part in (blocks, cross, curvature)):
         return None
-    values, vectors = _made_definite(blocks)
+    values, vectors = made_definite(blocks)
     responses = ((vectors / values[:, None]) @ vectors.swapaxes(1, 2) @ cross).reshape(n * p, -1)
-    values, vectors = _made_definite(curvature - cross.reshape(n * p, -1).T @ responses)
+    values, vectors = made_definite(curvature - cross.reshape(n * p, -1).T @ responses)
     directions = (vectors / np.sqrt(values)).T
     return Drift(directions, directions @ responses.T)
 
