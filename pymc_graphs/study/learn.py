@@ -22,6 +22,8 @@ from pymc_graphs.study.study import DEPTH, KINDS, Study
 from pymc_graphs.tables.audit import audit
 from pymc_graphs.tables.reading import Table
 
+_MANY_NODES = 500
+
 
 def graph_model(
     data: TableLike,
@@ -116,7 +118,7 @@ def learn_graph(
     **sample_kwargs
         Passed to `sample`. Unless ``draws`` is given, ``mcse`` is 0.02: sampling goes on until
         uncertain probabilities have about that Monte Carlo error, and R-hats are below 1.05. Each
-        chain stores 500 draws, or 1,000 under a prior without probabilities.
+        chain stores 500 draws, or 1,000 under a prior without probabilities, if they fit in memory.
 
     Returns
     -------
@@ -179,8 +181,12 @@ def _with_default_lengths(study: Study, options: dict[str, Any]) -> dict[str, An
     }
     if "draws" in options:
         return options
-    draws = 500 if study.prior.has_edges else 1000
-    return {"draws": draws, "tune": study.likelihood.tune, "mcse": 0.02} | options
+    draws, tune = 500 if study.prior.has_edges else 1000, study.likelihood.tune
+    if len(study.nodes) > _MANY_NODES and study.prior.has_edges and "max_memory" not in options:
+        # So few draws fit in memory that a shorter first run stores as many.
+        draws = 200
+        tune = tune // 2 if study.likelihood.reduces_to_scatter else tune
+    return {"draws": draws, "tune": tune, "mcse": 0.02} | options
 
 
 def _build(study: Study, *, compact: bool) -> tuple[pm.Model, set[str]]:

@@ -11,7 +11,7 @@ from pymc_graphs.backend.aliases import Point
 from pymc_graphs.distributions.shrinkage import support_correlation
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns import reversible
-from pymc_graphs.kernels.columns.chain import MatrixChain
+from pymc_graphs.kernels.columns.chain import CHEAP_TO_COLLAPSE, MatrixChain
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.kernels.columns.shrinkage import Shrinkage, SpikeSlab
 from pymc_graphs.kernels.columns.starts import dispersed_start
@@ -25,6 +25,9 @@ from pymc_graphs.terms.conjugate.term import Statistics
 from pymc_graphs.terms.layers.layer import Layer
 from pymc_graphs.terms.matrix import stacked
 from pymc_graphs.terms.plan import MatrixPlan
+
+# How many neighbours a node expects in the first draw of a large graph whose pi is learned.
+_FIRST_DEGREE = 4.0
 
 
 @dataclass
@@ -134,6 +137,8 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
                 rough = float(n[index]), self._in_prior_units(scatter[index], outer)
                 matrix = dispersed_start(rng, self._op.kind, *rough, law.lam, has_point_mass)
                 blank = True
+                if has_point_mass and "pi" in variable.parameters.random:
+                    law = _for_a_sparse_start(law)
             chain = MatrixChain(self._op.kind, _symmetric(matrix), self._method)
             matrices.append(_Matrix(law, np.array(units, float), outer, chain))
         return ShrinkageState(matrices, point[variable.key].copy()), blank
@@ -259,6 +264,16 @@ class _Proposer(Proposer):
 
     def neighbours(self, j: int) -> Mask:
         return (np.arange(len(self._lam)) != j) & ~self._zeros[j]
+
+
+def _for_a_sparse_start(law: Shrinkage) -> Shrinkage:
+    """Return the law for the first draw of a chain whose ``pi`` has yet to see a graph.
+
+    From a ``pi`` of 0.5 a large graph would fill up, and take minutes to empty again.
+    """
+    if not isinstance(law, SpikeSlab) or law.p <= CHEAP_TO_COLLAPSE:
+        return law
+    return replace(law, pi=np.where(law.pi < 1, np.minimum(law.pi, _FIRST_DEGREE / law.p), 1.0))
 
 
 def _symmetric(matrix: Array) -> Array:
