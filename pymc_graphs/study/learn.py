@@ -181,11 +181,10 @@ def _with_default_lengths(study: Study, options: dict[str, Any]) -> dict[str, An
     }
     if "draws" in options:
         return options
-    draws, tune = 500 if study.prior.has_edges else 1000, study.likelihood.tune
+    draws, tune = 500 if study.prior.has_edges else 1000, 200
     if len(study.nodes) > _MANY_NODES and study.prior.has_edges and "max_memory" not in options:
         # So few draws fit in memory that a shorter first run stores as many.
-        draws = 200
-        tune = tune // 2 if study.likelihood.reduces_to_scatter else tune
+        draws, tune = 200, 100
     return {"draws": draws, "tune": tune, "mcse": 0.02} | options
 
 

@@ -130,8 +130,6 @@ class Likelihood(ABC):
     variables: tuple[str, ...] = ()
     # The faults in a table that the audit should report.
     weaknesses = Weaknesses()
-    # The default tuning under ``mcse``. NUTS and latent counts need this much.
-    tune = 500
     # Whether it sees only the order within each column, and so takes ordered categories.
     uses_ranks = False
     # Whether the mean and the matrix have units other than the data's, as log rates do.

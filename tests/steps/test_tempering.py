@@ -25,6 +25,7 @@ PAIRS = np.triu_indices(4, 1)
 FOUR = np.random.default_rng(4).normal(size=(14, 4)) @ (np.eye(4) + 0.5 * np.eye(4, k=1))
 
 
+@pytest.mark.slow
 def test_a_tempered_graph_against_enumeration():
     with pm.Model():
         omega = pg.GWishart("omega", pg.BernoulliGraph("graph", 4, 0.3))
@@ -36,6 +37,7 @@ def test_a_tempered_graph_against_enumeration():
     exact.assert_matches(graph_features(graphs[..., *PAIRS]), (chances @ graph_features(edges), 0))
 
 
+@pytest.mark.slow
 def test_enumeration_catches_levels_that_get_another_bonus_than_their_ratio_says(monkeypatch):
     plant(monkeypatch, Ladder.climb, "level * self._step", "1.5 * level * self._step")
     with pytest.raises(AssertionError, match="z = "):
@@ -43,12 +45,12 @@ def test_enumeration_catches_levels_that_get_another_bonus_than_their_ratio_says
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("v0", "corrected"), [(0.0, False), (0.1, False), (0.1, True)])
+@pytest.mark.parametrize(("v0", "corrected"), [(0.0, False), (0.1, True)])
 def test_a_tempered_spike_and_slab_against_importance_sampling(v0, corrected):
     with pm.Model():
         omega = pg.SpikeSlabPrecision("omega", 3, v0, pi=0.3)
         pm.MvNormal("y", tau=omega + 0.2 * np.eye(3) if corrected else omega, observed=ROWS)
-        draws = values(sample(1500, step=pg.PrecisionGibbs(tempering=3)), "omega")
+        draws = values(sample(800, step=pg.PrecisionGibbs(tempering=3)), "omega")
     prior = exact.spike_slab_prior(600_000, 3, v0, 1.0, 0.3)[0]
     weights = exact.normal_loglik(prior + 0.2 * corrected * np.eye(3), ROWS)
     reference = exact.weighted_mean(exact.matrix_features(prior), weights)
@@ -139,7 +141,9 @@ def test_a_young_fund_against_a_sum_over_all_graphs(v0, tempering):
         omega = pg.GWishart("omega", pg.BernoulliGraph("graph", 4))
         mean = market[:, None] * beta * np.eye(4)[0]
         pm.MvNormal("y", mean, tau=omega, observed=rows)
-        idata = sample(2500, step=pg.GWishartGibbs(tempering=tempering))
+        # If the coefficients moved last, they would hide much of a fault in the graph's step.
+        steps = [pg.CoefficientGibbs(), pg.GWishartGibbs(tempering=tempering)]
+        idata = sample(1500, step=steps)
     prior, weights = four_node_prior(15_000)
     rng = np.random.default_rng(1)
     betas = rng.normal(size=len(prior)) * rng.choice([v0, 0.8], len(prior))

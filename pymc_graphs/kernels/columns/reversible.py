@@ -216,10 +216,11 @@ def log_prior(matrix: Array, lam: Array, prior: EntryPrior) -> float:
         total -= 0.5 * lam[j] * matrix[j, j]
         for k in range(j):
             square, odds = matrix[j, k] ** 2, prior.odds[j, k]
-            spike = 0.5 * (np.log(prior.spike[j, k]) - prior.spike[j, k] * square)
-            if prior.spike[j, k] == np.inf:
-                if square == 0.0:  # no move that reads this changes which entries are zero
-                    continue
+            if prior.spike[j, k] < np.inf:
+                spike = 0.5 * (np.log(prior.spike[j, k]) - prior.spike[j, k] * square)
+            elif square == 0.0:  # no move that reads this changes which entries are zero
+                continue
+            else:
                 spike = -np.inf
             slab = 0.5 * (np.log(prior.slab[j, k]) - prior.slab[j, k] * square)
             total += np.logaddexp(spike - np.log1p(odds), slab - np.log1p(1.0 / odds))

@@ -16,7 +16,6 @@ from pymc_graphs.tables.audit import Weaknesses
 class Copula(Likelihood):
     name = "copula"
     weaknesses = Weaknesses(outliers=False, rare_coincidences=False)
-    tune = 200
     uses_ranks = True
     takes_lags = False
     intercept_width = None

@@ -9,7 +9,6 @@ from pymc_graphs.study.study import Likelihood, Study
 
 class Normal(Likelihood):
     name = "normal"
-    tune = 200
     reduces_to_scatter = True
 
     def observe(self, study: Study, block: Block, parameters: dict[str, Tensor]) -> None:

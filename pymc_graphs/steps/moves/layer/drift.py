@@ -60,10 +60,14 @@ def fit_drift(
     _, along_rows, along_companions = density.gradient(residuals, given)
     # The density is a sum over rows, so one shift of a column gives that column of every block.
     blocks = law.precisions[law.owners] * law.scales[:, :, None] * law.scales[:, None, :]
-    for j in range(p):
-        step = small / np.sqrt(blocks[:, j, j, None])
-        moved = density.gradient(residuals + step * (np.arange(p) == j), given)[1]
-        blocks[:, j] -= (moved - along_rows) / step
+    steps = small / np.sqrt(blocks.diagonal(axis1=1, axis2=2))
+    if density.cells.shape[1] == p:  # a sum over cells, whose diagonal blocks one shift gives
+        moved = density.gradient(residuals + steps, given)[1]
+        blocks[:, np.arange(p), np.arange(p)] -= (moved - along_rows) / steps
+    else:
+        for j in range(p):
+            moved = density.gradient(residuals + steps * (np.arange(p) == j), given)[1]
+            blocks[:, j] -= (moved - along_rows) / steps[:, j, None]
     cross, curvature = np.empty((n, p, len(start))), np.empty((len(start), len(start)))
     for c, step in enumerate(small * (0.01 + np.abs(start))):
         changed = shifted(given, step * (np.arange(len(start)) == c))
@@ -74,8 +78,14 @@ def fit_drift(
         )
     if not all(np.isfinite(part).all() for part in (blocks, cross, curvature)):
         return None
-    values, vectors = made_definite(blocks)
-    responses = ((vectors / values[:, None]) @ vectors.swapaxes(1, 2) @ cross).reshape(n * p, -1)
+    try:
+        np.linalg.cholesky(blocks)
+        responses = np.linalg.solve(blocks, cross).reshape(n * p, -1)
+    except np.linalg.LinAlgError:
+        values, vectors = made_definite(blocks)
+        responses = ((vectors / values[:, None]) @ vectors.swapaxes(1, 2) @ cross).reshape(
+            n * p, -1
+        )
     values, vectors = made_definite(curvature - cross.reshape(n * p, -1).T @ responses)
     directions = (vectors / np.sqrt(values)).T
     return Drift(directions, directions @ responses.T)

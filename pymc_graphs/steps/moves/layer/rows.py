@@ -222,9 +222,11 @@ class LayerScales(Move):
             after = density.totals(*stretched(logs), density.columns)
             for unit, j in enumerate(block):
                 alone = steps[j] * (np.arange(p) == j)
-                moved = products * outer(np.exp(-alone))
+                moved = products * outer(np.exp(-alone)) if n else products
                 log_ratio = after[unit] - before[unit] + (entries - n) * steps[j]
-                log_ratio += scaling.propose(alone) - 0.5 * (moved.sum() - products.sum())
+                log_ratio += scaling.propose(alone)
+                if n:
+                    log_ratio -= 0.5 * (moved.sum() - products.sum())
                 if passed := scaling.settle(rng, log_ratio):
                     before[unit], products = after[unit], moved
                 else:
