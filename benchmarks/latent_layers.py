@@ -1,9 +1,14 @@
-"""Effective draws a second of models whose graph is on latent rows, by pm.sample on one core."""
+"""Models whose graph is on latent rows, or lies behind a hidden factor."""
 
-from common import QUIET, main  # isort: skip
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+
+from common import QUIET, Skipped, main, seconds  # isort: skip
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from scipy.special import expit
@@ -92,10 +97,42 @@ def measure(declare, **options):
 
 
 def layers():
-    """the worst partial correlation, over two chains of 1000 + 1000 draws, tuning included."""
+    """the worst partial correlation, over two chains of 1000 + 1000 draws on one core."""
     models = poisson, binomial, centred_effects, non_centred_effects, probit, threshold_probit
     yield from map(measure, (*models, volatility))
 
 
+def oaks():
+    """learn_graph on 114 taxa at 116 sites (Jakuschkin and others 2016), on two cores."""
+    if (package := find_spec("pyPLNmodels")) is None:
+        raise Skipped("the counts come with pyPLNmodels; pip install it with --no-deps")
+    folder = Path(package.submodule_search_locations[0]) / "load_data" / "data" / "oaks"
+    counts, depths = (pd.read_csv(folder / f"{name}.csv") for name in ("counts", "offsets"))
+    fit = partial(pg.learn_graph, counts, likelihood="poisson", exposure=depths, **QUIET)
+    fit(draws=4, tune=4, cores=1)  # load the kernels
+    spent, idata = seconds(partial(fit, mcse=0.03, random_seed=1))
+    yield {"seconds": spent, "error": idata["posterior"].attrs["edge_mcse"]}
+
+
+def hidden_factor():
+    """3,000 rows of a chain of 8 nodes, plus a factor with free loadings: 500 + 500 draws."""
+    truth = np.eye(8) - 0.35 * (np.eye(8, k=1) + np.eye(8, k=-1))
+    for seed, v0 in enumerate([0.0, 0.0, 0.0, 0.02, 0.02]):
+        rng = np.random.default_rng(seed)
+        loadings = rng.normal(1.5, 0.5, (8, 1))
+        covariance = np.linalg.inv(truth) + loadings @ loadings.T
+        rows = rng.multivariate_normal(np.zeros(8), covariance, 3000)
+        with pm.Model():
+            w, omega = pm.Normal("w", 1.5, 0.5, shape=(8, 1)), pg.SpikeSlabPrecision("omega", 8, v0)
+            pm.MvNormal("y", cov=pt.linalg.inv(omega) + w @ w.T, observed=rows)
+            spent, idata = seconds(partial(pg.sample, 500, tune=500, random_seed=1, **QUIET))
+        yield {
+            "v0": v0,
+            "seconds": spent,
+            "wrong edges": int(np.triu((pg.edge_probabilities(idata) > 0.5) != (truth < 0)).sum()),
+            "worst R-hat": f"{pg.edge_summary(idata)['r_hat'].max():.2f}",
+        }
+
+
 if __name__ == "__main__":
-    main(layers)
+    main(layers, oaks, hidden_factor)

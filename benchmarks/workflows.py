@@ -76,27 +76,52 @@ def exchange_error():
         yield {"b": b} | dict(zip(map(str, settings), cells, strict=True))
 
 
-def fund():
-    """one fund with 10 passive assets over 1000 months, by default pm.sample on two cores."""
-    factors = reference_data("french_factors_monthly.csv", index_col=0).dropna().iloc[-1000:]
+def funds():
+    """each young fund beside ten passive assets: two default runs of pg.sample, on two cores."""
+    factors = reference_data("french_factors_monthly.csv", index_col=0).dropna()
     industries = reference_data("french_industry12_monthly.csv", index_col=0)
-    funds = reference_data("vanguard_monthly_returns.csv", index_col=0)
-    totals = industries[["NoDur", "Manuf", "Enrgy", "BusEq", "Hlth"]].join(funds[["VEXPX"]])
-    y = factors.drop(columns=["MktRF", "RF"]).join(totals.sub(factors["RF"], axis=0))
-    model = pg.sparse_sur(100 * y, 100 * factors["MktRF"])
-    pm.sample(5, tune=5, chains=1, model=model, **QUIET)  # load the kernels
-    for seed in range(1, 9):
-        run = partial(pm.sample, chains=2, cores=2, model=model, random_seed=seed, **QUIET)
-        spent, idata = seconds(run)
-        alpha = idata["posterior"]["alpha"].sel(asset="VEXPX").to_numpy()
-        edges = pg.edge_summary(idata).query("target == 'VEXPX'")
+    returns = reference_data("vanguard_monthly_returns.csv", index_col=0).reindex(factors.index)
+    totals = industries[["NoDur", "Manuf", "BusEq", "Hlth", "Money"]].reindex(factors.index)
+    passive = factors.drop(columns=["MktRF", "RF"]).join(totals.sub(factors["RF"], axis=0))
+
+    def fit(name, seed, **options):
+        y = (returns[name] - factors["RF"]).to_frame(name).join(passive)
+        model = pg.sparse_sur(100 * y, 100 * factors["MktRF"])
+        return pg.sample(model=model, random_seed=seed, **QUIET | options)
+
+    young = returns.columns[returns.count() < 70]
+    fit(young[0], 0, draws=50, tune=50, cores=1)  # load the kernels
+    for name in young:
+        times, runs = zip(*(seconds(partial(fit, name, seed)) for seed in (1, 2)), strict=True)
+        first, second = map(pg.edge_probabilities, runs)
+        alphas = np.array([run["posterior"]["alpha"].sel(asset=name) for run in runs])
         yield {
-            "months": y["VEXPX"].count(),
-            "seconds": spent,
-            "R-hat of alpha": f"{az.rhat(alpha):.3f}",
-            "its effective draws": float(az.ess(alpha)),
-            "worst R-hat of its edges": f"{edges['r_hat'].max():.3f}",
+            "fund": name,
+            "seconds": ", ".join(f"{spent:.1f}" for spent in times),
+            "largest gap of an edge": float(abs(first - second).max()),
+            "gap of alpha, in sd": abs(alphas[0].mean() - alphas[1].mean()) / alphas.std(),
+            "worst R-hat": f"{max(pg.edge_summary(run)['r_hat'].max() for run in runs):.3f}",
         }
+
+
+def thousand():
+    """the default call on 1,050 rows of 1,000 nodes with 500 edges, on two cores."""
+    rng, (rows, columns), truth = np.random.default_rng(0), np.triu_indices(1000, 1), np.eye(1000)
+    chosen = rng.choice(len(rows), 500, replace=False)
+    entries = np.zeros_like(truth)
+    entries[rows[chosen], columns[chosen]] = rng.choice([-1, 1], 500) * rng.uniform(0.15, 0.45, 500)
+    entries += entries.T
+    truth = entries + truth * np.maximum(1.0, 1.1 * np.abs(entries).sum(axis=1))
+    table = pg.simulate.normal_data(truth, 1050, random_seed=1)
+    pg.learn_graph(table[:, :120], draws=5, tune=5, cores=1, **QUIET)  # load the kernels
+    spent, idata = seconds(lambda: pg.learn_graph(table, random_seed=1, **QUIET))
+    selected = np.triu(pg.edge_probabilities(idata) > 0.5)
+    yield {
+        "seconds": spent,
+        "error": idata["posterior"].attrs["edge_mcse"],
+        "true edges": int(np.sum(selected & (entries != 0))),
+        "false edges": int(np.sum(selected & (entries == 0))),
+    }
 
 
 def copula():
@@ -189,7 +214,8 @@ if __name__ == "__main__":
     main(
         circle,
         exchange_error,
-        fund,
+        funds,
+        thousand,
         copula,
         cross_validation,
         sizes,

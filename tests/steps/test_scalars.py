@@ -63,7 +63,9 @@ def horseshoe():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rows", [ROWS * np.array([1, 1, 4, 1, 0.5, 1, 1, 1])[:, None], GAPPY], ids=["whole", "gaps"])
+@pytest.mark.parametrize(
+    "rows", [ROWS * np.array([1, 1, 4, 1, 0.5, 1, 1, 1])[:, None], GAPPY], ids=["whole", "gaps"]
+)
 def test_nu_against_importance_sampling(rows):
     with pm.Model():
         tails(rows)

@@ -28,6 +28,8 @@ from pymc_graphs.terms.rest import Logp
 _ACCEPTANCE, _LONGEST_STEP, _STEPS = 0.7, 1.0, 16
 # Tuning measures the curvature again after so many draws, and gives it this weight.
 _REFIT, _WEIGHT = 20, 0.3
+# The draws of tuning that `_early_push` lasts, and its largest power.
+_PUSHES, _HARDEST_PUSH = 200, 30.0
 
 
 @dataclass
@@ -126,12 +128,33 @@ class WithPartners(Move):
             if chain.tune or state.tuned == 0:
                 state.tuned += 1
             if state.curvature is not None:
-                place = self._travel(rng, place, proposer.smooth_prior(rng, m, matrices[0]))
+                prior = proposer.smooth_prior(rng, m, matrices[0])
+                prior = prior._replace(power=prior.power + self._early_push(matrices[0]))
+                place = self._travel(rng, place, prior)
                 matrices[0] = self._matrix(place)
         chain.store()
         moved = shifted(self._given, place[len(self._copies) :])
         chain.point.update(zip(self._keys, moved, strict=False))
         return {}
+
+    def _early_push(self, matrix: Array) -> float:
+        """Return a power of the determinant that favours the matrix's share of the covariance.
+
+        Where a factor takes over one node's variance, that node's edges can make up for any misfit.
+        Such a mode has little mass, but a chain that starts far off tends to fall into it, and
+        stays for thousands of draws. So early tuning pushes away from it, ever less.
+        """
+        state, left = self.state, 1.0 - self.state.tuned / _PUSHES
+        if not self.chain.tune or left <= 0:
+            return 0.0
+        assert state.curvature is not None
+        # What the data tell of the diagonal, in the same units. The push must stay far below it.
+        told = (
+            state.curvature.diagonal()[: len(self._copies)][self._copies == 1]
+            * matrix.diagonal() ** 2
+        )
+        push = left * min(_HARDEST_PUSH, 0.05 * float(np.median(told)))
+        return -push if self.chain.sampler.variables[self._v].kind == "precision" else push
 
     def _travel(self, rng: np.random.Generator, start: Array, prior: SmoothPrior) -> Array:
         """Make one Hamiltonian move, and in tuning adapt its step."""

@@ -1,7 +1,6 @@
 """The sweep over the matrices: by their sampler alone, or corrected for a rest."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,15 +18,11 @@ from pymc_graphs.terms.conjugate.term import Statistics
 from pymc_graphs.terms.matrix import flat_stack
 from pymc_graphs.terms.rest import Rest
 
-# The log odds that an edge loses at first, and the sweeps over which it gets them back.
-_DEAREST, _EASING_SWEEPS = 300.0, 100
-
 
 @dataclass
 class SweepState:
     ladder: Ladder | None = None
     correction: CorrectionState | None = None
-    eased: int = 0
 
 
 @register
@@ -87,19 +82,6 @@ class CorrectedSweep(Sweep):
         counts, scatters = zip(*(part.current for part in self.chain.likelihoods), strict=True)
         return np.concatenate([np.ravel(n) for n in counts]), flat_stack(scatters)
 
-    def _easing_in(self) -> AbstractContextManager[None]:
-        """Make edges dear at the start of tuning, and then ever less so, if there are partners.
-
-        While those are far off, edges would take up their misfit. Such a graph can be a mode of
-        hardly any mass, in which the chain stays for thousands of draws.
-        """
-        chain, left = self.chain, 1.0 - self.state.eased / _EASING_SWEEPS
-        has_partners = any(matrix.partners is not None for matrix in chain.plan.matrices)
-        if not (chain.tune and has_partners and chain.sampler.has_edges and left > 0):
-            return nullcontext()
-        self.state.eased += 1
-        return chain.sampler.favouring_edges(chain.state, np.full((1, 1), -(_DEAREST**left)))
-
     def _start(self, rng: np.random.Generator) -> None:
         chain, sampler = self.chain, self.chain.sampler
         is_random = chain.start(rng)
@@ -109,19 +91,17 @@ class CorrectedSweep(Sweep):
             defaults = [sampler.read(chain.point, v) for v in range(len(sampler.variables))]
             starts.append(flat_stack(defaults))
         proposers = partial(sampler.proposers, rng, chain.state)
-        with self._easing_in():
-            self.state.correction, stack = self._correction.start(
-                rng, chain.point, starts, self._known(), proposers
-            )
+        self.state.correction, stack = self._correction.start(
+            rng, chain.point, starts, self._known(), proposers
+        )
         sampler.load(rng, chain.state, stack)
 
     def _sweep(self, rng: np.random.Generator) -> Stats:
         chain, sampler, state = self.chain, self.chain.sampler, self.state.correction
         assert state is not None
         proposers, stack = partial(sampler.proposers, rng, chain.state), sampler.stack(chain.state)
-        with self._easing_in():
-            stack, acceptance = self._correction.sweep(
-                rng, state, chain.point, stack, self._known(), proposers, chain.tune
-            )
+        stack, acceptance = self._correction.sweep(
+            rng, state, chain.point, stack, self._known(), proposers, chain.tune
+        )
         sampler.load(rng, chain.state, stack)
         return {self._acceptance: acceptance}
