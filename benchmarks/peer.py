@@ -83,15 +83,14 @@ def _theirs(rows, iterations, starts):
     return found[:, 1:], found[:, 0].mean()
 
 
-def _ours(rows, iterations, v0=0.0, method="auto"):
+def _ours(rows, iterations, v0=0.0, method="auto", tempering=None):
     """The same by pg.sample, and the last draws. Its time includes burn-in and storing draws."""
     p = rows.shape[1]
     with pm.Model():
         omega = pg.SpikeSlabPrecision("omega", p, v0, pi=2 / (p - 1))
         pg.ScatterMatrix("S", len(rows), tau=omega, observed=rows.T @ rows)
-        step = pg.PrecisionGibbs(
-            method=method, sweeps=max(1, iterations // 400 // max(1, 100 // p))
-        )
+        sweeps = max(1, iterations // 400 // max(1, 100 // p))
+        step = pg.PrecisionGibbs(method=method, sweeps=sweeps, tempering=tempering)
         options = {"chains": CHAINS, "cores": 1, "random_seed": 1}
         idata = pg.sample(300, tune=100, step=step, **options, **QUIET)
     chains = [pg.edge_probabilities(idata.isel(chain=[c])) for c in range(CHAINS)]
@@ -122,6 +121,15 @@ def efficiency():
             "our error": errors[1],
             "ratio": errors[0] ** 2 * their_time / (errors[1] ** 2 * our_time),
         }
+
+
+def tempering():
+    """the 125 genes without tempering and with three levels, for about as many sweeps."""
+    rows = standardised(TABLES["125 genes"]())
+    runs = {levels: _ours(rows, 4000 // (2 * levels - 1), tempering=levels) for levels in (1, 3)}
+    reference = np.mean([chains for chains, *_ in runs.values()], axis=(0, 1))
+    for levels, (chains, spent, _) in runs.items():
+        yield {"levels": levels, "seconds": spent, "error": _error(chains, reference)}
 
 
 def continuous_spike():
@@ -180,4 +188,4 @@ def honesty():
 
 
 if __name__ == "__main__":
-    main(efficiency, continuous_spike, tasks, honesty)
+    main(efficiency, tempering, continuous_spike, tasks, honesty)

@@ -57,7 +57,7 @@ def _is_alike_in_all_rows(tensor: Tensor) -> bool:
 
 class _Condenser:
     def __init__(self, model: pm.Model, tensors: dict[str, Tensor], start: Point) -> None:
-        self._variables, self._start = model.basic_RVs, start
+        self._start = start
         table = tensors["mask" if "mask" in tensors else "data"]
         observed = tensors.get("observed", table)
         if {"nu", "sigma"} & set(tensors) or observed not in model.observed_RVs or table.ndim != 2:

@@ -33,7 +33,8 @@ def find_partners(
     tables = (kind.split(rv) for rv in rest if rv not in model.potentials for kind in TERMS)
     behind = [value_ancestors([parts.matrix], model.basic_RVs) for parts in tables if parts]
     beside = set().union(*(variables for variables in behind if prior in variables))
-    terms, rvs, size = _reached(model, prior), [], 0
+    rvs: list[Tensor] = []
+    terms, size = _reached(model, prior), 0
     for rv in model.free_RVs:
         if rv not in beside or rv is prior or not is_smooth(rv) or rv in _reached(model, prior):
             continue
