@@ -123,7 +123,13 @@ def test_funds_may_copy_each_other_but_not_a_passive_asset(options_of_fits):
         pg.fund_alphas(blend, passive, factor, **QUICK)
 
 
-def test_funds_do_not_repeat_a_finding():
+def test_funds_do_not_repeat_a_finding(monkeypatch):
+    """Nothing is sampled, since the steps would add their own warning about these units."""
+    draws = xr.DataArray(np.random.default_rng(0).random((2, 10, 3)))
+    posterior = {"posterior": {"alpha": draws, "alpha_probability": draws}}
+    monkeypatch.setattr(fund_module, "sample", lambda *args, **kwargs: posterior)
+    monkeypatch.setattr(fund_module, "edge_probabilities", lambda *args: np.eye(3))
+    monkeypatch.setattr(fund_module, "edge_summary", lambda *args: {"r_hat": np.ones(3)})
     returns, passive, factor = (table / 100 for table in named_market())
     passive.iloc[[3, 70], 1] = -99.99
     with pytest.warns(pg.DataWarning) as caught:
