@@ -26,7 +26,7 @@ ALLOWED = {
     "plots": {*BASE, "distributions", "modes", "stats"},
     "sampling": {"backend", "tables", "distributions", "terms", "steps", "stats"},
     "study": {*BASE, "distributions", "modes", "stats", "sampling"},
-    "finance": {*BASE, "distributions", "sampling"},
+    "finance": {"stats", *BASE, "distributions", "sampling"},
 }
 LABELLED_LIBRARIES = {"pymc", "pytensor", "pandas", "xarray", "networkx"}
 MODULES = {

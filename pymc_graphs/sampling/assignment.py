@@ -17,7 +17,7 @@ from pymc_graphs.backend.private import (
 )
 from pymc_graphs.sampling.options import Options
 from pymc_graphs.steps.base import GraphStep
-from pymc_graphs.steps.hyperparameters import ConjugateGibbs
+from pymc_graphs.steps.hyperparameters import ConjugateGibbs, HyperparameterStep
 from pymc_graphs.steps.scalars import ScalarSlice
 from pymc_graphs.terms.reading import read_plan
 
@@ -52,7 +52,7 @@ def make_steps(
                 "Use pm.Metropolis."
             )
     # Hyperparameters go last, so that they first see the matrix at its dispersed start.
-    return sorted(flat, key=lambda method: isinstance(method, ConjugateGibbs | ScalarSlice))
+    return sorted(flat, key=lambda method: isinstance(method, HyperparameterStep))
 
 
 def _all_ours(model: pm.Model, given: list[BlockedStep]) -> dict[type, list[Tensor]] | None:

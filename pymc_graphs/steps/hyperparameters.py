@@ -69,15 +69,18 @@ def _log_gamma(rng: np.random.Generator, shape: float | Array) -> Array:
     )
 
 
-class ConjugateGibbs(GraphStep):
-    """Takes the plan's hyperparameters. PyMC cannot pick it, since that needs the model."""
+class HyperparameterStep(GraphStep):
+    """Takes variables that the plan lists. PyMC cannot pick it, since that needs the model."""
 
-    name = "conjugate_gibbs"
     _family = "hyperparameter"
 
     @classmethod
     def _priors(cls, rv: Tensor, model: pm.Model | None) -> list[Tensor]:
         return [rv]
+
+
+class ConjugateGibbs(HyperparameterStep):
+    name = "conjugate_gibbs"
 
     def _make_updaters(
         self, model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions

@@ -7,7 +7,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
-from pymc_graphs.steps.base import GraphStep, Stats, Updater
+from pymc_graphs.steps.base import Stats, Updater
+from pymc_graphs.steps.hyperparameters import HyperparameterStep
 from pymc_graphs.terms.reading import read_plan
 from pymc_graphs.terms.scalars import Curve, SlicedScalar
 
@@ -57,15 +58,8 @@ class _SliceUpdater(Updater):
         return {}
 
 
-class ScalarSlice(GraphStep):
-    """Takes the plan's scalars. PyMC cannot pick it, since that needs the model."""
-
+class ScalarSlice(HyperparameterStep):
     name = "scalar_slice"
-    _family = "hyperparameter"
-
-    @classmethod
-    def _priors(cls, rv: Tensor, model: pm.Model | None) -> list[Tensor]:
-        return [rv]
 
     def _make_updaters(
         self, model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions
