@@ -156,9 +156,8 @@ def _fit_fund(
     coefficients = np.linalg.lstsq(design, fund[seen])[0]
     variance = np.sum((fund[seen] - design @ coefficients) ** 2) / spare
     row = [len(design), coefficients[0], np.sqrt(variance * np.linalg.inv(design.T @ design)[0, 0])]
-    for idata in (full, sparse):
-        alpha = idata["posterior"]["alpha"].to_numpy()[..., 0]
-        row += [alpha.mean(), alpha.std()]
+    full_alpha, alpha = (fit["posterior"]["alpha"].to_numpy()[..., 0] for fit in (full, sparse))
+    row += [full_alpha.mean(), full_alpha.std(), alpha.mean(), alpha.std()]
     row += [float(sparse["posterior"]["alpha_probability"][..., 0].mean()), float(az.rhat(alpha))]
     links = np.asarray(edge_probabilities(sparse, "graph"))[0, 1:]
     return *row, edge_summary(sparse, "graph")["r_hat"].max(), *links

@@ -28,15 +28,16 @@ class Partners:
 def find_partners(
     model: pm.Model, prior: Tensor, rest: list[Tensor], start: Point
 ) -> Partners | None:
-    if prior.ndim > 2 or prior.type.shape[-1] > _MOST_NODES:
+    if not rest or prior.ndim > 2 or prior.type.shape[-1] > _MOST_NODES:
         return None
     tables = (kind.split(rv) for rv in rest if rv not in model.potentials for kind in TERMS)
     behind = [value_ancestors([parts.matrix], model.basic_RVs) for parts in tables if parts]
     beside = set().union(*(variables for variables in behind if prior in variables))
     rvs: list[Tensor] = []
-    terms, size = _reached(model, prior), 0
+    followers = _reached(model, prior)
+    terms, size = followers, 0
     for rv in model.free_RVs:
-        if rv not in beside or rv is prior or not is_smooth(rv) or rv in _reached(model, prior):
+        if rv not in beside or rv is prior or not is_smooth(rv) or rv in followers:
             continue
         reached, numbers = _reached(model, rv), start[model.rvs_to_values[rv].name].size
         if prior not in reached and size + numbers <= _MOST_NUMBERS:

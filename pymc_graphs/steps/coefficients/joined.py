@@ -18,10 +18,8 @@ class Joined:
     def __init__(self, plan: RegressionPlan, point: Point, compile_kwargs: CompileOptions) -> None:
         names, self._seals = [rv.name for rv in plan.priors], plan.seals
         ends = list(accumulate(point[name].size for name in names))
-        self.count, self._spans = (
-            ends[-1],
-            dict(zip(names, map(slice, [0, *ends], ends), strict=False)),
-        )
+        self.count = ends[-1]
+        self._spans = dict(zip(names, map(slice, [0, *ends], ends), strict=False))
         self._shapes = {name: point[name].shape for name in names}
         self._parameters = plan.parameters.compiled(compile_kwargs)
 

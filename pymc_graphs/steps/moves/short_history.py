@@ -92,7 +92,7 @@ class ShortHistory(Imputation):
 
     def begin(self) -> None:
         super().begin()
-        statistics = self._term.counted_scatter(self._values, self._rows, [((), slice(None))])
+        statistics = self._term.scatter(self._rows, [((), slice(None))], self._values.get("counts"))
         self.chain.likelihoods[0].supply(self._term, statistics)
 
     def step(self, rng: np.random.Generator) -> Stats:

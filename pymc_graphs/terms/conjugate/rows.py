@@ -11,10 +11,11 @@ from pymc_graphs.backend.private import MvStudentTRV, PartialObservedRV
 from pymc_graphs.backend.symbolic import dependents, without_broadcast
 from pymc_graphs.distributions.copula import is_scores
 from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.latent.missing import distances
 from pymc_graphs.tables.checks import check_positive
 from pymc_graphs.terms.condensed import condense, row_counts
 from pymc_graphs.terms.conjugate.forms import Form
-from pymc_graphs.terms.conjugate.term import Group, Parts, Statistics, Term, register
+from pymc_graphs.terms.conjugate.term import Parts, Statistics, Term, register
 from pymc_graphs.terms.refusals import Refusal
 
 
@@ -112,14 +113,8 @@ class RowsTerm(Term):
             scatter = scatter + n * np.outer(centre - mean, centre - mean)
             return np.array(float(n)), scatter * np.outer(scales, scales)
         rows = self.residuals(values)
-        return self.counted_scatter(values, rows, self.groups(values, rows.shape[:-1]))
-
-    def counted_scatter(self, values: Point, table: Array, groups: list[Group]) -> Statistics:
-        """As `scatter`, for rows that may be condensed."""
-        rows = table.reshape(-1, self.p)
-        counts = row_counts(values, len(rows))
-        parts = ((index, counts[members].sum(), rows[members]) for index, members in groups)
-        return self.collect((index, n, part.T @ part) for index, n, part in parts)
+        groups = self.groups(values, rows.shape[:-1])
+        return self.scatter(rows.reshape(-1, self.p), groups, values.get("counts"))
 
     def log_density(self, values: Point, precision: Array) -> float:
         if not self.is_latent:
@@ -128,7 +123,7 @@ class RowsTerm(Term):
         nu, counts = self.row_nu(values, table), row_counts(values, table[..., 0].size)
         for index, members in self.groups(values, table.shape[:-1]):
             rows, omega = table.reshape(-1, self.p)[members], precision[index]
-            squares = np.sum(rows @ omega * rows, axis=1)
+            squares = distances(rows, omega)
             total += 0.5 * counts[members].sum() * np.linalg.slogdet(omega)[1]
             total += tail_log_density(squares, None if nu is None else nu[members], self.p)
         return total

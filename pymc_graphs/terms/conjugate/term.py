@@ -146,10 +146,16 @@ class Term:
             for owner in np.unique(owners[owners >= 0])
         ]
 
-    def scatter(self, rows: Array, groups: Iterable[Group]) -> Statistics:
-        """Return the statistics of flat rows that are already scaled."""
-        parts = ((index, rows[members]) for index, members in groups)
-        return self.collect((index, len(part), part.T @ part) for index, part in parts)
+    def scatter(
+        self, rows: Array, groups: Iterable[Group], counts: Array | None = None
+    ) -> Statistics:
+        """Return the statistics of flat rows that are already scaled, and may have ``counts``."""
+        parts = []
+        for index, members in groups:
+            part = rows[members]
+            n = len(part) if counts is None else counts[members].sum()
+            parts.append((index, n, part.T @ part))
+        return self.collect(parts)
 
     def row_frames(self, values: Point, shape: tuple[int, ...]) -> tuple[Indices, Array]:
         """Return which matrix each row of a table of this shape uses, and its flat `scales`."""
