@@ -17,6 +17,7 @@ from pymc_graphs.distributions.horseshoe import GraphicalHorseshoe
 from pymc_graphs.distributions.lasso import AdaptiveGraphicalLasso, CovarianceLasso, GraphicalLasso
 from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabPrecision
+from pymc_graphs.distributions.varying import VaryingPrecision
 from pymc_graphs.finance.sur import sparse_sur
 from pymc_graphs.sampling.entry import sample
 from pymc_graphs.stats.calibration import calibrate_pi
@@ -81,6 +82,7 @@ __all__ = [
     "SpikeSlabCoefficients",
     "SpikeSlabCovariance",
     "SpikeSlabPrecision",
+    "VaryingPrecision",
     "calibrate_pi",
     "centrality",
     "compare_graphs",

@@ -79,6 +79,23 @@ class _Ranked(Distribution):
         return pt.zeros(value.shape[:-2])
 
 
+def observe_ranks(name: str, scores: Tensor, table: Array, dims: Dims) -> Tensor:
+    """Observe a table whose columns have the order of the hidden ``scores``."""
+    values = pt.constant(table)
+    return _Ranked(name, scores, values, observed=values, dims=dims)
+
+
+def seal_copula(name: str, prior: Tensor) -> None:
+    """Keep other steps from the copula's matrix, and tell the trace that its scale is arbitrary."""
+    Seal(seal_name(name), prior)
+    mark_copula(prior)
+
+
+def mark_copula(matrix: Tensor) -> None:
+    if (marker := trace_format.entry(matrix.name, "copula")) not in pm.modelcontext(None):
+        record(marker, 1)
+
+
 def _quantiles(table: Array, levels: Array) -> Array:
     seen = np.sum(~np.isnan(table), axis=0)
     places = np.minimum(levels * seen, seen - 1).astype(int)
@@ -163,11 +180,8 @@ class GaussianCopula(Distribution):
             if mu.ndim > 2 or any(size not in (None, 1, wanted) for size, wanted in sizes):
                 raise ValueError(f"mu must broadcast to {shape}; its shape is {mu.type.shape}.")
             scores = pm.MvNormal(name + SCORES, mu, tau=tau, shape=shape)
-            rv = _Ranked(name, scores, values, observed=values, dims=dims)
-        Seal(seal_name(rv.name), priors[0])
-        marker = trace_format.entry(priors[0].name, "copula")
-        if marker not in model.named_vars:
-            record(marker, 1)
+            rv = observe_ranks(name, scores, table.values[:, order], dims)
+        seal_copula(rv.name, priors[0])
         return rv
 
     @classmethod

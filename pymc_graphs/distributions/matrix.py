@@ -79,14 +79,17 @@ class MatrixPrior(Distribution):
         labels = node_labels(name, dims, model)
         try:
             kwargs = by_keyword(cls.dist, args, kwargs)
-            inherited = labels_behind(kwargs.get("graph"), model)
+            inherited = labels_behind(kwargs.get("graph", kwargs.get("centre")), model)
             if (
                 labels
                 and inherited
                 and set(labels) == set(inherited)
                 and tuple(labels) != tuple(inherited)
             ):
-                raise ValueError("dims must list the nodes in the same order as its graph does.")
+                source = "graph" if "graph" in kwargs else "centre"
+                raise ValueError(
+                    f"dims must list the nodes in the same order as its {source} does."
+                )
             labels = labels or inherited or first_labels(kwargs.values())
             named = model_dims(model, dims or ())
             kwargs = {key: cls._aligned(key, v, named, labels) for key, v in kwargs.items()}
@@ -101,7 +104,7 @@ class MatrixPrior(Distribution):
         # Without dims, this is how later arguments find the order that the first one set.
         rv.tag.node_labels = labels
         if rv in model.free_RVs:
-            record_prior(rv, cls._graph(rv))
+            record_prior(rv, cls._graph(rv), cls._population(rv))
         return rv
 
     @classmethod
@@ -158,6 +161,11 @@ class MatrixPrior(Distribution):
     @classmethod
     def _graph(cls, rv: Tensor) -> Tensor | None:
         """Return the random graph that the matrix lives on."""
+        return None
+
+    @classmethod
+    def _population(cls, rv: Tensor) -> Tensor | None:
+        """Return the graph prior that the matrices vary about."""
         return None
 
 

@@ -30,7 +30,7 @@ def record(name: str, value: Tensor, dims: tuple[str, ...] | None = None) -> Non
         pm.Deterministic(name, value, dims=dims)
 
 
-def record_prior(rv: Tensor, graph: Tensor | None) -> None:
+def record_prior(rv: Tensor, graph: Tensor | None, population: Tensor | None) -> None:
     """Record all that is constant in one table, and each other hyperparameter by itself."""
     model = pm.modelcontext(None)
     op = rv.owner.op
@@ -44,6 +44,8 @@ def record_prior(rv: Tensor, graph: Tensor | None) -> None:
     }
     if graph is not None:
         items[trace_format.graph_item(graph.name)] = 1
+    if population is not None:
+        items[trace_format.population_item(population.name)] = 1
     parameters = op.named_parameters(rv.owner)
     for (key, value), rank in zip(parameters.items(), op.ndims_params, strict=True):
         if key in op.unrecorded:
@@ -114,3 +116,10 @@ def record_mixture(rv: Tensor) -> None:
     if columns[0].ndim:
         columns = [np.broadcast_to(column, lengths) for column in columns]
     _record_table(rv, trace_format.MIXTURE, np.stack(columns, axis=-1), dims, list(items))
+
+
+def record_varying_coefficients(variable: Tensor, population: Tensor) -> None:
+    """Record that some coefficients vary about others, and have no spike of their own."""
+    items = ["format", trace_format.population_item(population.name)]
+    table = np.array([trace_format.FORMAT_VERSION, 1.0])
+    _record_table(variable, trace_format.MIXTURE, table, (), items)

@@ -10,7 +10,13 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Distribution
 
 from pymc_graphs.backend.aliases import Tensor, TensorLike
-from pymc_graphs.backend.symbolic import as_float_tensor, example_value, is_random
+from pymc_graphs.backend.symbolic import (
+    as_float_tensor,
+    evaluate,
+    example_value,
+    is_constant,
+    is_random,
+)
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.labels import labels_behind, node_labels
 from pymc_graphs.distributions.matrix import MatrixRV
@@ -18,13 +24,12 @@ from pymc_graphs.distributions.parameters import (
     checked_cholesky,
     fixed_values,
     log_determinant,
-    scalar_parameter,
 )
 from pymc_graphs.distributions.recording import record
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
 from pymc_graphs.kernels.numerics.variates import wishart_root
-from pymc_graphs.tables.checks import check_finite, check_scatter
+from pymc_graphs.tables.checks import check_finite, check_scatter, check_square
 from pymc_graphs.tables.labels import align, first_labels
 
 
@@ -60,12 +65,14 @@ class ScatterMatrix(Distribution):
 
     Parameters
     ----------
-    n : scalar
+    n : scalar or vector
         Number of rows; one fewer if they were centred on their own mean.
-    tau, cov : matrix
+    tau, cov : matrix or stack of matrices
         The precision or the covariance matrix. Give exactly one.
-    observed : matrix
-        ``Y.T @ Y``. For a sample covariance or correlation matrix, multiply it by ``n``.
+    observed : matrix or stack of matrices
+        ``Y.T @ Y``. For a sample covariance or correlation matrix, multiply it by ``n``. A node
+        that was not measured has NaN in its whole row and column. A stack holds several studies,
+        with the nodes in the order of ``tau``.
 
     See Also
     --------
@@ -104,7 +111,7 @@ class ScatterMatrix(Distribution):
         rows, matrix = cls.dist(n, tau, cov).owner.inputs[2:]
         value, count = example_value(observed), example_value(rows)
         if value is not None and count is not None:
-            check_scatter(label, value, float(count), matrix.type.shape[-1])
+            check_scatters(label, value, count, matrix.type.shape[-1], matrix.type.shape[:-2])
         rv = super().__new__(cls, name, n, tau, cov, observed=observed, **kwargs)
         record(trace_format.entry(rv.name, "n"), rows)
         return rv
@@ -119,19 +126,50 @@ class ScatterMatrix(Distribution):
         matrix = as_float_tensor(
             "tau or cov", align("tau or cov", cov if tau is None else tau, None)
         )
-        if matrix.ndim != 2:
-            raise ValueError(f"tau or cov must be one matrix; it has {matrix.ndim} dimensions.")
-        n = scalar_parameter("n", n)
+        n = as_float_tensor("n", n)
+        if matrix.ndim not in (2, 3) or n.ndim > 1:
+            raise ValueError(
+                "tau or cov must be one matrix or a stack of them, and n a scalar or a vector; "
+                f"they have {matrix.ndim} and {n.ndim} dimensions."
+            )
         if is_random(n):
             raise ValueError("n must not be random: it is the number of rows.")
         for value in fixed_values({"n": n}).values():
             check_finite("n", value)
-            if value < 0:
+            if np.any(value < 0):
                 raise ValueError(f"n is the number of rows and cannot be negative; got {value}.")
         return super().dist([n, pt.linalg.inv(matrix) if tau is None else matrix], **kwargs)
 
     def logp(value: Tensor, n: Tensor, tau: Tensor) -> Tensor:
-        factor, valid = checked_cholesky(tau)
-        constant = value.shape[-1] * np.log(2.0 * np.pi)
-        logp = 0.5 * (n * (log_determinant(factor) - constant) - (value * tau).sum(axis=(-2, -1)))
+        _, valid = checked_cholesky(tau)
+        size = value.shape[-1]
+        if is_constant(value) and (absent := np.isnan(evaluate(value))).any():
+            # An absent node is given a variance of 1, no links and no scatter.
+            identity = np.eye(absent.shape[-1])
+            tau = pt.linalg.inv(pt.where(absent, identity, pt.linalg.inv(tau)))
+            value, size = np.nan_to_num(evaluate(value)), np.sum(~absent * identity, axis=(-2, -1))
+        constant = size * np.log(2.0 * np.pi)
+        determinant = log_determinant(pt.linalg.cholesky(tau))
+        logp = 0.5 * (n * (determinant - constant) - (value * tau).sum(axis=(-2, -1)))
         return check_parameters(logp, valid, msg="tau is positive definite")
+
+
+def check_scatters(
+    name: str, values: Array, n: Array, p: int | None, batch: tuple[int | None, ...] = ()
+) -> None:
+    """Check one scatter matrix or a stack of them, whose precisions have the shape ``batch``."""
+    leading = values.shape[:-2]
+    for shape in (n.shape, batch):
+        if len(leading) > 1 or not set(shape) <= {1, None, *leading}:
+            raise ValueError(
+                f"{name} must be one matrix, or a stack with one for each entry of n and each "
+                f"matrix of tau or cov; its shape is {values.shape}."
+            )
+    for index in np.ndindex(leading):
+        label, matrix = f"{name}, at {index[0]}," if index else name, values[index]
+        count = float(np.broadcast_to(n, leading or n.shape)[index].item())
+        check_square(label, matrix, p)
+        seen = ~np.isnan(matrix).all(axis=0) | ~np.isnan(matrix).all(axis=1)
+        if not seen.any() or (not seen.all() and not count.is_integer()):
+            raise ValueError(f"{label} lacks nodes, and so needs some others and a whole n.")
+        check_scatter(label, matrix[np.ix_(seen, seen)], count)

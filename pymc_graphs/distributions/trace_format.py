@@ -24,6 +24,7 @@ KINDS = {
     "graphical_horseshoe": "precision",
     "gwishart": "precision",
     "bernoulli_graph": "graph",
+    "varying_precision": "precision",
 }
 
 
@@ -39,6 +40,11 @@ def family_item(family: str) -> str:
 def graph_item(graph: str) -> str:
     """Return the item that ties a matrix to its random graph."""
     return f"on:{graph}"
+
+
+def population_item(population: str) -> str:
+    """Return the item that ties matrices or coefficients to the variable that they vary about."""
+    return f"about:{population}"
 
 
 def column_item(parameter: str, column: int) -> str:

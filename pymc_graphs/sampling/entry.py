@@ -17,6 +17,7 @@ from pymc_graphs.backend.memory import check_memory
 from pymc_graphs.backend.notes import read_notes
 from pymc_graphs.backend.private import get_random_generator
 from pymc_graphs.distributions.labels import is_graph_prior
+from pymc_graphs.distributions.varying import is_varying
 from pymc_graphs.sampling.assignment import Steps, make_steps
 from pymc_graphs.sampling.chains import Chain, copy_steps
 from pymc_graphs.sampling.lengths import Goal
@@ -104,7 +105,8 @@ def sample(
     goal = _read_goal(mcse, max_draws, draws)
     cores = min(4, os.cpu_count() or 1) if cores is None else check_count("cores", cores)
     chains = max(2, cores) if chains is None else check_count("chains", chains)
-    if not (sizes := [math.prod(rv.type.shape) for rv in filter(is_graph_prior, model.free_RVs)]):
+    priors = [rv for rv in model.free_RVs if is_graph_prior(rv) and not is_varying(rv)]
+    if not (sizes := [math.prod(rv.type.shape) for rv in priors]):
         raise ValueError("The model has no prior from pymc_graphs. Use pm.sample.")
     p = math.isqrt(sum(sizes))
     check_memory(p, chains)

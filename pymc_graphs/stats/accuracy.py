@@ -10,10 +10,16 @@ from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.stats.coefficients import names_coefficients
-from pymc_graphs.stats.diagnostics import FEWEST_DRAWS, monte_carlo_error, split_r_hat
+from pymc_graphs.stats.diagnostics import (
+    FEWEST_DRAWS,
+    in_blocks,
+    monte_carlo_error,
+    split_r_hat,
+    unitless_r_hat,
+)
 from pymc_graphs.stats.trace import graph_records, sampled_traces
 
-_UNCERTAIN, _BLOCK = (0.1, 0.9), 2**22
+_UNCERTAIN = 0.1, 0.9
 # Among very many quantities a few are always slow. So one R-hat in this many is passed over.
 _PASSED_OVER = 1000
 
@@ -40,7 +46,8 @@ def measure_accuracy(idata: Trace) -> Accuracy:
     for name, draws in _probabilities(idata):
         errors.append(_probability_error(draws))
         note(name, [split_r_hat(block) for block in _blocks(draws)])
-    for name in graph_records(idata):
+    # Members are drawn afresh given their population, so they are as accurate as it is.
+    for name in (name for name, record in graph_records(idata).items() if not record.is_varying):
         traces = [t for t in sampled_traces(idata, name) if t.name == name and t.kind != "graph"]
         for trace in traces:
             parts, squares, variances = [], 0.0, 0.0
@@ -53,8 +60,7 @@ def measure_accuracy(idata: Trace) -> Accuracy:
             errors.append(np.sqrt(squares / len(trace.rows)))
             least_errors.append(np.sqrt(variances / len(trace.rows)))
     for name, draws in _coefficients(idata):
-        spreads = draws.std(axis=(0, 1))
-        note(name, [split_r_hat(draws / np.where(spreads > 0, spreads, 1.0))])
+        note(name, list(map(unitless_r_hat, in_blocks(draws))))
     slowest = max(r_hats, key=r_hats.__getitem__)
     return Accuracy(float(max(errors)), float(max(least_errors)), r_hats[slowest], slowest)
 
@@ -74,8 +80,7 @@ def _coefficients(idata: Trace) -> Iterator[tuple[str, Array]]:
 
 
 def _blocks(draws: np.ndarray) -> Iterator[Array]:
-    for block in np.array_split(draws, 1 + draws.size // _BLOCK, axis=-1):
-        yield block.astype(float)
+    return (block.astype(float) for block in in_blocks(draws))
 
 
 def _probability_error(draws: np.ndarray) -> float:

@@ -12,7 +12,8 @@ from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.modes.problem import Groups
 from pymc_graphs.stats.batches import each_array, each_table
 from pymc_graphs.stats.diagnostics import mean_and_interval
-from pymc_graphs.stats.trace import GraphTrace, sampled_traces
+from pymc_graphs.stats.directed import network_traces
+from pymc_graphs.stats.trace import GraphTrace
 from pymc_graphs.tables.checks import check_choice, check_count, check_fraction
 from pymc_graphs.tables.reading import node_groups
 
@@ -32,7 +33,9 @@ _GRAPH_MEASURES = {
     "closeness": _closeness,
     "betweenness": _betweenness,
 }
-MEASURES = ("strength", "expected_influence", "bridge_strength", "predictability", *_GRAPH_MEASURES)
+_ARROW_MEASURES = ("out_strength", "in_strength")
+_SUMS = ("strength", "expected_influence", "bridge_strength")
+MEASURES = (*_SUMS, *_ARROW_MEASURES, "predictability", *_GRAPH_MEASURES)
 
 
 def _edge_weights(trace: GraphTrace, most: int, interval: float) -> Array:
@@ -41,6 +44,8 @@ def _edge_weights(trace: GraphTrace, most: int, interval: float) -> Array:
     if trace.has_indicators:
         strengths = np.hstack([trace.strength(pairs)[index] for pairs in trace.blocks()])
         return strengths * trace.graphs(most)
+    if trace.is_varying:  # all their pairs are edges
+        return np.hstack([trace.strength(pairs)[index] for pairs in trace.blocks()])
     parts = []
     for pairs in trace.blocks():
         draws = trace.strength(pairs)
@@ -61,6 +66,10 @@ def centrality_draws(
     trace: GraphTrace, measure: str, groups: Groups, interval: float, most: int
 ) -> Array:
     """Return the measure as (draw, node), for the `GraphTrace.thinned` draws."""
+    suitable = (
+        (*_SUMS, *_ARROW_MEASURES) if trace.is_directed else set(MEASURES) - {*_ARROW_MEASURES}
+    )
+    check_choice(f"For {trace.name!r}, measure", measure, [m for m in MEASURES if m in suitable])
     if measure == "predictability":
         factors = [omega.diagonal() * inverse(omega).diagonal() for omega in trace.precisions(most)]
         return np.maximum(1.0 - 1.0 / np.array(factors), 0.0)
@@ -72,7 +81,13 @@ def centrality_draws(
         weights = weights * (codes[trace.rows] != codes[trace.columns])
     if measure != "expected_influence":
         weights = np.abs(weights)
-    return np.array([trace.symmetric(row).sum(axis=1) for row in weights])
+    if not trace.is_directed:
+        return np.array([trace.symmetric(row).sum(axis=1) for row in weights])
+    arrows = weights.reshape(-1, trace.p, trace.p) * ~np.eye(trace.p, dtype=bool)
+    outgoing, incoming = arrows.sum(axis=2), arrows.sum(axis=1)
+    if measure in ("out_strength", "expected_influence"):
+        return outgoing
+    return incoming if measure == "in_strength" else outgoing + incoming
 
 
 def centrality(
@@ -98,6 +113,11 @@ def centrality(
             The sum of the absolute (partial) correlations on a node's edges; the sum with their
             signs; and the first sum over edges to other ``groups`` alone. The edges are those of
             each draw, or for the lassos and the horseshoe those whose ``interval`` excludes 0.
+            A subject's own network has every edge.
+        ``"out_strength"``, ``"in_strength"``
+            For a square matrix of coefficients, such as ``lagged``: the sum of the absolute effects
+            on other nodes, and of those from them. There the strengths count both directions, and
+            the expected influence is outgoing. The coefficients are in the data's units.
         ``"predictability"``
             The share of the node's variance that the other nodes explain.
         ``"degree"``, ``"closeness"``, ``"betweenness"``
@@ -140,5 +160,5 @@ def centrality(
         table = pd.DataFrame(columns, trace.labels.rename("node"))
         return table.sort_values("mean", ascending=False, kind="stable")
 
-    traces = sampled_traces(idata, var_name)
+    traces = network_traces(idata, var_name)
     return each_array(traces, ranks) if pairwise else each_table(traces, summary)

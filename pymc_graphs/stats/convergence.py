@@ -5,12 +5,11 @@ import numpy as np
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.stats.diagnostics import split_r_hat
+from pymc_graphs.stats.diagnostics import in_blocks, split_r_hat, unitless_r_hat
 from pymc_graphs.stats.trace import GraphTrace, graph_records, sampled_traces
 
 # Chains whose probabilities for an edge differ by more than this tell different stories.
 _DISAGREEMENT = 0.3
-_BLOCK = 2**18
 
 
 def convergence_problems(idata: Trace, names: list[str]) -> list[str]:
@@ -25,7 +24,9 @@ def convergence_problems(idata: Trace, names: list[str]) -> list[str]:
     limit = 1.05 + 15.0 / posterior.sizes["draw"]
     records = graph_records(idata)
     for name in names:
-        if name in records:
+        if name in records and records[name].is_varying:
+            worst = _members_r_hat(posterior[name].to_numpy())
+        elif name in records:
             worst = 1.0
             for trace in sampled_traces(idata, name):
                 if trace.has_indicators and trace.graph_name == name:
@@ -50,6 +51,16 @@ def _matrix_r_hat(trace: GraphTrace) -> float:
     return worst
 
 
+def _members_r_hat(draws: Array) -> float:
+    """Judge the logs of the diagonals, and the partial correlations."""
+    p, worst = draws.shape[-1], 1.0
+    for member in np.moveaxis(draws.reshape(*draws.shape[:2], -1, p, p), 2, 0):
+        root = np.sqrt(member.diagonal(axis1=2, axis2=3))
+        scaled = (member / root[..., None] / root[..., None, :])[..., np.tri(p, k=-1, dtype=bool)]
+        worst = max(worst, _worst_r_hat(np.log(root)), _worst_r_hat(scaled))
+    return worst
+
+
 def worst_edge_r_hat(idata: Trace) -> float:
     """Return the largest R-hat of an edge's probability, in a trace with one graph."""
     trace = GraphTrace(idata, None)
@@ -57,12 +68,7 @@ def worst_edge_r_hat(idata: Trace) -> float:
 
 
 def _worst_r_hat(draws: Array) -> float:
-    """Take the quantities in blocks, since latent rows can fill most of the memory."""
-    worst = 1.0
-    for block in np.array_split(draws, 1 + draws.size // _BLOCK, axis=-1):
-        spread = block.std(axis=(0, 1))
-        worst = split_r_hat(block / np.where(spread > 0, spread, 1.0)).max(initial=worst)
-    return float(worst)
+    return float(max(unitless_r_hat(block).max(initial=1.0) for block in in_blocks(draws)))
 
 
 def _edge_disagreement(trace: GraphTrace, name: str) -> list[str]:

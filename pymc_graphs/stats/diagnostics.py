@@ -6,6 +6,7 @@ from pymc_graphs.kernels.arrays import Array
 
 # With fewer draws in a chain, both statistics are NaN.
 FEWEST_DRAWS = 4
+_BLOCK = 2**20
 
 
 def split_r_hat(draws: Array) -> Array:
@@ -18,6 +19,17 @@ def split_r_hat(draws: Array) -> Array:
     between = halves.mean(axis=1).var(axis=0, ddof=1)
     # All quantities lie in [-1, 1], so differences below this floor are of no interest.
     return np.sqrt(((half - 1) / half * within + between + 1e-6) / (within + 1e-6))
+
+
+def unitless_r_hat(draws: Array) -> Array:
+    """Return `split_r_hat` of quantities in any units."""
+    spreads = draws.std(axis=(0, 1))
+    return split_r_hat(draws / np.where(spreads > 0, spreads, 1.0))
+
+
+def in_blocks(draws: np.ndarray) -> list[np.ndarray]:
+    """Split the quantities into views, so that a summary of them needs little memory."""
+    return np.array_split(draws, max(1, min(1 + draws.size // _BLOCK, draws.shape[-1])), axis=-1)
 
 
 def monte_carlo_error(draws: Array) -> Array:

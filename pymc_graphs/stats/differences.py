@@ -1,5 +1,6 @@
 """Differences between networks."""
 
+import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import combinations, product
 
@@ -8,16 +9,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_graphs.backend.aliases import Trace
+from pymc_graphs.backend.versions import get_group
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.modes.problem import Groups
 from pymc_graphs.stats.batches import key_of, with_labels
 from pymc_graphs.stats.centrality import MEASURES, centrality_draws, check_groups
 from pymc_graphs.stats.diagnostics import mean_and_interval
-from pymc_graphs.stats.trace import GraphTrace, sampled_traces
+from pymc_graphs.stats.directed import network_traces
+from pymc_graphs.stats.trace import GraphTrace
+from pymc_graphs.tables.audit.findings import named
 from pymc_graphs.tables.checks import check_choice, check_fraction
-from pymc_graphs.tables.reading import node_groups
+from pymc_graphs.tables.reading import DataWarning, node_groups
 
 _MOST_DRAWS = 1000
+# Two networks, and the labels of their rows in the table.
+_Case = tuple[GraphTrace, GraphTrace, dict[Hashable, Hashable]]
 
 
 def compare_graphs(
@@ -38,7 +44,8 @@ def compare_graphs(
         then compared in pairs. One batch is compared along its leading dimensions, each graph with
         each later one. Two batches are compared where their shared dimensions agree.
     var_names : pair of str, optional
-        The variable in each. For one batch, a single name will do.
+        The variable in each. For one batch, a single name will do. Square coefficients, such as
+        ``lagged_group``, are compared too, along their first dimension.
     interval : float, default 0.95
     measure : str, default "edge"
         What to compare: each ``"edge"``, the whole ``"network"``, or each node by a measure of
@@ -78,24 +85,23 @@ def compare_graphs(
     joint = second is None or second is first
     names = [var_names] * 2 if isinstance(var_names, str) else list(var_names)
     within_batch = joint and len(names) == 2 and names[0] == names[1]
-    if len(names) != 2 or (within_batch and len(sampled_traces(first, names[0])) < 2):
+    if len(names) != 2 or (within_batch and len(network_traces(first, names[0])) < 2):
         raise ValueError(
             "Give two results, one result and two different var_names, or a batch of two or more."
         )
-    left = sampled_traces(first, names[0])
-    cases: list[tuple[GraphTrace, GraphTrace, dict[Hashable, Hashable]]]
+    left = network_traces(first, names[0])
+    cases: list[_Case]
     if within_batch:
-        cases = [
-            (a, b, {"first": key_of(a), "second": key_of(b)}) for a, b in combinations(left, 2)
-        ]
+        cases = list(_within(left))
     else:
         cases = [
             (a, b, a.where | b.where)
-            for a, b in product(left, sampled_traces(first if joint else second, names[1]))
+            for a, b in product(left, network_traces(first if joint else second, names[1]))
             if all(a.where[dim] == b.where[dim] for dim in a.where.keys() & b.where.keys())
         ]
     if not cases:
         raise ValueError("The two batches share a dimension, but none of its labels. Relabel one.")
+    _warn_if_pooled([first] if joint else [first, second])
     pairs = [_Pair(a, b, joint, interval) for a, b, _ in cases]
     if measure == "network":
         parts = _networks(pairs, interval)
@@ -107,15 +113,51 @@ def compare_graphs(
     return pd.concat(labelled, ignore_index=True)
 
 
+def _within(traces: list[GraphTrace]) -> Iterator[_Case]:
+    """Pair each graph with each later one. Coefficients are paired along their first axis alone."""
+    for a, b in combinations(traces, 2):
+        if not a.is_directed:
+            yield a, b, {"first": key_of(a), "second": key_of(b)}
+        else:
+            ((_, first), *others), ((_, second), *alike) = a.where.items(), b.where.items()
+            if others == alike:
+                yield a, b, {"first": first, "second": second} | dict(others)
+
+
+def _variance_ratio(trace: GraphTrace) -> float:
+    """Return how much more the edges vary between samples than the likelihood allows for."""
+    attributes = get_group(trace.idata, "posterior").attrs
+    return float(attributes.get(f"{trace.name}_variance_ratio", 1.0))
+
+
+def _warn_if_pooled(results: list[Trace]) -> None:
+    for attributes in (get_group(result, "posterior").attrs for result in results):
+        if attributes.get("pooled_subjects"):
+            text = (
+                "With varying=False every row counts as a replicate, so chance differences between "
+                "people pass for differences between networks. Fit again without varying=False."
+            )
+            warnings.warn(text, DataWarning, stacklevel=3)
+            return
+
+
 class _Pair:
     """Two networks, with their nodes and their draws matched."""
 
     def __init__(self, a: GraphTrace, b: GraphTrace, joint: bool, interval: float) -> None:
-        if set(a.labels) != set(b.labels) or a.kind != b.kind:
-            raise ValueError("The two networks must have the same nodes, and be of the same kind.")
+        if a.kind != b.kind:
+            raise ValueError(
+                f"The two networks must be of the same kind, but they are of a {a.kind} and of a "
+                f"{b.kind}. Choose others with var_names."
+            )
+        if alone := [*a.labels.difference(b.labels), *b.labels.difference(a.labels)]:
+            raise ValueError(
+                f"The two networks must have the same nodes, but only one has the "
+                f"{named('node', alone)}. Rename those, or fit both without them."
+            )
         self.a, self.b, self._joint, self._interval = a, b, joint, interval
         self._order = order = b.labels.get_indexer(a.labels)
-        pair_numbers = b.symmetric(np.arange(len(b.rows))).astype(int)
+        pair_numbers = b.pair_numbers()
         self._twin = pair_numbers[order[a.rows], order[a.columns]]
         self._count = min(a.n_draws, b.n_draws)
 
@@ -172,18 +214,23 @@ class _Pair:
         """Return the edge that differs most, by how much, and each draw's largest deviation.
 
         The sizes are in Fisher's z, in which strong and weak edges are about equally uncertain.
+        Coefficients have units, and are measured by their posterior standard deviations.
         """
         edge, size = {}, -1.0
         deviations = np.zeros(self._count)
         for pairs, first, second in self._strengths():
-            gaps = np.arctanh(first) - np.arctanh(second)
+            if self.a.is_directed:
+                gaps = (first - second) / np.maximum(np.std(first - second, axis=0), 1e-300)
+            else:
+                gaps = np.arctanh(first) - np.arctanh(second)
             means = gaps.mean(axis=0)
             deviations = np.maximum(deviations, np.abs(gaps - means).max(axis=1))
             k = np.abs(means).argmax()
             if abs(means[k]) > size:
                 largest = {"largest_difference": np.mean(first[:, k] - second[:, k])}
                 edge, size = self.a.ends(pairs[[k]]) | largest, abs(means[k])
-        return edge, size, deviations
+        ratio = 0.5 * (_variance_ratio(self.a) + _variance_ratio(self.b))
+        return edge, size, deviations * np.sqrt(ratio)
 
 
 def _largest_first(table: pd.DataFrame) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from pymc_graphs.backend.aliases import TableLike, Trace
 from pymc_graphs.stats.batches import each_array, each_table
 from pymc_graphs.stats.coefficients import CoefficientTrace, names_coefficients
 from pymc_graphs.stats.diagnostics import mean_and_interval, monte_carlo_error, split_r_hat
+from pymc_graphs.stats.members import spread_of_edges, with_spread_of_coefficients
 from pymc_graphs.stats.prior_odds import prior_inclusion
 from pymc_graphs.stats.thresholding import unshrunk_strength
 from pymc_graphs.stats.trace import GraphTrace, open_traces
@@ -89,7 +90,11 @@ def edge_summary(
         ``excludes_zero``, ``shrinkage``, ``r_hat``
             For the lassos and the horseshoe: whether the interval excludes 0; the mean as a share
             of its value without shrinkage (Wang 2012, section 2.3), which is no probability; and
-            the R-hat of the (partial) correlation.
+            the R-hat of the (partial) correlation. A subject's or a group's own edges and lags
+            have the first and the last.
+        ``subject_sd``
+            Where subjects or studies vary about this network: the standard deviation of the edge
+            among them. Sort by it for the edges in which they differ most.
 
     See Also
     --------
@@ -105,6 +110,7 @@ def edge_summary(
         raise ValueError(f"bayes_factor must be a number of at least 1; got {bayes_factor!r}.")
     if names_coefficients(idata, var_name):
         table = CoefficientTrace(idata, str(var_name)).summary(interval)
+        table = with_spread_of_coefficients(idata, str(var_name), table)
     else:
         table = each_table(
             traces_for(idata, var_name, data), lambda trace: _summary(trace, interval, data)
@@ -134,6 +140,8 @@ def _summary(trace: GraphTrace, interval: float, data: TableLike) -> pd.DataFram
         with np.errstate(invalid="ignore", over="ignore"):  # forced edges have no Bayes factor
             factor = np.exp(logit(table["probability"]) - logit(prior_inclusion(trace)))
         table.insert(5, "bayes_factor", factor)
+    if (spreads := spread_of_edges(trace)) is not None:
+        table["subject_sd"] = spreads
     return best_first(table)
 
 

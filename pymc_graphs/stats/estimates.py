@@ -210,7 +210,8 @@ def _degrees_of_freedom(trace: GraphTrace, nu: NameOrValue) -> Array:
     """Return the rows' Student t ``nu`` as (chain, draw); infinity for normal rows."""
     posterior = get_group(trace.idata, "posterior")
     recorded = trace.statistic(trace.name, "nu")
-    if nu is None and recorded is None and "likelihood" in posterior.attrs:  # from learn_graph
+    is_unknown = recorded is None or bool(recorded.isnull().any())
+    if nu is None and is_unknown and "likelihood" in posterior.attrs:  # from learn_graph
         nu = "nu" if posterior.attrs["likelihood"] == "student_t" else np.inf
     if nu is None:
         nu = np.inf if trace.is_copula else recorded

@@ -18,6 +18,12 @@ class Record:
     order: xr.DataArray | None
     # The hyperparameters that are constant, each with any leading dimensions first.
     constants: dict[str, xr.DataArray]
+    # The graph prior that the matrices of a `VaryingPrecision` vary about.
+    population: str | None = None
+
+    @property
+    def is_varying(self) -> bool:
+        return self.family == "varying_precision"
 
 
 def read_record(constants: xr.Dataset, name: str) -> Record | None:
@@ -56,7 +62,7 @@ def _read_format_2(table: xr.DataArray, name: str) -> Record:
     constants = {}
     for item in labels:
         key, _, rest = item.partition(":")
-        if rest == "0" and key != "on":
+        if rest == "0" and key not in ("on", "about"):
             start = labels.index(trace_format.column_item(key, 0))
             constants[key] = table.isel({axis: slice(start, start + p)})
         elif item == "scale":
@@ -65,4 +71,5 @@ def _read_format_2(table: xr.DataArray, name: str) -> Record:
             constants[key] = column(item).isel({table.dims[-2]: 0}, drop=True)
     family = following(trace_format.family_item(""))
     graph = following(trace_format.graph_item(""))
-    return Record(int(column("format").max()), str(family), graph, p, column("order"), constants)
+    version, population = int(column("format").max()), following(trace_format.population_item(""))
+    return Record(version, str(family), graph, p, column("order"), constants, population)

@@ -64,8 +64,10 @@ def select_graph(
         raise ValueError("fdr replaces threshold, and applies to rule='probability' only.")
     if names_coefficients(idata, var_name):
         coefficients = CoefficientTrace(idata, str(var_name))
-        rule = rule or "probability"
+        rule = rule or ("probability" if coefficients.has_indicators or fdr else "interval")
         check_choice("rule", rule, ("probability", "interval"))
+        if rule == "probability":
+            coefficients.require_indicators()
         graphs = {}
         for key, table in coefficients.tables(interval).items():
             graph = nx.DiGraph(kind="coefficient")

@@ -23,6 +23,8 @@ from pymc_graphs.tables.reading import read_cells
 
 def unshrunk_strength(trace: GraphTrace, data: TableLike) -> Array | None:
     """Return each pair's mean under the reference; None if the trace does not tell the data."""
+    if trace.is_varying:
+        return None
     statistics = _observed_statistics(trace) if data is None else _given_statistics(trace, data)
     if statistics is None:
         return None
@@ -62,6 +64,8 @@ def _candidates(trace: GraphTrace) -> Iterator[tuple[float, Array]]:
         key = trace_format.entry(str(name), "n")
         counts = [float(group[key].mean()) for group in groups if key in group]
         if trace.is_copula or observed.ndim < 2 or observed.shape[-1] != trace.p:
+            continue
+        if counts and observed.ndim > 2:  # several studies
             continue
         rows = observed.to_numpy().reshape(-1, trace.p)
         if counts:

@@ -39,6 +39,7 @@ def _choose(idata: Trace, var_name: str | None) -> tuple[str, Record]:
             "with its posterior and constant_data groups."
         )
     separate = [name for name, record in records.items() if record.graph not in records]
+    separate = [name for name in separate if not records[name].is_varying] or separate
     asked = var_name is not None
     if not asked and len(separate) == 1:
         var_name = separate[0]
@@ -66,7 +67,7 @@ class GraphTrace:
     ``where`` holds its label on each leading dimension, if it is one of a batch.
     """
 
-    is_mode = False
+    is_mode = is_directed = is_varying = False
 
     def __init__(
         self, idata: Trace, var_name: str | None, where: dict[Hashable, Hashable] | None = None
@@ -74,6 +75,7 @@ class GraphTrace:
         self.idata, self.where = idata, where or {}
         self.name, record = _choose(idata, var_name)
         self.family, self.kind = record.family, trace_format.KINDS[record.family]
+        self.is_varying = record.is_varying
         self.is_spike_slab = self.family in ("spike_slab_precision", "spike_slab_covariance")
         self.has_indicators = self.is_spike_slab or self.family in ("gwishart", "bernoulli_graph")
         constants = get_group(idata, "constant_data")
@@ -102,6 +104,14 @@ class GraphTrace:
     def part_of(self, values: xr.DataArray) -> xr.DataArray:
         """Return this graph's part of an array that may have the batch's leading dimensions."""
         return values.sel({k: v for k, v in self._selection.items() if k in values.dims}, drop=True)
+
+    def place_in_batch(self) -> int | None:
+        """Return its flat position among the matrices that were sampled; None for a lone one."""
+        order = self._records[self.name].order
+        if order is None or order.ndim < 2:
+            return None
+        places = order.isel({order.dims[-1]: 0}, drop=True)
+        return int(self.part_of(places.copy(data=np.arange(places.size).reshape(places.shape))))
 
     def alone(self) -> "GraphTrace":
         """Return this graph as if it were in no batch, to pass to a summary."""
@@ -224,6 +234,10 @@ class GraphTrace:
         matrix = np.zeros((self.p, self.p))
         matrix[self.rows, self.columns] = matrix[self.columns, self.rows] = values
         return matrix
+
+    def pair_numbers(self) -> Indices:
+        """Return the number of the pair in each cell of the matrix."""
+        return self.symmetric(np.arange(len(self.rows))).astype(int)
 
     def ends(self, pairs: Indices) -> dict[str, pd.Index]:
         """Return the first columns of a table of pairs."""

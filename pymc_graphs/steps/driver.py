@@ -72,6 +72,7 @@ class Driver(Updater):
         chain.store()
         for move in self.moves:
             move.store(rng)
+            stats |= move.report()
             if move.stage == Stage.POINT:
                 stats |= move.step(rng)
         return stats

@@ -32,29 +32,32 @@ def slice_move(rng: np.random.Generator, log_density: Curve, old: float, width: 
 
 
 @dataclass
-class _Pace:
+class SlicePace:
     jump: float = 0.5
     tuned: int = 0
 
+    def move(self, rng: np.random.Generator, log_density: Curve, old: float, tune: bool) -> float:
+        new = slice_move(rng, log_density, old, _JUMPS * self.jump)
+        if tune:
+            self.tuned += 1
+            self.jump += (abs(new - old) - self.jump) / min(2 + self.tuned, 50)
+        return new
+
 
 class _SliceUpdater(Updater):
-    state: _Pace
+    state: SlicePace
 
     def __init__(self, scalar: SlicedScalar) -> None:
         self.name, self.variables, self.stats = scalar.rv.name, [scalar.rv], {}
-        self._scalar, self.state = scalar, _Pace()
+        self._scalar, self.state = scalar, SlicePace()
 
     def start_chain(self) -> None:
         self._scalar.refresh()
-        self.state = _Pace()
+        self.state = SlicePace()
 
     def update(self, rng: np.random.Generator, point: Point, sweeps: int, tune: bool) -> Stats:
-        old, pace = float(point[self._scalar.key]), self.state
-        new = slice_move(rng, self._scalar.conditional(point), old, _JUMPS * pace.jump)
-        point[self._scalar.key] = np.asarray(new)
-        if tune:
-            pace.tuned += 1
-            pace.jump += (abs(new - old) - pace.jump) / min(2 + pace.tuned, 50)
+        key, log_density = self._scalar.key, self._scalar.conditional(point)
+        point[key] = np.asarray(self.state.move(rng, log_density, float(point[key]), tune))
         return {}
 
 

@@ -1,7 +1,7 @@
 """Arguments that name columns of the table, or that give a value for each of its rows."""
 
 from collections.abc import Collection, Hashable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,11 +28,17 @@ class Arguments(NamedTuple):
     time: ColumnsLike = None
     lags: int | None = None
     exposure: ColumnsLike = None
-    n: int | None = None
+    n: Any = None
+    # This alone has a default that is not None, and says nothing by itself.
+    varying: bool = True
 
     @property
     def given(self) -> list[str]:
-        return [name for name, value in self._asdict().items() if value is not None]
+        return [
+            name
+            for name, value in self._asdict().items()
+            if value is not None and name != "varying"
+        ]
 
 
 class Factor(NamedTuple):

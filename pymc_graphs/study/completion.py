@@ -4,6 +4,7 @@ PyMC's predictions redraw from its prior any free variable that a trace lacks, a
 likelihood needs them all.
 """
 
+import math
 import zlib
 
 import numpy as np
@@ -20,6 +21,8 @@ from pymc_graphs.study.study import Study
 
 # Latent cells are stored up to this many in a draw, which ArviZ still summarises in seconds.
 _MOST_CELLS = 1000
+# Beyond this many numbers in a draw, the default memory would hold under 100 draws of a chain.
+_MOST_OF_MEMBERS = 270_000
 
 
 def choose_stored(model: pm.Model, cells: set[str]) -> tuple[list[str], list[str]]:
@@ -39,6 +42,20 @@ def unstored_note(names: list[str]) -> str:
         f"The latent cells {' and '.join(map(repr, names))} are too many to store, and "
         "pm.compute_log_likelihood needs them. To get it, sample with "
         "idata_kwargs={'log_likelihood': True}."
+    )
+
+
+def oversized_members(model: pm.Model) -> list[str]:
+    """Return the subjects' own variables, if they would crowd out the draws of the population."""
+    names = [name for name in ("omega_subject", "lagged_subject") if name in model]
+    lengths = ([len(model.coords[dim]) for dim in model.named_vars_to_dims[name]] for name in names)
+    return names if sum(map(math.prod, lengths)) > _MOST_OF_MEMBERS else []
+
+
+def members_note(names: list[str]) -> str:
+    return (
+        f"The subjects are too many to store {' and '.join(map(repr, names))} in the default "
+        "memory. To get them, pass max_memory, in bytes. The draws are then thinned to fit it."
     )
 
 

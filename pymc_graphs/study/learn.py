@@ -1,6 +1,7 @@
 """From a table to a posterior over networks, in one call."""
 
 import logging
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,18 @@ import pymc as pm
 from pymc_graphs.backend.aliases import TableLike, TensorLike, Trace
 from pymc_graphs.backend.notes import Notes, write_notes
 from pymc_graphs.distributions import trace_format
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.sampling.entry import sample
 from pymc_graphs.sampling.options import DENSITIES
 from pymc_graphs.study.columns import Arguments, ColumnsLike
-from pymc_graphs.study.completion import choose_stored, restore_rows, unstored_note
+from pymc_graphs.study.comparisons import comparison_attributes
+from pymc_graphs.study.completion import (
+    choose_stored,
+    members_note,
+    oversized_members,
+    restore_rows,
+    unstored_note,
+)
 from pymc_graphs.study.designs.matrix import measure_matrix
 from pymc_graphs.study.network import network_model
 from pymc_graphs.study.parts import Sizes
@@ -37,8 +46,9 @@ def graph_model(
     time: ColumnsLike = None,
     lags: int | None = None,
     exposure: ColumnsLike = None,
-    n: int | None = None,
+    n: int | Sequence[int] | Mapping[Hashable, int] | None = None,
     pi: TensorLike = None,
+    varying: bool = True,
 ) -> pm.Model:
     """Return the model that `learn_graph` samples, to predict from, to compare or to extend.
 
@@ -56,7 +66,7 @@ def graph_model(
     ...     largest = pm.Deterministic("most_precise", model["omega"].diagonal().max())
     ...     idata = pg.sample()  # doctest: +SKIP
     """
-    arguments = Arguments(covariates, by, subject, time, lags, exposure, n)
+    arguments = Arguments(covariates, by, subject, time, lags, exposure, n, varying)
     study = read_study(data, prior, kind, likelihood, arguments, pi)
     model, _ = _build(study, compact=False)
     return model
@@ -74,8 +84,9 @@ def learn_graph(
     time: ColumnsLike = None,
     lags: int | None = None,
     exposure: ColumnsLike = None,
-    n: int | None = None,
+    n: int | Sequence[int] | Mapping[Hashable, int] | None = None,
     pi: TensorLike = None,
+    varying: bool = True,
     **sample_kwargs: Any,
 ) -> Trace:
     """Learn a network from a table, with defaults that need no tuning.
@@ -86,7 +97,7 @@ def learn_graph(
     ----------
     data : table
         Observations in rows, in any units: a NumPy or masked array, or a pandas, polars or xarray
-        table. NaN is a missing cell.
+        table. NaN is a missing cell. With ``n``, a matrix, or a list or dictionary of them.
     prior : {"spike_slab", "gwishart", "lasso", "adaptive_lasso", "horseshoe"}
         The first two give edge probabilities. A covariance graph takes ``"spike_slab"`` or
         ``"lasso"``.
@@ -102,19 +113,26 @@ def learn_graph(
         exist. The matrix gains a leading dimension, named after the column, or else ``group``.
     subject : column name or a label for each row, optional
         For repeated measures. ``omega`` is then the network within subjects, and
-        ``omega_between`` that of their means, ``subject_mean``.
+        ``omega_between`` that of their means, ``subject_mean``. Each subject also has a network
+        and lags of their own, ``omega_subject`` and ``lagged_subject``, about the population's.
     time : column name, several, or a value for each row, optional
         Whole numbers or dates. Of several, such as ``["day", "beep"]``, the last counts the steps,
         and no lag crosses a change in another. Adds ``lagged``, the effects from row to column.
+        With ``by``, ``lagged_group`` holds those of each group.
     lags : int, optional
         With ``time``, how many earlier rows affect each row; by default 1.
     exposure : column name, vector or table, optional
         For counts, the effort or library size that multiplies each rate.
-    n : int, optional
-        Declares that ``data`` is the covariance or correlation matrix of this many rows.
+    n : int, or one for each matrix, optional
+        Declares that ``data`` is the covariance or correlation matrix of this many rows. Of several
+        matrices, which may lack some nodes, ``omega`` is the population's network. Each study's own
+        is ``omega_subject``, along the dimension ``study``, and that of a new one is ``omega_new``.
     pi : float or symmetric matrix, optional
         The prior probability of each edge of ``omega``; 0 forbids it and 1 forces it. By default
         it is learned.
+    varying : bool, default True
+        ``False`` gives all subjects or studies one network, and all subjects and groups the same
+        lags. Every row then counts as a replicate, so intervals are too narrow if people differ.
     **sample_kwargs
         Passed to `sample`. Unless ``draws`` is given, ``mcse`` is 0.02: sampling goes on until
         uncertain probabilities have about that Monte Carlo error, and R-hats are below 1.05. Each
@@ -143,7 +161,7 @@ def learn_graph(
     >>> idata = pg.learn_graph(np.log(cells), covariates=conditions)  # doctest: +SKIP
     >>> pg.select_graph(idata, fdr=0.01)  # doctest: +SKIP
     """
-    arguments = Arguments(covariates, by, subject, time, lags, exposure, n)
+    arguments = Arguments(covariates, by, subject, time, lags, exposure, n, varying)
     study = read_study(data, prior, kind, likelihood, arguments, pi)
     options = _with_default_lengths(study, sample_kwargs)
     asks_for_densities = any(map((options.get("idata_kwargs") or {}).get, DENSITIES))
@@ -157,8 +175,12 @@ def learn_graph(
     note = None
     if options.get("var_names") is None:
         options["var_names"], unstored = choose_stored(model, cells)
-        if unstored and not asks_for_densities:
-            note = unstored_note(unstored)
+        notes = [unstored_note(unstored)] if unstored else []
+        if "max_memory" not in options and (large := oversized_members(model)):
+            options["var_names"] = [name for name in options["var_names"] if name not in large]
+            notes.append(members_note(large))
+        if notes and not asks_for_densities:
+            note = " ".join(notes)
     try:
         idata = sample(model=model, **options)
     except Exception as error:
@@ -190,7 +212,7 @@ def _with_default_lengths(study: Study, options: dict[str, Any]) -> dict[str, An
 
 def _build(study: Study, *, compact: bool) -> tuple[pm.Model, set[str]]:
     """As `network_model`, with the audit's findings and the notes for the trace."""
-    sizes, findings = _measure_and_audit(study)
+    sizes, residuals, findings = _measure_and_audit(study)
     model, cells = network_model(study, sizes, compact=compact)
     model.data_warnings = findings
     settings: dict[str, str | float] = {
@@ -198,6 +220,7 @@ def _build(study: Study, *, compact: bool) -> tuple[pm.Model, set[str]]:
         "kind": study.kind,
         "likelihood": study.likelihood.name,
         **study.prior.attributes(sizes.within),
+        **comparison_attributes(study, residuals),
         "data_warnings": "\n".join(findings),
     }
     families = {rv.name: getattr(rv.owner.op, "family", "") for rv in model.free_RVs}
@@ -206,16 +229,16 @@ def _build(study: Study, *, compact: bool) -> tuple[pm.Model, set[str]]:
     return model, cells
 
 
-def _measure_and_audit(study: Study) -> tuple[Sizes, tuple[str, ...]]:
+def _measure_and_audit(study: Study) -> tuple[Sizes, Array | None, tuple[str, ...]]:
     table, weaknesses = study.table, study.likelihood.weaknesses
     if table is None:
-        return measure_matrix(study), ()
+        return measure_matrix(study), None, ()
     if study.is_plain:
         findings = audit(table, weaknesses, stacklevel=DEPTH + 1)
         sizes, _ = measure(study)
-        return sizes, findings
+        return sizes, study.rows, findings
     sizes, residuals = measure(study)
     assert residuals is not None
     order = np.arange(len(residuals)) if study.order is None else study.order
     unexplained = Table(residuals[order], table.columns, table.index[table.filled_rows][order])
-    return sizes, audit(table, weaknesses, stacklevel=DEPTH + 1, residuals=unexplained)
+    return sizes, residuals, audit(table, weaknesses, stacklevel=DEPTH + 1, residuals=unexplained)

@@ -1,15 +1,20 @@
 """The model of `learn_graph`: a graph prior, a mean, and a likelihood."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pymc as pm
 from pymc.exceptions import ImputationWarning
 
 from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.designs.covariates import declare_normal
 from pymc_graphs.study.designs.matrix import observe_scatter
+from pymc_graphs.study.matrices import observe_studies
 from pymc_graphs.study.parts import NODES, Block, Coords, Mean, Network, Sizes
+from pymc_graphs.study.series import SeriesModel
 from pymc_graphs.study.study import Study
 
 
@@ -25,7 +30,9 @@ def network_model(study: Study, sizes: Sizes, *, compact: bool) -> tuple[pm.Mode
         warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
         network = Network(study.name, sizes.within, study.groups, study.pi)
         matrix = study.prior.declare(study, network)
-        if study.n is not None:
+        if study.studies is not None:
+            observe_studies(study, matrix)
+        elif study.n is not None:
             observe_scatter(study, matrix, study.n - 1, (study.n - 1) * study.rows)
         elif compact:
             # Integrating out a flat mean leaves the centred rows, less one.
@@ -40,7 +47,12 @@ def network_model(study: Study, sizes: Sizes, *, compact: bool) -> tuple[pm.Mode
 def _coords(study: Study) -> Coords:
     coords: Coords = dict.fromkeys(NODES, study.nodes)
     if study.n is None:
-        coords["row"] = study.labels[study.modelled]
+        # A copula observes the ranks of all rows together, with or without lags.
+        coords["row"] = (
+            study.labels if study.likelihood.uses_ranks else study.labels[study.modelled]
+        )
+    if study.studies is not None:
+        coords["study"] = study.studies.labels
     for design in study.designs:
         coords |= design.coords(study)
     return coords
@@ -52,6 +64,8 @@ def _declare_rows(study: Study, sizes: Sizes, matrix: Tensor) -> set[str]:
     for design in study.designs:
         mean = design.declare_mean(study, sizes, mean)
     parameters = study.likelihood.declare_parameters()
+    if study.is_series:
+        return _declare_series(study, SeriesModel(study, sizes, matrix, mean), parameters)
     rows, dims = study.modelled, ("row", "node")
     block = Block("y", rows, dims, mean.of(rows), study.as_covariance(matrix), mean, matrix)
     for design in study.designs:
@@ -63,13 +77,25 @@ def _declare_rows(study: Study, sizes: Sizes, matrix: Tensor) -> set[str]:
     return added
 
 
+def _declare_series(study: Study, table: SeriesModel, parameters: dict[str, Tensor]) -> set[str]:
+    first = table.first_block()
+    added = set() if first is None else _observe(study, first, parameters)
+    rows = np.ones(len(study.rows), bool) if study.likelihood.uses_ranks else study.modelled
+    return added | _added_by(partial(table.observe, parameters), "y", study.rows[rows], "row")
+
+
 def _observe(study: Study, block: Block, parameters: dict[str, Tensor]) -> set[str]:
+    observe = partial(study.likelihood.observe, study, block, parameters)
+    return _added_by(observe, block.name, study.rows[block.rows], block.dims[0])
+
+
+def _added_by(observe: Callable[[], None], name: str, rows: Array, dim: str) -> set[str]:
     model = pm.modelcontext(None)
-    if (gaps := np.isnan(study.rows[block.rows])).any():
+    if (gaps := np.isnan(rows)).any():
         # PyMC flattens a table with gaps, so only this tells the trace where they are.
-        pm.Data(f"{block.name}__missing", gaps.astype("int8"), dims=block.dims)
+        pm.Data(f"{name}__missing", gaps.astype("int8"), dims=(dim, "node"))
     earlier = set(model.named_vars)
-    study.likelihood.observe(study, block, parameters)
+    observe()
     return set(model.named_vars) - earlier
 
 

@@ -1,10 +1,11 @@
 """What the priors, likelihoods and designs hand to each other."""
 
 from collections.abc import Collection, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import EllipsisType
 from typing import NamedTuple
 
+import numpy as np
 import pytensor.tensor as pt
 
 from pymc_graphs.backend.aliases import Tensor
@@ -68,6 +69,23 @@ class Network(NamedTuple):
         return NODES if self.groups is None else (self.groups.dim, *NODES)
 
 
+class Units(NamedTuple):
+    """Whatever has a network of its own: each subject, or each subject in each group."""
+
+    dims: tuple[str, ...]
+    # The flat place of each row's unit, and the group of each unit.
+    codes: Indices
+    groups: Indices
+
+
+class Studies(NamedTuple):
+    """Published matrices. One has NaN in the row and the column of a node that it lacks."""
+
+    labels: list[Hashable]
+    matrices: Array
+    sizes: Indices
+
+
 @dataclass(frozen=True)
 class Mean:
     """The terms of the rows' mean, without lags."""
@@ -76,6 +94,8 @@ class Mean:
     regressions: tuple[tuple[Array, Tensor], ...] = ()
     # The subjects' means, and the subject of each row.
     subjects: tuple[Tensor, Indices] | None = None
+    # The design by which the same coefficients give the subjects' expected means.
+    between: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def of_subjects(self, rows: Mask | EllipsisType) -> Tensor | None:
         if self.subjects is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pymc_graphs.study.columns import Arguments, Columns, Source
 from pymc_graphs.study.designs import DESIGNS
 from pymc_graphs.study.designs.matrix import read_matrix
 from pymc_graphs.study.likelihoods import LIKELIHOODS
+from pymc_graphs.study.matrices import holds_matrices, pooled_matrix, read_matrices
 from pymc_graphs.study.parts import NODES
 from pymc_graphs.study.priors import PRIORS, priors_with_edges
 from pymc_graphs.study.study import DEPTH, KINDS, Likelihood, Prior, Study
@@ -44,10 +46,17 @@ def read_study(
             f"pi is the probability of an edge, which prior={prior.name!r} does not have. Use "
             f"prior={priors_with_edges()[0]!r}, or leave out pi."
         )
+    if not isinstance(arguments.varying, bool | np.bool_):
+        raise ValueError(f"varying must be True or False; got {arguments.varying!r}.")
+    start = partial(Study, prior, kind, likelihood, varying=bool(arguments.varying))
+    if holds_matrices(data) and (arguments.n is not None or not isinstance(data, np.ndarray)):
+        studies, nodes = read_matrices(data, arguments.n)
+        rows, n = pooled_matrix(studies), int(studies.sizes.sum())
+        return start(rows, nodes, np.arange(0), _read_pi(pi, nodes), n, studies=studies)
     columns = Columns(as_frame(data), _reserved_names())
     if arguments.n is not None:
         matrix, nodes, n = read_matrix(columns.nodes, arguments.n)
-        return Study(prior, kind, likelihood, matrix, nodes, np.arange(0), _read_pi(pi, nodes), n)
+        return start(matrix, nodes, np.arange(0), _read_pi(pi, nodes), n)
 
     given = [name for name in arguments.given if name in DESIGNS]
     tables = {name: columns.take(name, getattr(arguments, name)) for name in given}
@@ -60,9 +69,7 @@ def read_study(
         stacklevel=DEPTH,
     )
     rows, nodes = table.values[table.filled_rows], list(table.columns)
-    study = Study(
-        prior, kind, likelihood, rows, nodes, _row_labels(table), _read_pi(pi, nodes), table=table
-    )
+    study = start(rows, nodes, _row_labels(table), _read_pi(pi, nodes), table=table)
     likelihood.check(study)
     source = Source(arguments, columns, tables, table.filled_rows)
     for design in designs:

@@ -80,7 +80,7 @@ def rolling_graphs(
         check_choice("kind", "", KINDS)
     for kind in kinds:
         _, likelihood = look_up(prior, kind, options.get("likelihood", "normal"))
-    designs = [name for name in Arguments._fields if options.get(name) is not None]
+    designs = Arguments(*map(options.get, Arguments._fields)).given
     if np.ndim(options.get("pi", 0)):
         designs.append("a matrix as pi")
     if designs:

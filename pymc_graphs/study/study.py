@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.study.columns import Arguments, Factor, Source
-from pymc_graphs.study.parts import Block, Coords, Fit, Level, Mean, Network, Sizes
+from pymc_graphs.study.parts import Block, Coords, Fit, Level, Mean, Network, Sizes, Studies, Units
 from pymc_graphs.tables.audit import Weaknesses
 from pymc_graphs.tables.reading import Table
 
@@ -39,6 +39,10 @@ class Study:
     # A scalar or a matrix.
     pi: Array | None = None
     n: int | None = None
+    # Whether subjects, studies and the lags of groups may differ.
+    varying: bool = True
+    # If there are several matrices, ``rows`` is a rough mean of them, and ``n`` their total size.
+    studies: Studies | None = None
     # The nodes' columns with their empty rows, for the audit. A matrix has none.
     table: Table | None = None
     # The designs that were read, which filled the fields below.
@@ -74,6 +78,34 @@ class Study:
         return is_complete and self.is_plain and self.likelihood.reduces_to_scatter
 
     @property
+    def has_members(self) -> bool:
+        return self.varying and self.subjects is not None
+
+    @property
+    def is_series(self) -> bool:
+        """Whether the rows need a `Series`, as no ``pm.MvNormal`` can describe them as quickly."""
+        if self.previous is None:
+            return self.has_members and self.likelihood.takes_lags
+        starts_at_gaps = np.isnan(self.rows[self.previous[:, self.modelled]]).any()
+        lags_vary = self.has_members or (self.varying and self.groups is not None)
+        return bool(lags_vary or starts_at_gaps or self.likelihood.uses_ranks)
+
+    @property
+    def units(self) -> Units:
+        subjects, groups = self.subjects, self.groups
+        assert subjects is not None
+        of_subjects = np.zeros(len(subjects.labels), np.int64)
+        if groups is not None:
+            of_subjects[subjects.codes] = groups.codes
+            if np.any(of_subjects[subjects.codes] != groups.codes):
+                count = len(groups.labels)
+                grid = np.tile(np.arange(count), (len(of_subjects), 1))
+                return Units(
+                    (subjects.dim, groups.dim), count * subjects.codes + groups.codes, grid
+                )
+        return Units((subjects.dim,), subjects.codes, of_subjects)
+
+    @property
     def mean_dims(self) -> tuple[str, ...]:
         return ("node",) if self.groups is None else (self.groups.dim, "node")
 
@@ -97,6 +129,9 @@ class Study:
 
     def as_covariance(self, matrix: Tensor) -> Tensor:
         return pt.linalg.inv(matrix) if self.kind == "precision" else matrix
+
+    def as_precision(self, matrix: Tensor) -> Tensor:
+        return matrix if self.kind == "precision" else pt.linalg.inv(matrix)
 
 
 class Prior(ABC):
@@ -136,6 +171,8 @@ class Likelihood(ABC):
     has_link = False
     # Whether the scatter matrix of complete rows says all that they do.
     reduces_to_scatter = False
+    # Whether the rows are Student t, with the parameter ``nu``.
+    has_tails = False
     takes_lags = True
     takes_exposure = False
     # The prior standard deviations of the means, in spreads of the working values. The intercept's

@@ -17,7 +17,7 @@ from pymc_graphs.backend.interpreter import Function, Interpreter
 from pymc_graphs.backend.private import replace_rvs_by_values
 from pymc_graphs.backend.symbolic import evaluate, holds_a_draw, value_inputs
 from pymc_graphs.distributions.transforms import PositiveDefinite
-from pymc_graphs.kernels.numerics.packing import unpack
+from pymc_graphs.kernels.numerics.packing import unpack_stack
 
 # The values of some value variables, in the order in which a function takes them.
 Given = list[np.ndarray]
@@ -36,14 +36,6 @@ def values_at(point: Point, variables: Iterable[Tensor]) -> Given:
 def _widened(value: ArrayLike) -> np.ndarray:
     value = np.asarray(value)
     return value.astype(float, copy=False) if value.dtype.kind == "f" else value
-
-
-def _unpacked(value: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    vectors, units = (
-        np.array(value, float, order="C").reshape(-1, value.shape[-1]),
-        np.ones(shape[-1]),
-    )
-    return np.reshape([unpack(vector, units) for vector in vectors], shape)
 
 
 class Inputs:
@@ -109,7 +101,9 @@ class Inputs:
     def __call__(self, point: Point) -> Point:
         values = self.fixed | {name: _widened(point[key]) for name, key in self._copied.items()}
         if self._computed:
-            point = point | {v.name: _unpacked(point[v.name], v.type.shape) for v in self._packed}
+            point = point | {
+                v.name: unpack_stack(point[v.name], v.type.shape[-1]) for v in self._packed
+            }
             results = self._function(*values_at(point, self._arguments))
             values.update(zip(self._computed, map(_widened, results), strict=True))
         return values

@@ -10,7 +10,9 @@ from pytensor.graph.op import Op
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.symbolic import dependents
+from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
 from pymc_graphs.distributions.gwishart import GWishartRV, check_constant_is_known, random_graph
+from pymc_graphs.distributions.shrinkage import ShrinkageRV
 from pymc_graphs.distributions.transforms import FreeEntries, PositiveDefinite
 from pymc_graphs.tables.checks import check_symmetric
 from pymc_graphs.terms.inputs import Inputs, perturbed
@@ -56,7 +58,7 @@ class MatrixVariable:
         if self.transform is not None and not isinstance(self.transform, allowed):
             raise Refusal(f"{self.name!r} cannot have a transform of your own. Leave it out.")
         self.parameters = Inputs(model, parameters)
-        if not is_gwishart:
+        if isinstance(self.op, ShrinkageRV | BernoulliGraphRV):
             self._check_stays_symmetric(start)
 
     def _check_stays_symmetric(self, start: Point) -> None:

@@ -2,24 +2,43 @@
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.distributions.copula import SCORES
 from pymc_graphs.terms.conjugate.copula import CopulaTerm
+from pymc_graphs.terms.conjugate.members import MembersTerm
 from pymc_graphs.terms.conjugate.term import Term
 from pymc_graphs.terms.hyperparameters import Hyperparameter
 from pymc_graphs.terms.inputs import Inputs
 from pymc_graphs.terms.layers.effects import Effects
 from pymc_graphs.terms.layers.layer import Layer
 from pymc_graphs.terms.matrix import MatrixVariable
+from pymc_graphs.terms.member_scales import MemberScales
 from pymc_graphs.terms.partners import Partners
 from pymc_graphs.terms.refusals import Refusal
 from pymc_graphs.terms.regression.tables import LinearTable
 from pymc_graphs.terms.scalars import SlicedScalar
 from pymc_graphs.terms.shared_scales import SharedScale
 from pymc_graphs.terms.starts import Start
+
+
+@dataclass(frozen=True)
+class Members:
+    """A `VaryingPrecision` that is integrated out, with the plan of its own dependents."""
+
+    term: MembersTerm
+    plan: "GraphPlan"
+    scales: MemberScales | None
+
+    @property
+    def latents(self) -> list[Tensor]:
+        return self.plan.variables + ([] if self.scales is None else self.scales.variables)
+
+    def compiled(self, compile_kwargs: CompileOptions) -> Self:
+        term, plan = self.term.compiled(compile_kwargs), self.plan.compiled(compile_kwargs)
+        return replace(self, term=term, plan=plan)
 
 
 @dataclass(frozen=True)
@@ -31,6 +50,9 @@ class MatrixPlan:
     layers: list[Layer | Effects]
     shared_scales: list[SharedScale]
     partners: Partners | None = None
+    members: list[Members] = field(default_factory=list)
+    # The scalars that serve only as the members' ``nu``.
+    likenesses: list[SlicedScalar] = field(default_factory=list)
 
     def _is_covered(self, dependent: Tensor) -> bool:
         return any(dependent in layer.covered for layer in self.layers)
@@ -41,8 +63,18 @@ class MatrixPlan:
 
     @property
     def terms(self) -> list[Term]:
-        """The conjugate terms, ending with those of the layers."""
-        return self.direct_terms + [layer.term for layer in self.layers]
+        """The conjugate terms, ending with those of the layers and the members."""
+        return self.direct_terms + [part.term for part in (*self.layers, *self.members)]
+
+    @property
+    def latents(self) -> list[Tensor]:
+        """The free variables that move with the matrix."""
+        parts = *self.direct_terms, *self.layers, *self.members
+        return [rv for part in parts for rv in part.latents] + [nu.rv for nu in self.likenesses]
+
+    def with_layers(self, is_wanted: Callable[[Layer | Effects], bool]) -> Self:
+        members = [replace(part, plan=part.plan.with_layers(is_wanted)) for part in self.members]
+        return replace(self, layers=list(filter(is_wanted, self.layers)), members=members)
 
     @property
     def rest(self) -> list[Tensor]:
@@ -55,6 +87,7 @@ class MatrixPlan:
             variable=self.variable.compiled(compile_kwargs),
             terms_without_layers=[term.compiled(compile_kwargs) for term in self.direct_terms],
             layers=[layer.compiled(compile_kwargs) for layer in self.layers],
+            members=[members.compiled(compile_kwargs) for members in self.members],
         )
 
 
@@ -96,12 +129,11 @@ class GraphPlan:
     @property
     def variables(self) -> list[Tensor]:
         """The free variables that the graph's step moves."""
-        parts = (part for m in self.matrices for part in (*m.direct_terms, *m.layers))
-        return list(dict.fromkeys([*self.priors, *(rv for part in parts for rv in part.latents)]))
+        return list(dict.fromkeys([*self.priors, *(rv for m in self.matrices for rv in m.latents)]))
 
     def with_layers(self, is_wanted: Callable[[Layer | Effects], bool]) -> Self:
         """Return the plan in which other steps move the rows of the unwanted layers."""
-        matrices = [replace(m, layers=list(filter(is_wanted, m.layers))) for m in self.matrices]
+        matrices = [matrix.with_layers(is_wanted) for matrix in self.matrices]
         return replace(self, matrices=matrices)
 
     def compiled(self, compile_kwargs: CompileOptions) -> Self:
@@ -113,9 +145,11 @@ class GraphPlan:
         kinds = {
             "conjugate": [term.name for m in self.matrices for term in m.direct_terms],
             "latent rows": [layer.term.name for m in self.matrices for layer in m.layers],
+            "integrated out": [part.term.name for m in self.matrices for part in m.members],
             "corrected": [other.name for other in self.rest],
         }
-        return _describe(self.name, kinds)
+        inner = (str(part.plan) for matrix in self.matrices for part in matrix.members)
+        return "\n".join(filter(None, [_describe(self.name, kinds), *inner]))
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
-"""Scalars that serve only as a Student t's ``nu`` or as a horseshoe's ``tau``.
+"""Scalars that serve only as a horseshoe's ``tau``, or as the ``nu`` of a Student t or of members.
 
-The first sees its rows through their Mahalanobis distances alone, and the second sees the entries.
-Given those, their log density is cheap enough for a slice move, whatever their own prior is.
+A Student t sees its rows through their Mahalanobis distances alone, and the others see their
+matrices. Given those, the log density is cheap enough for a slice move, whatever the prior is.
 """
 
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -23,10 +24,14 @@ from pymc_graphs.backend.symbolic import (
     value_inputs,
 )
 from pymc_graphs.distributions.horseshoe import GraphicalHorseshoeRV
+from pymc_graphs.distributions.varying import is_varying
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.terms.conjugate.members import wishart_log_density
 from pymc_graphs.terms.conjugate.rows import joined_table, tail_log_density
 from pymc_graphs.terms.errors import split_errors, squared_distances
 from pymc_graphs.terms.inputs import Inputs, values_at
 from pymc_graphs.terms.refusals import Unsupported
+from pymc_graphs.terms.series.rows import Cohorts, split_series
 from pymc_graphs.terms.variables import is_smooth
 
 # A log density as a function of one number.
@@ -36,8 +41,15 @@ _ASYMPTOTIC = 500.0
 
 
 def _tails(values: Point) -> Curve:
-    squares, size = squared_distances(values, joined_table(values) - values["mean"])
+    return _tails_given(*squared_distances(values, joined_table(values) - values["mean"]))
 
+
+def _series_tails(cohorts: Cohorts, values: Point) -> Curve:
+    squares, _ = cohorts.distances(values, values["precisions"])
+    return _tails_given(squares[cohorts.layout.held], cohorts.p)
+
+
+def _tails_given(squares: Array, size: int) -> Curve:
     def log_density(nu: float) -> float:
         constant = gammaln(0.5 * (nu + size)) - gammaln(0.5 * nu) - 0.5 * size * np.log(nu)
         return squares.size * constant + tail_log_density(squares, np.asarray(nu), size)
@@ -59,11 +71,23 @@ def _horseshoe(values: Point) -> Curve:
     return log_density
 
 
+def _members(values: Point) -> Curve:
+    matrices, centres = values["matrices"], values["centre"]
+    least = matrices.shape[-1] - 1
+    return lambda nu: wishart_log_density(nu, matrices, centres) if nu > least else -np.inf
+
+
 def _split(user: Tensor) -> tuple[Callable[[Point], Curve], Tensor, dict[str, Tensor]]:
     """Return how a variable depends on one parameter, that parameter, and its other inputs."""
     if isinstance(user.owner.op, GraphicalHorseshoeRV):
         others = user.owner.op.named_parameters(user.owner) | {"matrix": user}
         return _horseshoe, others.pop("tau"), others
+    if is_varying(user):
+        others = user.owner.op.named_parameters(user.owner) | {"matrices": user}
+        return _members, others.pop("nu"), others
+    if (series := split_series(user)) is not None and series[0].has_tails:
+        layout, data, parameters = series
+        return partial(_series_tails, Cohorts(layout)), parameters.pop("nu"), data | parameters
     if "nu" not in (others := split_errors(user)):
         raise Unsupported("has no nu")
     return _tails, others.pop("nu"), others
@@ -104,7 +128,10 @@ class SlicedScalar:
 
     def conditional(self, point: Point) -> Curve:
         """Return the log density of its unconstrained value, given the rest of the point."""
-        curves = [curve(inputs(point)) for curve, inputs in self._parts]
+        return self.posterior(point, [curve(inputs(point)) for curve, inputs in self._parts])
+
+    def posterior(self, point: Point, curves: list[Curve]) -> Curve:
+        """The same, given each user's log density as a function of its own parameter."""
 
         @np.errstate(all="ignore")
         def log_density(value: float) -> float:

@@ -312,7 +312,7 @@ def test_the_rescaling_of_a_copula(kernels):
     graph, (b, D, rows) = graph_with(1, 2), GROUPS[0]
     size, earlier = len(free_entries(graph, graph)), np.array([1.3, 1.0, 1.0, 1.0, 1.0])
     copula, ratios = kernels["latent.copula"], []
-    copula._accepts = lambda rng, log_ratio: ratios.append(log_ratio) or True
+    copula.accepts = lambda rng, log_ratio: ratios.append(log_ratio) or True
 
     def move(x, gamma):
         omega = from_entries(x[:size], graph) / np.outer(earlier, earlier)

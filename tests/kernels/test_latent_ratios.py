@@ -180,7 +180,7 @@ class LastColumn:
         scores.sweep(self.rng, PRECISIONS[0], MEAN.T)
         self.scores, (_, _, self.mean, self.precision, self.order, self.ends, _) = calls[-1]
         self.z = self.scores[:, -1].copy()
-        self.copula._accepts = lambda rng, log_ratio: self.ratios.append(log_ratio) or True
+        self.copula.accepts = lambda rng, log_ratio: self.ratios.append(log_ratio) or True
 
     def logp(self, z):
         """An anchored column has the scores' density on its sphere, and a chi length."""
@@ -271,8 +271,8 @@ def test_the_moves_of_anchored_scores(kernels):
 @catches("latent.copula: > <<-log_ratio>>")
 def test_the_copula_accepts_by_the_ratio(kernels):
     def accepts(exponential, log_ratio=-0.8):
-        rng = Script({"_accepts.standard_exponential": exponential})
-        return kernels["latent.copula"]._accepts(rng, log_ratio)
+        rng = Script({"accepts.standard_exponential": exponential})
+        return kernels["latent.copula"].accepts(rng, log_ratio)
 
     assert_accepts(accepts, -0.8)
     assert accepts(0.0, 0.1)

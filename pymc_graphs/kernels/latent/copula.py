@@ -33,20 +33,20 @@ class Scores:
         n, p = table.shape
         self._anchored = anchored
         # Rows in each column's order: missing cells last, ties at random.
-        self._order = np.array([np.lexsort((rng.random(n), column)) for column in table.T])
-        self._ends = np.zeros((p, n + 1), np.int64)
+        self.order = np.array([np.lexsort((rng.random(n), column)) for column in table.T])
+        self.ends = np.zeros((p, n + 1), np.int64)
         self.values = rng.standard_normal((p, n))
-        for j, order in enumerate(self._order):
+        for j, order in enumerate(self.order):
             seen = table[order, j][: np.count_nonzero(~np.isnan(table[:, j]))]
             ends = np.cumsum(np.unique(seen, return_counts=True)[1])
-            self._ends[j, : len(ends)] = ends
+            self.ends[j, : len(ends)] = ends
             self.values[j, order[: len(seen)]] = ndtri((np.arange(len(seen)) + 0.5) / len(seen))
         self.values /= np.sqrt(np.mean(self.values**2, axis=1, keepdims=True))
 
     def sweep(self, rng: np.random.Generator, omega: Array, mean: Array | None = None) -> None:
         """Redraw every score once, in O(n p^2). ``mean`` is laid out like ``values``."""
         offsets = np.empty((0, 0)) if mean is None else omega @ mean / omega.diagonal()[:, None]
-        arrays = self._order, self._ends, np.ascontiguousarray(offsets)
+        arrays = self.order, self.ends, np.ascontiguousarray(offsets)
         _sweep(rng, self.values, np.array(omega, order="C"), *arrays, self._anchored)
 
     def scatter(self, mean: Array | None = None) -> Array:
@@ -64,7 +64,7 @@ def _log_weight(n: int, precision: float, product: float, squares: float) -> flo
 
 
 @inner
-def _accepts(rng: np.random.Generator, log_ratio: float) -> bool:
+def accepts(rng: np.random.Generator, log_ratio: float) -> bool:
     return log_ratio >= 0.0 or rng.standard_exponential() > -log_ratio
 
 
@@ -90,18 +90,18 @@ def _sweep(
                     mean[i] += slope * scores[k, i]
         z = scores[j]
         if anchored:
-            _set_squares(z, rng.gamma(0.5 * n, 2.0))
+            set_squares(z, rng.gamma(0.5 * n, 2.0))
         _draw_cells(rng, z, mean, omega[j, j], order[j], ends[j], anchored)
         _draw_shift(rng, z, mean, omega[j, j], anchored)
         if len(offsets) or (n >= _MANY_LEVELS and ends[j, _MANY_LEVELS - 1]):
             for _ in range(_STRETCHES):
                 _stretch(rng, z, mean, omega[j, j], anchored, work)
         if anchored:
-            _set_squares(z, float(n))
+            set_squares(z, float(n))
 
 
 @inner
-def _set_squares(z: Array, squares: float) -> None:
+def set_squares(z: Array, squares: float) -> None:
     factor = np.sqrt(squares / dot(z, z, len(z)))
     for i in range(len(z)):
         z[i] *= factor
@@ -135,7 +135,7 @@ def _draw_cells(
             if anchored:
                 moved = product + (new - z[i]) * mean[i], squares + (new - z[i]) * (new + z[i])
                 proposed = _log_weight(n, precision, moved[0], moved[1])
-                if _accepts(rng, proposed - weight):
+                if accepts(rng, proposed - weight):
                     z[i], product, squares, weight = new, moved[0], moved[1], proposed
             else:
                 z[i] = new
@@ -157,7 +157,7 @@ def _draw_shift(
     log_ratio = _log_weight(
         n, precision, product + shift * mean_total, squares + shift * (2.0 * total + n * shift)
     ) - _log_weight(n, precision, product, squares)
-    if not anchored or _accepts(rng, log_ratio):
+    if not anchored or accepts(rng, log_ratio):
         for i in range(n):
             z[i] += shift
 
@@ -186,7 +186,7 @@ def _stretch(
         new[i] = z[i] + growth * (min(max(z[i], low), high) - middle)
     change = _log_density(new, mean, precision, anchored)
     change -= _log_density(z, mean, precision, anchored)
-    if _accepts(rng, change + gaps * step):
+    if accepts(rng, change + gaps * step):
         for i in range(n):
             z[i] = new[i]
 
@@ -207,7 +207,7 @@ def draw_rescaling(rng: np.random.Generator, omega: Array, b: float, rate: Array
                 degree += 1
                 cross += rate[j, k] * omega[j, k] * factors[k]
         proposal = np.sqrt(rng.gamma(0.5 * (b + degree), 2.0 / (rate[j, j] * omega[j, j])))
-        if _accepts(rng, cross * (1.0 - proposal)):
+        if accepts(rng, cross * (1.0 - proposal)):
             factors[j] = proposal
     return factors
 

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.linalg import (
+    cholesky,
     dot,
     factor_block,
     inverse,
@@ -15,6 +16,7 @@ from pymc_graphs.kernels.numerics.linalg import (
     solve_lower,
     solve_upper,
 )
+from pymc_graphs.kernels.numerics.variates import wishart_root
 
 
 class Patterns(NamedTuple):
@@ -98,3 +100,21 @@ def observed_precision(omega: Array, mask: Mask) -> Array:
         return omega
     marginal = omega - omega[:, mask] @ inverse(omega[np.ix_(mask, mask)]) @ omega[mask]
     return marginal * np.outer(~mask, ~mask)
+
+
+def complete_scatter(rng: np.random.Generator, n: float, scatter: Array, omega: Array) -> Array:
+    """Draw the entries of a scatter matrix for the nodes that it lacks, which are NaN.
+
+    Rotated, the rows of the other nodes are a root of their scatter matrix above rows of zeros.
+    """
+    absent = np.isnan(scatter.diagonal())
+    values, vectors = np.linalg.eigh(scatter[np.ix_(~absent, ~absent)])
+    kept, size = min(len(values), int(n)), int(absent.sum())
+    root = (vectors * np.sqrt(values.clip(0.0))).T[len(values) - kept :]
+    covariance = inverse(omega[np.ix_(absent, absent)])
+    noise = np.vstack([rng.standard_normal((kept, size)), wishart_root(rng, n - kept, size).T])
+    rows = np.zeros((len(noise), len(omega)))
+    rows[:kept, ~absent] = root
+    expected = -rows @ omega[:, absent] @ covariance
+    rows[:, absent] = expected + noise @ cholesky(covariance).T
+    return rows.T @ rows

@@ -41,3 +41,24 @@ def _unpack_factor(packed: Array, units: Array) -> Array:
         for k in range(i):
             factor[i, k] = packed[start + k] * size
     return factor
+
+
+def pack_stack(matrices: Array) -> Array:
+    """As `pack`, for matrices along any leading axes, and in their own units."""
+    factors, nodes = np.linalg.cholesky(matrices), np.arange(matrices.shape[-1])
+    sizes = factors[..., nodes, nodes]
+    factors /= sizes[..., None]
+    factors[..., nodes, nodes] = np.log(sizes)
+    return factors[..., np.tri(len(nodes), dtype=bool)]
+
+
+def unpack_stack(packed: Array, p: int) -> Array:
+    """As `unpack`, for vectors along any leading axes."""
+    if packed.ndim == 1:
+        return unpack(np.array(packed, float), np.ones(p))
+    factors, nodes = np.zeros((*packed.shape[:-1], p, p)), np.arange(p)
+    factors[..., np.tri(p, dtype=bool)] = packed
+    sizes = np.exp(factors[..., nodes, nodes])
+    factors[..., nodes, nodes] = 1.0
+    factors *= sizes[..., None]
+    return factors @ factors.mT

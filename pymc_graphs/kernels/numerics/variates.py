@@ -151,3 +151,10 @@ def gamma_below(rng: np.random.Generator, shape: float, bound: float) -> float:
         drop = rng.standard_exponential() / (shape - bound)
         if rng.standard_exponential() > bound * (np.expm1(-drop) + drop):
             return float(bound * np.exp(-drop))
+
+
+def spread_given_squares(
+    rng: np.random.Generator, count: int, squares: float, limit: float
+) -> float:
+    """Draw the standard deviation of centred normals, under the prior ``HalfNormal(limit)``."""
+    return generalized_inverse_gaussian(rng, 0.5 * (1 - count), limit**-2.0, squares) ** 0.5

@@ -11,6 +11,7 @@ from pymc_graphs.distributions.seal import seal_value
 from pymc_graphs.distributions.spike_slab import check_mixture
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.regression import Mixture, slab_probability
+from pymc_graphs.steps.base import Totals
 from pymc_graphs.terms.plan import RegressionPlan
 
 
@@ -59,3 +60,9 @@ class Joined:
     def slab_probabilities(self, x: Array) -> Array:
         """These are under the last `prior`."""
         return slab_probability(x, **self._flat)
+
+    def add_to(self, totals: Totals, x: Array) -> None:
+        if self.selected:
+            chances = self.split(self.slab_probabilities(x))
+            for name in self.selected:
+                totals.add(name, "slab", chances[name])

@@ -66,10 +66,8 @@ class _RegressionUpdater(Updater):
         if not np.isfinite(x).all():
             raise np.linalg.LinAlgError("the coefficients' precision is singular")
         joined.write(point, x)
-        if self.totals is not None and joined.selected:
-            chances = joined.split(joined.slab_probabilities(x))
-            for name in joined.selected:
-                self.totals.add(name, "slab", chances[name])
+        if self.totals is not None:
+            joined.add_to(self.totals, x)
         for table in self._tables:
             table.redraw_cells(rng, point)
         return stats

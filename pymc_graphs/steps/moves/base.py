@@ -62,6 +62,10 @@ class Move(ABC):
     def store(self, rng: np.random.Generator) -> None:  # noqa: B027
         """Replace the point's entries for what has moved. The matrices are there already."""
 
+    def report(self) -> Stats:
+        """Return any statistics that `store` has gathered."""
+        return {}
+
 
 MOVES: list[type[Move]] = []
 _Kind = TypeVar("_Kind", bound=type[Move])

@@ -72,6 +72,10 @@ class Sampler(ABC, Generic[State]):
     def precision(self, state: State, v: int) -> Array:
         return self.matrix(state, v)
 
+    def unobserved_precision(self, rng: np.random.Generator, state: State, v: int) -> Array:
+        """Return matrices that give the law of some nodes, given others that alone have data."""
+        return self.precision(state, v)
+
     def edges(self, state: State) -> Mask:
         raise NotImplementedError
 

@@ -59,9 +59,9 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
         for values in variable.values(point):
             self._op.check(values)
         # A small matrix is swept several times a draw, since PyMC's own work then costs as much.
-        # Under a latent layer a draw has many cycles already.
+        # Under members or a latent layer a draw has many cycles already.
         self._repeats = int(np.clip(100 / (variable.p * len(variable.indices)), 1, 8))
-        if any(isinstance(layer, Layer) for layer in plan.layers):
+        if plan.members or any(isinstance(layer, Layer) for layer in plan.layers):
             self._repeats = 1
 
     def refresh(self) -> None:

@@ -11,6 +11,7 @@ from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.modes.pilot import run_pilot_on_matrix
 from pymc_graphs.study.columns import Arguments
+from pymc_graphs.study.members import as_members
 from pymc_graphs.study.parts import Level, Sizes
 from pymc_graphs.study.study import Design, Likelihood, Study
 from pymc_graphs.tables.checks import check_count, check_square, semidefinite_rank
@@ -66,6 +67,8 @@ def measure_matrix(study: Study) -> Sizes:
     if study.kind in study.prior.piloted_kinds:
         scale, edges, squares = run_pilot_on_matrix(study.rows, study.n, study.prior.has_point_mass)
         level = Level(scale, study.n, edges, squares)
+    if study.studies is not None and study.varying:
+        level = as_members(level, study.studies.sizes)
     return Sizes(np.zeros(len(spread)), spread, level)
 
 

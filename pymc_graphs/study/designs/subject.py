@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.study import members
 from pymc_graphs.study.columns import Source, read_factor
-from pymc_graphs.study.parts import Coords, Fit, Mean, Network, Sizes
+from pymc_graphs.study.parts import Block, Coords, Fit, Level, Mean, Network, Sizes
 from pymc_graphs.study.sizes import measure_level, regress, require_spread
 from pymc_graphs.study.study import FEWEST_ROWS, Design, Study
 
@@ -15,7 +17,7 @@ _FEWEST_SUBJECTS = 3
 
 class Subject(Design):
     name = "subject"
-    variables = ("subject_mean",)
+    variables = ("subject_mean", *members.VARIABLES)
     expects_empty_rows = True
 
     def read(self, study: Study, source: Source) -> Study:
@@ -42,6 +44,8 @@ class Subject(Design):
                 f"subject needs repeated measures, but its {count} subjects have only "
                 f"{len(study.rows)} rows. Leave out subject, and drop its column."
             )
+        if study.has_members and study.is_series and not study.likelihood.uses_ranks:
+            return members.noting_constant_answers(study)
         return study
 
     def measure(self, study: Study, fit: Fit) -> Fit:
@@ -56,6 +60,12 @@ class Subject(Design):
             "model estimates the subjects' means, and centring them first biases it.",
         )
         return fit._replace(between=measure_level(study, means))
+
+    def resize(self, study: Study, level: Level, residuals: Array) -> Level:
+        if not study.varying:
+            return level
+        counts = np.bincount(study.units.codes[study.modelled])
+        return members.as_members(level, counts, study.membership.shape[1])
 
     def coords(self, study: Study) -> Coords:
         assert study.subjects is not None
@@ -76,4 +86,10 @@ class Subject(Design):
         if expected is None:
             expected = np.zeros(len(study.nodes))
         means = pm.MvNormal("subject_mean", expected, covariance, dims=(subjects.dim, "node"))
-        return Mean(tuple(of_rows), (means, subjects.codes))
+        between = np.hstack([np.zeros((len(subjects.labels), 0)), *(x for x, _ in of_subjects)])
+        return Mean(tuple(of_rows), (means, subjects.codes), between)
+
+    def declare_block(self, study: Study, sizes: Sizes, block: Block) -> Block:
+        if not study.varying:
+            return block
+        return block._replace(covariance=members.subjects_covariances(study, block.matrix))

@@ -3,35 +3,31 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pandas.api import types
 
+from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
 from pymc_graphs.distributions.spike_slab import SpikeSlabPrecision
-from pymc_graphs.kernels.arrays import Array, Indices, Mask
-from pymc_graphs.study.columns import Arguments, Source, check_complete
+from pymc_graphs.kernels.arrays import Indices
+from pymc_graphs.study.columns import Arguments, Source
 from pymc_graphs.study.likelihoods import LIKELIHOODS
+from pymc_graphs.study.occasions import link_rows
 from pymc_graphs.study.parts import NODES, Block, Coords, Fit, Level, Mean, Sizes
 from pymc_graphs.study.priors.edges import SPIKE, slab_variance
 from pymc_graphs.study.sizes import CLEAR, require_spread
 from pymc_graphs.study.study import DEPTH, FEWEST_ROWS, Design, Likelihood, Study
-from pymc_graphs.tables.audit.findings import joined, named, shown
 from pymc_graphs.tables.checks import check_count
 from pymc_graphs.tables.reading import warn_of
 
 # The ridge on standardised lags.
 _RIDGE = 10.0
-# Dates are one step apart up to this multiple of the lower quartile of their gaps.
-_SLACK = 1.5
-# A larger share of gaps than weekends and holidays make.
-_MANY_GAPS = 0.3
+_VARYING = ("lagged_contrast", "lagged_group", "lagged_spread", "lagged_subject")
 
 
 class Time(Design):
     name = "time"
-    variables = ("first_row", "lag", "effect", "lagged")
+    variables = ("first_row", "lag", "effect", "contrast", "lagged", *_VARYING)
     expects_empty_rows = True
 
     def check_arguments(self, arguments: Arguments, likelihood: Likelihood) -> None:
@@ -56,7 +52,8 @@ class Time(Design):
             return None
         assert study.table is not None
         time, subject = source.tables[self.name], source.tables.get("subject")
-        previous, order, notes = _link_rows(time, subject, study.table.values, lags)
+        through_gaps = study.varying or study.likelihood.uses_ranks
+        previous, order, notes = link_rows(time, subject, study.table.values, lags, through_gaps)
         warn_of(notes, DEPTH + 1)
         if (count := np.sum(previous[0] >= 0)) < FEWEST_ROWS:
             raise ValueError(
@@ -64,6 +61,8 @@ class Time(Design):
                 "numbers must rise by 1 from one occasion to the next. Renumber them, or lower "
                 "lags. If several series share the times, pass subject, or time=[series, time]."
             )
+        if study.subjects is not None:
+            _check_waves(study.subjects.codes[previous[0] >= 0], lags)
         table = replace(study.table, notes=(*study.table.notes, *notes))
         return replace(study, table=table, previous=previous, order=order)
 
@@ -94,24 +93,18 @@ class Time(Design):
     def coords(self, study: Study) -> Coords:
         assert study.previous is not None
         lags = range(1, 1 + len(study.previous))
-        return {"lag": lags, "effect": ["own", "cross"], "first_row": study.labels[~study.modelled]}
+        coords: Coords = {"lag": lags, "effect": ["own", "cross"]}
+        if study.groups is not None and study.varying:
+            coords["contrast"] = range(1, len(study.groups.labels))
+        return coords | {"first_row": study.labels[~study.modelled]}
 
     def declare_block(self, study: Study, sizes: Sizes, block: Block) -> Block:
         """Add the effects of the earlier rows to the mean."""
-        assert study.previous is not None and sizes.lagged is not None
-        lags, p = len(study.previous), len(study.nodes)
-        # A node's pull on itself is usually present, and stronger than its pull on others.
-        diagonal, units = np.eye(p, dtype=bool), sizes.lagged.scale
-        slab = np.where(diagonal, 0.5, units * np.sqrt(slab_variance(sizes.lagged)))
-        pi = pm.Beta("pi_lagged", 1, 1, dims=("lag", "effect"))[:, np.where(diagonal, 0, 1)]
-        spike = np.where(diagonal, SPIKE, SPIKE * units)
-        lagged = SpikeSlabCoefficients("lagged", spike, slab, pi, dims=("lag", *NODES))
+        assert study.previous is not None
+        lags, lagged = len(study.previous), declare_lags(study, sizes)
         if (base := block.terms.of_subjects(block.rows)) is None:
             base = study.membership[block.rows] @ np.atleast_2d(sizes.centre)
-            # The lags are measured from the sample mean, and pass on any shift of the intercept.
-            _, intercept = block.terms.regressions[0]
-            shift = (intercept - sizes.centre) @ pt.linalg.inv(np.eye(p) - lagged.sum(0))
-            pm.Deterministic("mean", sizes.centre + shift, dims=study.mean_dims)
+            declare_long_run_mean(study, sizes, block.terms, lagged)
         earlier = study.rows[study.previous[:, block.rows]]
         effects = [pt.dot(earlier[lag] - base, lagged[lag]) for lag in range(lags)]
         return block._replace(mean=block.mean + sum(effects[1:], effects[0]))
@@ -129,89 +122,30 @@ class Time(Design):
         return [Block("y_first", rows, dims, mean.of(rows), pt.linalg.inv(free), mean, free)]
 
 
-def _clock(column: pd.Series) -> tuple[Indices, bool]:
-    """Return a column as integers, and whether they count steps."""
-    kind = types.infer_dtype(column)
-    if kind == "period":
-        return pd.PeriodIndex(column).asi8, True
-    if kind.startswith(("date", "timedelta")):
-        stamps = pd.to_timedelta(column) if "delta" in kind else pd.to_datetime(column, utc=True)
-        return pd.Index(stamps).asi8, False
-    if kind == "categorical" and column.cat.ordered:
-        return column.cat.codes.to_numpy(np.int64), True
-    if kind in ("integer", "floating", "mixed-integer-float") and not (column % 1).any():
-        return column.to_numpy(np.int64), True
-    raise ValueError(
-        f"time must hold whole numbers or dates, unlike its {named('column', [column.name])}. "
-        "Convert text with pd.to_datetime, or number the occasions."
-    )
+def declare_lags(study: Study, sizes: Sizes) -> Tensor:
+    """A node's pull on itself is usually present, and stronger than its pull on others."""
+    assert sizes.lagged is not None
+    diagonal, units = np.eye(len(study.nodes), dtype=bool), sizes.lagged.scale
+    slab = np.where(diagonal, 0.5, units * np.sqrt(slab_variance(sizes.lagged)))
+    pi = pm.Beta("pi_lagged", 1, 1, dims=("lag", "effect"))[:, np.where(diagonal, 0, 1)]
+    spike = np.where(diagonal, SPIKE, SPIKE * units)
+    return SpikeSlabCoefficients("lagged", spike, slab, pi, dims=("lag", *NODES))
 
 
-def _link_rows(
-    time: pd.DataFrame, subject: pd.DataFrame | None, cells: Array, lags: int
-) -> tuple[Indices, Indices, list[str]]:
-    """Return ``previous`` and ``order`` as in `Study`, and notes on what could not be linked.
+def declare_long_run_mean(study: Study, sizes: Sizes, mean: Mean, lagged: Tensor) -> None:
+    """The lags are measured from the sample mean, and pass on any shift of the intercept."""
+    _, intercept = mean.regressions[0]
+    passed = pt.linalg.inv(np.eye(len(study.nodes)) - lagged.sum(axis=-3))
+    shift = ((intercept - sizes.centre)[..., None] * passed).sum(axis=-2)
+    pm.Deterministic("mean", sizes.centre + shift, dims=study.mean_dims)
 
-    The last column of ``time`` counts the steps, and no lag crosses a change in another.
-    Positions count the rows that hold a value. Empty rows serve only to mark gaps.
-    """
-    filled = ~np.isnan(cells).all(axis=1)
-    check_complete("time", time[filled])
-    keys = time if subject is None else pd.concat([subject, time], axis=1)
-    # An empty row is used unless its stamp is incomplete, or another row has that stamp too.
-    filled_first = np.argsort(~filled, kind="stable")
-    stamps = keys.iloc[filled_first].set_axis(range(keys.shape[1]), axis=1)
-    is_new = ~stamps.duplicated().to_numpy()[np.argsort(filled_first)]
-    used = filled | (is_new & keys.notna().all(axis=1).to_numpy())
-    keys, filled = keys[used], filled[used]
-    complete = ~np.isnan(cells[used]).any(axis=1)
-    clock, counts = _clock(keys.iloc[:, -1].infer_objects())
-    runs = [pd.factorize(column, sort=True)[0] for _, column in keys.iloc[:, :-1].items()]
-    order = np.lexsort([clock, *runs[::-1]])
-    together = np.all([np.diff(run[order]) == 0 for run in [0 * clock, *runs]], axis=0)
-    gaps = np.diff(clock[order])
-    ties = together & (gaps == 0)
-    repeated = np.r_[ties, False] | np.r_[False, ties]
-    steps = gaps[together & ~ties]
-    longest = 1 if counts or not len(steps) else _SLACK * np.quantile(steps, 0.25, method="lower")
-    follows = together & (gaps <= longest) & ~repeated[1:] & ~repeated[:-1]
 
-    follows &= filled[order[1:]] & filled[order[:-1]]
-    places, count = np.cumsum(filled)[order] - 1, int(filled.sum())
-
-    def chained(links: Mask) -> Indices:
-        before = np.full(count + 1, -1)
-        before[places[1:][links]] = places[:-1][links]
-        by_lag = [before[:-1]]
-        for _ in range(lags - 1):
-            by_lag.append(before[by_lag[-1]])
-        return np.where(by_lag[-1] >= 0, by_lag, -1)
-
-    previous = chained(follows & complete[order[:-1]])
-    notes = []
-    if repeated.any():
-        notes.append(_repeats(keys.iloc[order[repeated]], subject is None))
-    if not counts and np.sum(steps > longest) > _MANY_GAPS * len(steps):
-        notes.append(
-            f"The dates of time are uneven: {np.sum(steps > longest)} of {len(steps)} steps are "
-            f"over {_SLACK} times their lower quartile, and so count as gaps. If they are no gaps, "
-            "number the occasions, as with data.groupby(subject)[time].rank()."
+def _check_waves(subjects: Indices, lags: int) -> None:
+    """Take the subject of each row that has its lags."""
+    if np.bincount(subjects).max() < 2:
+        raise ValueError(
+            f"No subject has more than {lags + 1} occasions in a row, and it takes {lags + 2} to "
+            "tell a subject's stable level from the effect of the occasion before. For the "
+            "cross-lagged panel model, leave out subject and pass time=[subject, time]. Its lags "
+            "then include the stable differences between subjects."
         )
-    if lost := int(np.sum(chained(follows)[0] >= 0) - np.sum(previous[0] >= 0)):
-        notes.append(
-            f"{lost} of {count} rows follow a row with missing cells, and so give no lag. If "
-            "that is many, drop the columns with the most gaps."
-        )
-    return previous, places[filled[order]], notes
-
-
-def _repeats(keys: pd.DataFrame, alone: bool) -> str:
-    stamps = keys.drop_duplicates().itertuples(index=False)
-    listed = joined(f"({', '.join(map(shown, stamp))})" for stamp in stamps)
-    text = (
-        f"Time stamps repeat, at ({', '.join(map(str, keys.columns))}) = {listed}. Those "
-        f"{len(keys)} rows have no order, so no lag starts or ends at them. Keep one of each."
-    )
-    if alone:
-        text += " If they are of different series, pass subject, or time=[series, time]."
-    return text

@@ -17,7 +17,6 @@ class Copula(Likelihood):
     name = "copula"
     weaknesses = Weaknesses(outliers=False, rare_coincidences=False)
     uses_ranks = True
-    takes_lags = False
     intercept_width = None
     slope_width = 2.5
     scales_by_group = False

@@ -14,6 +14,7 @@ class StudentT(Likelihood):
     name = "student_t"
     variables = ("nu",)
     weaknesses = Weaknesses(outliers=False, spikes=True)
+    has_tails = True
 
     def working_values(self, study: Study) -> Array:
         """Keep the centre and the scale from chasing outliers, as the Student t does."""

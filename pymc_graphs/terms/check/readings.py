@@ -8,7 +8,7 @@ from scipy.special import expit, log_expit
 from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.terms.check.comparison import Check, Refuted
-from pymc_graphs.terms.conjugate.rows import joined_table
+from pymc_graphs.terms.conjugate.rows import RowsTerm, joined_table
 from pymc_graphs.terms.conjugate.term import Term, conjugate_log_density
 from pymc_graphs.terms.errors import errors_log_density
 from pymc_graphs.terms.hyperparameters import Hyperparameter
@@ -23,7 +23,7 @@ from pymc_graphs.terms.rest import Logp
 from pymc_graphs.terms.scalars import SlicedScalar
 
 
-def _precision(check: Check, prior: Tensor, point: Point) -> Array:
+def precision_at(check: Check, prior: Tensor, point: Point) -> Array:
     matrix = check.points.value(point, prior)
     return matrix if prior.owner.op.kind == "precision" else np.linalg.inv(matrix)
 
@@ -32,15 +32,15 @@ def check_terms(check: Check, prior: Tensor, twins: list[Tensor], terms: list[Te
     """The matrix changes, and any missing cells with it. The terms' other inputs must not."""
     if not all(term.has_density for term in terms):
         return
-    cells = [rv for term in terms for rv in term.latents]
+    cells = [rv for term in terms if isinstance(term, RowsTerm) for rv in term.latents]
 
     def predict(before: Point, after: Point) -> float:
         total = 0.0
         for term in terms:
             old = term.condensed(before)
             new = old | {"missing": after[cells[0].name]} if cells else old
-            total += term.log_density(new, _precision(check, prior, after))
-            total -= term.log_density(old, _precision(check, prior, before))
+            total += term.log_density(new, precision_at(check, prior, after))
+            total -= term.log_density(old, precision_at(check, prior, before))
         return total
 
     check.require(twins, check.varying([prior, *cells]), predict)
@@ -89,7 +89,7 @@ def _check_effects(check: Check, prior: Tensor, effects: Effects) -> None:
     def predict_rows(before: Point, after: Point) -> float:
         values, mean = term.inputs(before), effects.frame(before)["mean"]
         old, new = (
-            _rows_log_density(term, values, end[term.name] - mean, _precision(check, prior, end))
+            _rows_log_density(term, values, end[term.name] - mean, precision_at(check, prior, end))
             for end in (before, after)
         )
         return new - old
@@ -127,7 +127,7 @@ def _check_layer(check: Check, prior: Tensor, layer: Layer) -> None:
     def rows_log_density(before: Point, end: Point) -> float:
         residuals, frame = layer.read(end).reshape(density.shape), layer.frame(end)
         total = _rows_log_density(
-            term, term.inputs(before), residuals, _precision(check, prior, end)
+            term, term.inputs(before), residuals, precision_at(check, prior, end)
         )
         if "root" in frame:  # the Jacobian from the residuals to the standard normals
             total += len(residuals) * np.linalg.slogdet(frame["root"])[1]

@@ -12,7 +12,7 @@ from pymc_graphs.distributions.copula import (
     is_scores,
     seal_name,
 )
-from pymc_graphs.distributions.shrinkage import ShrinkageRV
+from pymc_graphs.distributions.gwishart import GWishartRV
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.copula import Scores
 from pymc_graphs.tables.checks import check_finite
@@ -56,7 +56,7 @@ class CopulaTerm(Term):
             self.table = self.table[~np.isnan(self.table).all(axis=1)]
         ((self.place, _),) = self.groups(fixed, ())
         # Whether each column of scores is held at a mean square of 1.
-        self.is_anchored = self.has_mean or isinstance(prior.owner.op, ShrinkageRV)
+        self.is_anchored = self.has_mean or not isinstance(prior.owner.op, GWishartRV)
 
     def refresh(self) -> None:
         self.inputs.refresh()

@@ -90,9 +90,9 @@ class RowsTerm(Term):
     def condense(self, model: pm.Model, start: Point) -> None:
         fixed = self.inputs.fixed
         # Other rows are read only once, or have their moments taken by `statistics`.
-        has_one_mean = self._tensors["mean"].ndim <= 1 and "data" in fixed and "index" not in fixed
+        has_one_mean = self.tensors["mean"].ndim <= 1 and "data" in fixed and "index" not in fixed
         if self.inputs.random and not has_one_mean:
-            _, self.condensed = condense(model, self._tensors, start)
+            _, self.condensed = condense(model, self.tensors, start)
 
     def refresh(self) -> None:
         super().refresh()

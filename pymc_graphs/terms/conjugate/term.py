@@ -46,6 +46,8 @@ class Term:
     has_density: ClassVar[bool] = True
     # Whether it is conjugate only given latent variables. A move then supplies its statistics.
     is_latent = False
+    # The inputs in which NaN is a gap.
+    gappy_inputs: ClassVar[tuple[str, ...]] = ()
 
     @classmethod
     def split(cls, rv: Tensor) -> Parts | None:
@@ -64,7 +66,7 @@ class Term:
         if form.owner is not None:
             tensors["index"] = form.owner
         self.inputs = self.condensed = Inputs(model, tensors)
-        self._tensors = tensors
+        self.tensors = tensors
         self._set_up(model, prior, form, tensors)
 
     def _set_up(
@@ -86,7 +88,8 @@ class Term:
         """Read the data again, and check it."""
         self.inputs.refresh()
         for key, value in self.inputs.fixed.items():
-            check_finite(f"The {key} of {self.name!r}", value)
+            if key not in self.gappy_inputs:
+                check_finite(f"The {key} of {self.name!r}", value)
         if self.condensed is not self.inputs:
             self.condensed.refresh()
 
@@ -164,10 +167,11 @@ class Term:
         return np.array(owners, np.int64), np.array(factors, order="C")
 
     def collect(self, parts: Iterable[tuple[Index, float | Array, Array]]) -> Statistics:
-        """Lay out ``(index, n, S)`` for some matrices as statistics for all."""
+        """Add up ``(index, n, S)`` for some matrices as statistics for all."""
         n, scatter = np.zeros(self.batch), np.zeros((*self.batch, self.p, self.p))
         for index, count, products in parts:
-            n[index], scatter[index] = count, products
+            n[index] += count
+            scatter[index] += products
         return n, scatter
 
 

@@ -14,6 +14,7 @@ from pymc_graphs.backend.symbolic import (
     reached_through_bounds,
     value_ancestors,
 )
+from pymc_graphs.distributions.series import series_behind
 from pymc_graphs.terms.conjugate.sorting import check_scales
 from pymc_graphs.terms.inputs import ForwardDraw, Inputs
 from pymc_graphs.terms.layers.density import Density
@@ -41,9 +42,11 @@ def is_missing_data(rv: Tensor) -> bool:
 
 def read_layer(model: pm.Model, prior: Tensor, rows: Rows, start: Point) -> Layer | Effects:
     """Return how the prior's step can move these rows, or raise `Unsupported`."""
-    users, moving = dependents(model, rows.variable), _moving(model, prior)
+    users, moving = dependents(model, rows.variable), moving_with(model, prior)
     if not _stands_apart(model, prior, rows, users, moving):
         raise Unsupported("has users that see more of the matrix than the rows")
+    if any(series_behind(user) is not None for user in users):
+        raise Unsupported("is moved with a series")
     term = LayerTerm(model, rows.variable, prior, rows.form, {"data": rows.variable})
     check_scales(term, start)
     frame = Inputs(model, {"mean": rows.mean} if rows.root is None else {"root": rows.root})
@@ -69,14 +72,14 @@ def read_layer(model: pm.Model, prior: Tensor, rows: Rows, start: Point) -> Laye
     return Layer(rows, term, frame, users, draws, companions, density)
 
 
-def _moving(model: pm.Model, prior: Tensor) -> set[Tensor]:
+def moving_with(model: pm.Model, prior: Tensor) -> set[Tensor]:
     """Return what the prior's step may change between two updates of the point."""
     graph = leader(model, prior)
     matrices = [prior] if graph is prior else dependents(model, graph)
     return {*matrices, *(rv for matrix in matrices for rv in dependents(model, matrix))}
 
 
-def _parents(model: pm.Model, term: Tensor, stop: list[Tensor]) -> set[Tensor]:
+def parents(model: pm.Model, term: Tensor, stop: list[Tensor]) -> set[Tensor]:
     return value_ancestors([term] if term in model.potentials else term.owner.inputs, stop)
 
 
@@ -86,7 +89,7 @@ def _stands_apart(
     """Tell whether each user sees the rows and, of all that moves with the matrix, nothing else."""
     variable, stop = rows.variable, [*model.basic_RVs, rows.seen]
     others = ({variable} | moving) - {rows.seen, *users}
-    if not users or any(others & _parents(model, user, stop) for user in users):
+    if not users or any(others & parents(model, user, stop) for user in users):
         return False
     frame = variable.owner.inputs if rows.root is None else [rows.root]
     if (moving - {prior}) & value_ancestors(frame, model.basic_RVs):

@@ -11,6 +11,7 @@ from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.terms.condensed import condense
 from pymc_graphs.terms.conjugate.rows import imputable_key
 from pymc_graphs.terms.errors import split_errors
+from pymc_graphs.terms.inputs import Inputs
 from pymc_graphs.terms.refusals import Unsupported
 from pymc_graphs.terms.regression.design import DesignReader, linear_part
 
@@ -40,6 +41,16 @@ class LinearTable:
         fast.inputs = self.inputs.compiled(compile_kwargs)
         fast.design = self.design.compiled(compile_kwargs)
         return fast
+
+
+def mixture_parameters(model: pm.Model, rvs: list[Tensor]) -> Inputs:
+    """Return the ``v0``, ``v1`` and ``pi`` of each, under names such as "v0 of B"."""
+    parameters = {}
+    for rv in rvs:
+        op = rv.owner.op
+        for key, tensor in zip(op.parameters, op.dist_params(rv.owner), strict=True):
+            parameters[f"{key} of {rv.name}"] = tensor
+    return Inputs(model, parameters)
 
 
 def count_responses(values: Point, errors: Array) -> int:

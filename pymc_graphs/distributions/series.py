@@ -1,0 +1,174 @@
+"""The rows of `learn_graph` where subjects have laws of their own, or lags start at latent cells.
+
+A ``pm.MvNormal`` cannot say that its mean depends on its own missing cells, or on its own values as
+a copula's scores. So this private distribution holds the whole table, as ``pm.AR`` holds a series.
+Its logp has an entry for each row, given the rows before it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Distribution
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.private import PartialObservedRV, log_densities, support_points
+from pymc_graphs.distributions.parameters import checked_cholesky, log_determinant
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
+
+# ``others`` are the rows that the variable does not hold. ``means`` has a row for each subject,
+# and ``slopes`` one for each column of the design. ``lags`` and ``precisions`` may be stacks.
+# ``first`` is the precision of the rows that lack a lag, and ``nu`` counts only for Student t rows.
+PARAMETERS = ("held", "others", "means", "slopes", "lags", "precisions", "first", "nu")
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """All that is fixed. Its arrays cover every row of the table."""
+
+    # The observed cells, and NaN for the others.
+    table: Array
+    # Which rows the variable holds, and for each lag the row that many steps before, or -1.
+    held: Mask
+    previous: Indices
+    # Each row's place in ``means``, and its flat places in ``lags`` and in ``precisions``.
+    subjects: Indices
+    lag_owners: Indices
+    owners: Indices
+    design: Array
+    has_tails: bool
+    # What the likelihood adds to the diagonal of each matrix's scatter.
+    floors: Array
+    # The names of the variables behind the parameters, by their roles in `terms.series`.
+    roles: dict[str, str]
+    # The subjects' means are centred on ``between @ slopes``. The lags are centred on
+    # ``contrasts`` times those of the population, and vary in these units.
+    between: Array
+    contrasts: Array
+    lag_units: Array
+    # For a copula: the table that is ranked, and the rows that are ranked together.
+    ranked: Array | None = None
+    margins: tuple[Indices, ...] = ()
+
+    @property
+    def is_first(self) -> Mask:
+        """Which rows lack a lag."""
+        return (self.previous < 0).any(axis=0)
+
+
+class SeriesRV(RandomVariable):
+    __props__ = (*RandomVariable.__props__, "layout")
+    name = "graphs_series"
+    dtype = "float64"
+    _print_name = ("Series", "\\operatorname{Series}")
+
+    def __init__(self, *args: Any, layout: Layout, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.layout = layout
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
+        """Draw each row given the observed cells before it, and given drawn ones for the others."""
+        _, others, means, slopes, lags, precisions, first, nu, size = arguments
+        layout, p = self.layout, len(first)
+        if size is not None and len(size):
+            raise NotImplementedError("The rows of learn_graph can be drawn one table at a time.")
+        stack = np.concatenate([precisions.reshape(-1, p, p), first[None]])
+        roots = np.linalg.cholesky(np.linalg.inv(stack))
+        noise = rng.standard_normal(layout.table.shape)
+        if layout.has_tails:
+            noise /= np.sqrt(rng.chisquare(nu, (len(noise), 1)) / nu)
+        base = means[layout.subjects]
+        draws = np.einsum("nij,nj->ni", roots[np.where(layout.is_first, -1, layout.owners)], noise)
+        draws += base + layout.design @ slopes[: layout.design.shape[1]]
+        known, lags = layout.table.copy(), lags.reshape(-1, *lags.shape[-3:])
+        gaps = np.isnan(known)
+        draws[~layout.held] = others[: np.sum(~layout.held)]
+        waiting = layout.held & ~layout.is_first
+        known[gaps & ~waiting[:, None]] = draws[gaps & ~waiting[:, None]]
+        while waiting.any():
+            rows = np.flatnonzero(waiting)
+            rows = rows[~np.isnan(known[layout.previous[:, rows]]).any(axis=(0, 2))]
+            earlier = known[layout.previous[:, rows]] - base[rows]
+            draws[rows] += np.einsum(
+                "lni,nlij->nj", earlier, lags[layout.lag_owners[rows], : len(earlier)]
+            )
+            known[rows], waiting[rows] = np.where(gaps[rows], draws[rows], known[rows]), False
+        return draws[layout.held]
+
+
+class Series(Distribution):
+    rv_type = SeriesRV
+
+    @classmethod
+    def rv_op(cls, *parameters: Tensor, layout: Layout, **kwargs: Any) -> Tensor:
+        """The stacks' leading axes are core dimensions, since each row picks from them."""
+        named = dict(zip(PARAMETERS, parameters, strict=True))
+        lags = "".join(f"l{axis}," for axis in range(named["lags"].ndim - 2))
+        stack = "".join(f"m{axis}," for axis in range(named["precisions"].ndim - 2))
+        signature = f"(n),(o,p),(s,p),(k,p),({lags}p,p),({stack}p,p),(p,p),()->(n,p)"
+        return SeriesRV(signature=signature, layout=layout)(*parameters, **kwargs)
+
+    @classmethod
+    def dist(cls, layout: Layout, parameters: dict[str, Any], **kwargs: Any) -> Tensor:
+        tensors = [pt.as_tensor_variable(parameters[name]) for name in PARAMETERS[1:]]
+        held = pt.constant(np.flatnonzero(layout.held))
+        return super().dist([held, *tensors], layout=layout, **kwargs)
+
+
+def series_behind(rv: Tensor) -> Tensor | None:
+    """Return the `Series` that a variable is, or whose observed or missing cells it is."""
+    if isinstance(getattr(rv.owner, "op", None), PartialObservedRV):
+        rv = rv.owner.inputs[0]
+    return rv if isinstance(getattr(rv.owner, "op", None), SeriesRV) else None
+
+
+def series_parameters(series: Tensor) -> dict[str, Tensor]:
+    return dict(zip(PARAMETERS, series.owner.op.dist_params(series.owner), strict=True))
+
+
+@support_points.register(SeriesRV)
+def _support_point(op: SeriesRV, rv: Tensor, rng: Tensor, size: Tensor, *inputs: Tensor) -> Tensor:
+    return inputs[PARAMETERS.index("means")][op.layout.subjects[op.layout.held]]
+
+
+@log_densities.register(SeriesRV)
+def _logp(
+    op: SeriesRV,
+    values: Sequence[Tensor],
+    rng: Tensor,
+    size: Tensor,
+    *parameters: Tensor,
+    **kwargs: Any,
+) -> Tensor:
+    _, others, means, slopes, lags, precisions, first, nu = parameters
+    (value,), layout = values, op.layout
+    held, p = layout.held, layout.table.shape[1]
+    base, is_first = means[layout.subjects[held]], layout.is_first[held]
+    errors = value - base
+    if layout.design.any():
+        errors -= pt.dot(layout.design[held], slopes)
+    # The table is the held rows, followed by the others.
+    table, places = pt.concatenate([value, others]), np.argsort(np.argsort(~held, kind="stable"))
+    for lag, previous in enumerate(layout.previous):
+        earlier = (table[places[previous[held]]] - base) * ~is_first[:, None]
+        picked = lags[..., lag, :, :].reshape((-1, p, p))[layout.lag_owners[held]]
+        errors -= (earlier[:, :, None] * picked).sum(axis=1)
+    stack = pt.concatenate([precisions.reshape((-1, p, p)), first[None]])
+    owners = np.where(is_first, len(layout.floors), layout.owners[held])
+    factors, is_valid = checked_cholesky(stack)
+    squares = ((errors[:, :, None] * factors[owners]).sum(axis=1) ** 2).sum(axis=1)
+    logp = 0.5 * (log_determinant(factors)[owners] - p * np.log(2.0 * np.pi))
+    if layout.has_tails:
+        logp += pt.gammaln(0.5 * (nu + p)) - pt.gammaln(0.5 * nu) - 0.5 * p * pt.log(0.5 * nu)
+        logp -= 0.5 * (nu + p) * pt.log1p(squares / nu)
+    else:
+        logp -= 0.5 * squares
+    if layout.floors.any():
+        floors = np.vstack([layout.floors, np.zeros(p)])
+        penalties = (pt.diagonal(stack, axis1=1, axis2=2) * floors).sum(axis=1)
+        logp -= 0.5 * penalties[owners] / np.bincount(owners)[owners]
+    return check_parameters(logp, pt.all(is_valid), nu > 0, msg="valid precisions and nu")

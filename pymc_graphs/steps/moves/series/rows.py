@@ -1,0 +1,155 @@
+"""One pass over a series: its latent cells and weights, its parameters, and its statistics."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pymc as pm
+
+from pymc_graphs.backend.aliases import CompileOptions
+from pymc_graphs.distributions.seal import seal_value
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.latent import linked_scores, series
+from pymc_graphs.kernels.latent.copula import Scores
+from pymc_graphs.kernels.latent.members import draw_wisharts
+from pymc_graphs.kernels.numerics.linalg import inverse
+from pymc_graphs.kernels.numerics.packing import pack_stack
+from pymc_graphs.steps.base import Stats
+from pymc_graphs.steps.chain import Chain
+from pymc_graphs.steps.moves.base import Move, Stage, register
+from pymc_graphs.steps.moves.series.blocks import Lags, Means, Parameters, Products
+from pymc_graphs.terms.series.term import SeriesTerm
+
+
+@dataclass
+class SeriesState:
+    # For a copula, the order of each set of rows that are ranked together.
+    margins: list[Scores]
+    # The products, if no latent variable changes them.
+    products: Products | None = None
+
+
+@register
+class SeriesRows(Move):
+    stage = Stage.LATENTS
+    state: SeriesState
+
+    @classmethod
+    def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
+        for v, likelihood in enumerate(chain.likelihoods):
+            for term in likelihood.terms:
+                if isinstance(term, SeriesTerm):
+                    yield cls(chain, v, term, model, compile_kwargs)
+
+    def __init__(
+        self, chain: Chain, v: int, term: SeriesTerm, model: pm.Model, options: CompileOptions
+    ) -> None:
+        super().__init__(chain)
+        self._v, self._term, self._cohorts, self._layout = v, term, term.cohorts, term.layout
+        arguments = term.cohorts, chain.point, options
+        self._means = None if term.means is None else Means(term.means, *arguments)
+        self._lags = None if term.lags is None else Lags(term.lags, *arguments)
+        self._blocks = [block for block in (self._means, self._lags) if block is not None]
+        self._first_key = None if term.first is None else model.rvs_to_values[term.first.rv].name
+        self._latent = np.any(
+            [np.zeros(term.layout.table.shape, bool), *term.cells.values()], axis=0
+        )
+        self._is_fixed = not term.layout.has_tails and not np.isnan(term.layout.table).any()
+
+    def init(self, rng: np.random.Generator) -> None:
+        """Start any scores at their ranks, each subject at its mean, and its gaps there too."""
+        layout, point, self.state = self._layout, self.chain.point, SeriesState([])
+        for block in self._blocks:
+            block.refresh()
+        self.begin()
+        known, now = layout.table.copy(), self._now
+        for rows in layout.margins:
+            assert layout.ranked is not None
+            self.state.margins.append(Scores(rng, layout.ranked[rows], anchored=True))
+            known[rows] = self.state.margins[-1].values.T
+        if self._term.means is not None and (rv := self._term.means.rv) is not None:
+            sums, counts = now.means.copy(), np.ones(now.means.shape)
+            np.add.at(sums, layout.subjects, np.nan_to_num(known))
+            np.add.at(counts, layout.subjects, ~np.isnan(known))
+            now.means = sums / counts
+            point[rv.name] = now.means.astype(point[rv.name].dtype)
+        filled = np.where(np.isnan(known), now.means[layout.subjects], known)
+        self._table[self._latent] = filled[self._latent]
+        self._write_cells()
+        laws = self._laws(np.zeros((self._cohorts.matrices, self._term.p, self._term.p)))
+        self._supply(self._products(laws, 1.0 * self._cohorts.counted).scatters(laws, now.slopes))
+
+    def begin(self) -> None:
+        cohorts, values = self._cohorts, self._term.inputs(self.chain.point)
+        self._table, self._nu = cohorts.table(values), values.get("nu")
+        parts = values["means"], cohorts.slopes(values), cohorts.lags(values), values["first"]
+        self._now = Parameters(*parts)
+
+    def _laws(self, precision: Array) -> series.Laws:
+        return self._cohorts.laws(self._now.means, self._now.lags, precision, self._now.first)
+
+    def step(self, rng: np.random.Generator) -> Stats:
+        precision, now = self.chain.precision(self._v), self._now
+        laws = self._laws(precision)
+        products = self.state.products or self._products(laws, self._draw_latents(rng, laws))
+        for block in self._blocks:
+            block.draw(rng, self.chain.point, now, laws, products)
+            laws = self._laws(precision)
+        scatters = products.scatters(laws, now.slopes)
+        self._draw_first(rng, scatters)
+        self._supply(scatters)
+        return {}
+
+    def _draw_latents(self, rng: np.random.Generator, laws: series.Laws) -> Array:
+        """Draw any Student t weights, and then any latent cells. Return the rows' weights."""
+        cohorts, links, table = self._cohorts, self._cohorts.links, self._table
+        errors, weights = cohorts.errors(table, self._now.slopes, laws), 1.0 * cohorts.counted
+        if self._nu is not None:
+            squares = series.find_distances(errors, links.cohorts, laws.precisions)
+            weights *= rng.chisquare(self._nu + cohorts.p, len(table)) / (self._nu + squares)
+        for rows, scores in zip(self._layout.margins, self.state.margins, strict=True):
+            linked_scores.sweep(rng, table, errors, rows, scores.order, scores.ends, links, laws)
+        if not self._layout.margins and self._term.cells:
+            series.impute(rng, table, errors, self._latent, weights, links, laws)
+        return weights
+
+    def _products(self, laws: series.Laws, weights: Array) -> Products:
+        arrays = self._table, self._layout.design, weights, self._cohorts.links, laws.means
+        products = Products(series.cross_products(*arrays), laws.means)
+        if self._is_fixed:
+            self.state.products = products
+        return products
+
+    def _draw_first(self, rng: np.random.Generator, scatters: Array) -> None:
+        if (block := self._term.first) is None or (key := self._first_key) is None:
+            return
+        cohorts, point = self._cohorts, self.chain.point
+        prior, chosen = block.prior(point), cohorts.owners == cohorts.matrices
+        nu = float(prior["dispersion"])
+        rate = nu * inverse(prior["centre"]) + scatters[chosen].sum(axis=0)
+        freedom = np.array([nu + cohorts.sizes[chosen].sum()])
+        (self._now.first,) = draw_wisharts(rng, freedom, rate[None].copy())
+        point[key] = pack_stack(self._now.first).astype(point[key].dtype)
+
+    def _supply(self, scatters: Array) -> None:
+        cohorts, term = self._cohorts, self._term
+        totals = np.zeros((cohorts.matrices + 1, term.p, term.p))
+        np.add.at(totals, cohorts.owners, scatters)
+        totals = totals[:-1] + self._layout.floors[:, None] * np.eye(term.p)
+        counts = np.bincount(cohorts.owners, cohorts.sizes, cohorts.matrices + 1)[:-1]
+        statistics = counts.reshape(term.batch), totals.reshape(*term.batch, term.p, term.p)
+        self.chain.likelihoods[self._v].supply(term, statistics)
+
+    def _write_cells(self) -> None:
+        point = self.chain.point
+        for key, cells in self._term.cells.items():
+            point[key] = self._table[cells].reshape(point[key].shape).astype(point[key].dtype)
+
+    def store(self, rng: np.random.Generator) -> None:
+        point = self.chain.point
+        self._write_cells()
+        if self._term.seal is not None:
+            key, sealed = self._term.seal
+            point[key] = np.asarray(seal_value(sealed(point)["matrix"]))
+        if self._lags is not None and self.chain.totals is not None:
+            self._lags.add_to(self.chain.totals, point)
