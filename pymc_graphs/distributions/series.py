@@ -13,6 +13,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Distribution
+from pytensor import shared
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_graphs.backend.aliases import Tensor
@@ -104,13 +105,14 @@ class Series(Distribution):
     rv_type = SeriesRV
 
     @classmethod
-    def rv_op(cls, *parameters: Tensor, layout: Layout, **kwargs: Any) -> Tensor:
+    def rv_op(cls, *parameters: Tensor, layout: Layout, size: Any = None) -> Tensor:
         """The stacks' leading axes are core dimensions, since each row picks from them."""
         named = dict(zip(PARAMETERS, parameters, strict=True))
         lags = "".join(f"l{axis}," for axis in range(named["lags"].ndim - 2))
         stack = "".join(f"m{axis}," for axis in range(named["precisions"].ndim - 2))
         signature = f"(n),(o,p),(s,p),(k,p),({lags}p,p),({stack}p,p),(p,p),()->(n,p)"
-        return SeriesRV(signature=signature, layout=layout)(*parameters, **kwargs)
+        op, rng = SeriesRV(signature=signature, layout=layout), shared(np.random.default_rng())
+        return op.make_node(rng, size, *parameters).outputs[1]
 
     @classmethod
     def dist(cls, layout: Layout, parameters: dict[str, Any], **kwargs: Any) -> Tensor:

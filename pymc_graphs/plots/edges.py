@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.modes.problem import Groups
-from pymc_graphs.plots.panels import Panels, each_panel
+from pymc_graphs.plots.panels import Panels, each_panel, first_members
 from pymc_graphs.plots.style import (
     NEGATIVE,
     NEUTRAL,
@@ -19,7 +19,9 @@ from pymc_graphs.plots.style import (
     short,
     text_style,
 )
-from pymc_graphs.stats.edges import edge_probabilities, edge_summary
+from pymc_graphs.stats.coefficients import names_coefficients
+from pymc_graphs.stats.directed import network_traces
+from pymc_graphs.stats.edges import best_first, edge_probabilities, pair_table
 from pymc_graphs.stats.trace import GraphTrace, open_traces, sampled_traces
 from pymc_graphs.tables.checks import check_count
 from pymc_graphs.tables.reading import node_groups
@@ -90,7 +92,8 @@ def plot_edge_intervals(
 ) -> Panels:
     """Draw the (partial) correlations of the first rows of `edge_summary`, with their intervals.
 
-    A hollow point marks an edge that `select_graph` leaves out by default.
+    A hollow point marks an edge that `select_graph` leaves out by default. A square matrix of
+    coefficients is drawn in the same way.
 
     Parameters
     ----------
@@ -106,15 +109,16 @@ def plot_edge_intervals(
     --------
     edge_summary : The numbers behind it.
     """
-    traces = open_traces(idata, var_name)
+    idata = first_members(idata, var_name, ax)
+    read = network_traces if names_coefficients(idata, var_name) else open_traces
+    traces = read(idata, var_name)
     count = check_count("count", count)
     size = 4.5, 1.2 + 0.22 * min(count, len(traces[0].rows))
     return each_panel(traces, lambda trace, ax: _intervals(trace, count, interval, ax), ax, size)
 
 
 def _intervals(trace: GraphTrace, count: int, interval: float, ax: Axes | None) -> Axes:
-    table = edge_summary(trace.alone(), interval=interval).head(count)
-    name = "correlation" if "correlation" in table else "partial_correlation"
+    table, name = best_first(pair_table(trace, interval, None)).head(count), trace.strength_name
     if name not in table:
         raise ValueError("This is only a graph. Name one of its matrices in var_name.")
     table = table.sort_values(name)
@@ -129,8 +133,9 @@ def _intervals(trace: GraphTrace, count: int, interval: float, ax: Axes | None) 
         label += f", with {interval:.0%} interval"
     fills = np.where(kept, colours, "white")
     ax.scatter(table[name], places, 24, fills, edgecolors=list(colours), zorder=3)
+    link = "\u2192" if trace.is_directed else "\u2013"
     names = [
-        f"{short(a)} \u2013 {short(b)}"
+        f"{short(a)} {link} {short(b)}"
         for a, b in zip(table["source"], table["target"], strict=True)
     ]
     ax.set_yticks(places, names, fontsize=8, **text_style(names))

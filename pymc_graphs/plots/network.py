@@ -24,7 +24,7 @@ from pymc_graphs.plots.layout import (
     node_radius,
     pull_matrix,
 )
-from pymc_graphs.plots.panels import Panels, panels
+from pymc_graphs.plots.panels import Panels, first_members, panels
 from pymc_graphs.plots.style import axes, text_style
 from pymc_graphs.stats.batches import key_of
 from pymc_graphs.stats.centrality import centrality_draws
@@ -56,7 +56,8 @@ def plot_graph(
     ----------
     idata
         The result of sampling, of `ecm` or of `select_graph`. A batch, or a dictionary of graphs,
-        gets a panel for each, with one layout and one scale.
+        gets a panel for each, with one layout and one scale. Of many subjects, the first 12 are
+        drawn; pick others with ``idata.sel``.
     var_name : str, optional
         Needed where the trace holds several graphs, and for coefficients.
     groups : mapping or sequence, optional
@@ -68,7 +69,8 @@ def plot_graph(
         Whether to name the nodes; by default up to 60 are named. Names go inside the nodes. If
         some do not fit, all go around a circle of nodes; in other layouts those get numbers.
     ax : matplotlib.axes.Axes, optional
-        For a batch, an array with one for each graph. They are returned.
+        For a batch, an array with one for each graph. They are returned. ``lagged`` is a batch
+        even if it has one lag, so its axes come in an array.
     bayes_factor : float, optional
         Show the ``evidence`` of `edge_summary` at this factor, in place of a selection: a line if
         it is for the edge, grey dots if it is inconclusive, and nothing if it is against.
@@ -85,6 +87,8 @@ def plot_graph(
     plot_edge_intervals : The edges' sizes, with intervals.
     """
     is_selected = isinstance(idata, nx.Graph | dict)
+    if not is_selected:
+        idata = first_members(idata, var_name, ax)
     if bayes_factor is None:
         shown = idata if is_selected else select_graph(idata, var_name, **selection)
     elif is_selected or selection:
@@ -111,7 +115,14 @@ def plot_graph(
     side = float(np.clip(1.45 * np.sqrt(len(names)), 4.5, 8.0))
     if isinstance(shown, dict):
         side = max(0.85 * side, 4.0 if len(names) <= 8 else 5.2)
-        return panels({key: key for key in graphs}, picture.draw, ax, (side, side + 0.7))
+        dims = next(iter(graphs.values())).graph.get("dims", "")
+        return panels(
+            {key: key for key in graphs},
+            picture.draw,
+            ax,
+            (side, side + 0.7),
+            dims.split("/") if dims else (),
+        )
     return picture.draw((), axes(cast(Axes | None, ax), side, side + 0.5))
 
 

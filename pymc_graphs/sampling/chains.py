@@ -19,7 +19,7 @@ from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.backend.interpreter import Function, Interpreter
 from pymc_graphs.backend.versions import CompiledFunction, start_chain
 from pymc_graphs.steps.base import GraphStep, Totals
-from pymc_graphs.terms.inputs import values_at
+from pymc_graphs.terms.inputs import Inputs, values_at
 
 
 @dataclass(frozen=True)
@@ -52,11 +52,15 @@ class Recorder:
 
     names: list[str]
     inputs: list[Tensor]
+    # Gives those of the inputs that the point holds only in a transformed form.
+    stacks: Inputs | None
     function: Function
     keeps_tuning: bool
     keeps_points: bool
 
     def __call__(self, point: Point) -> Point:
+        if self.stacks is not None:
+            point = point | self.stacks(point)
         values = self.function(*values_at(point, self.inputs))
         return {name: np.array(value) for name, value in zip(self.names, values, strict=True)}
 

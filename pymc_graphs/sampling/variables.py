@@ -8,11 +8,18 @@ import pymc as pm
 
 from pymc_graphs.backend.aliases import Point
 from pymc_graphs.backend.interpreter import Interpreter
-from pymc_graphs.backend.private import get_default_varnames, make_initial_point_fns_per_chain
+from pymc_graphs.backend.private import (
+    get_default_varnames,
+    make_initial_point_fns_per_chain,
+    replace_rvs_by_values,
+)
 from pymc_graphs.distributions import trace_format
+from pymc_graphs.distributions.transforms import PositiveDefinite
+from pymc_graphs.distributions.varying import is_varying
 from pymc_graphs.sampling.chains import Recorder
 from pymc_graphs.sampling.options import Options
 from pymc_graphs.tables.labels import align_to_dims, model_dims
+from pymc_graphs.terms.inputs import Inputs
 from pymc_graphs.terms.reading import read_plan
 
 
@@ -47,9 +54,21 @@ def make_recorder(
     model: pm.Model, names: list[str], options: Options, keeps_points: bool
 ) -> Recorder:
     named = model.named_vars | {v.name: v for v in model.value_vars if v.name not in model}
-    outputs = model.replace_rvs_by_values([named[name] for name in names])
-    function = Interpreter(model.value_vars, outputs).for_repeated_use(options.compile_kwargs, 100)
-    return Recorder(names, model.value_vars, function, options.keeps_tuning, keeps_points)
+    # PyTensor is slow to compile and to run the transform of a large stack, so NumPy undoes that.
+    stacks = {
+        rv: rv.type(rv.name)
+        for rv in filter(is_varying, model.free_RVs)
+        if isinstance(model.rvs_to_transforms[rv], PositiveDefinite)
+    }
+    outputs = replace_rvs_by_values(
+        [named[name] for name in names],
+        rvs_to_values=model.rvs_to_values | stacks,
+        rvs_to_transforms=model.rvs_to_transforms | dict.fromkeys(stacks),
+    )
+    inputs = [*model.value_vars, *stacks.values()]
+    function = Interpreter(inputs, outputs).for_repeated_use(options.compile_kwargs, 100)
+    readers = Inputs(model, {rv.name: rv for rv in stacks}) if stacks else None
+    return Recorder(names, inputs, readers, function, options.keeps_tuning, keeps_points)
 
 
 def starting_points(model: pm.Model, initvals: Any, seeds: Sequence[int]) -> list[Point]:

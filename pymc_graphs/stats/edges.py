@@ -171,7 +171,9 @@ def pair_table(trace: GraphTrace, interval: float, data: TableLike) -> pd.DataFr
 
 def best_first(table: pd.DataFrame) -> pd.DataFrame:
     names = [
-        name for name in ("partial_correlation", "correlation", "probability") if name in table
+        name
+        for name in ("partial_correlation", "correlation", "coefficient", "probability")
+        if name in table
     ]
     order = np.lexsort([-table[name].abs().round(6) for name in names])
     return table.iloc[order].reset_index(drop=True)

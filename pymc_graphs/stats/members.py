@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.stats.coefficients import coefficients_population, names_coefficients
 from pymc_graphs.stats.trace import GraphTrace, graph_records
 
@@ -30,12 +30,12 @@ def _some_draws(values: xr.DataArray) -> Iterable[Array]:
     return (draws[divmod(pick, draws.shape[1])] for pick in picks)
 
 
-def _with_data(idata: Trace, name: str, values: xr.DataArray, group: int | None) -> Array | None:
+def _with_data(idata: Trace, name: str, values: xr.DataArray, group: int | None) -> Mask | None:
     """Return which flat members have rows in a group, or in any. None if that is unknown."""
     owners = get_group(idata, "constant_data").get(trace_format.entry(name, "owner"))
     if owners is None or not set(owners.dims) <= set(values.dims):
         return None
-    flat = owners.sel({dim: values[dim] for dim in owners.dims}).to_numpy().ravel()
+    flat = owners.reindex({dim: values.get_index(dim) for dim in owners.dims}).to_numpy().ravel()
     return flat >= 0 if group is None else flat == group
 
 
@@ -47,7 +47,7 @@ def spread_of_edges(trace: GraphTrace) -> Array | None:
     for name, record in graph_records(trace.idata).items():
         if record.population != trace.name:
             continue
-        chosen: Array | slice | None = slice(None)
+        chosen: Mask | slice | None = slice(None)
         if (place := trace.place_in_batch()) is not None:
             chosen = _with_data(trace.idata, name, posterior[name], place)
         if chosen is None:

@@ -1,6 +1,6 @@
 """One graph that summarises the posterior."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import TypeAlias
 
 import networkx as nx
@@ -70,7 +70,7 @@ def select_graph(
             coefficients.require_indicators()
         graphs = {}
         for key, table in coefficients.tables(interval).items():
-            graph = nx.DiGraph(kind="coefficient")
+            graph = nx.DiGraph(kind="coefficient", **_leading(coefficients.draws.dims[2:-2]))
             graphs[key] = _add_selected(graph, coefficients.nodes, table, rule, threshold, fdr)
     else:
         graphs = {
@@ -103,9 +103,13 @@ def _select(
             "rule='shrinkage' is for the lassos and the horseshoe, and needs the rows whose law "
             "the matrix gives. If the trace's observed table is not those, pass them as data."
         )
-    return _add_selected(
-        nx.Graph(kind=trace.kind), trace.labels.tolist(), table, rule, threshold, fdr
-    )
+    graph = nx.Graph(kind=trace.kind, **_leading(trace.where))
+    return _add_selected(graph, trace.labels.tolist(), table, rule, threshold, fdr)
+
+
+def _leading(dims: Collection[Hashable]) -> dict[str, str]:
+    """Return the attribute by which a graph of a batch says what its key is a label of."""
+    return {"dims": "/".join(map(str, dims))} if dims else {}
 
 
 def evidence_graph(idata: Trace, var_name: str | None, bayes_factor: float) -> Graphs:

@@ -168,6 +168,8 @@ class GraphTrace:
 
     @property
     def strength_name(self) -> str:
+        if self.is_directed:
+            return "coefficient"
         return "correlation" if self.kind == "covariance" else "partial_correlation"
 
     def parameter(self, item: str) -> Array:

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.varying import VaryingPrecision
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.study.parts import NODES, Level
 from pymc_graphs.study.study import DEPTH, Study
 from pymc_graphs.tables.audit.findings import joined, shown
@@ -60,7 +60,7 @@ def subjects_covariances(study: Study, matrix: Tensor) -> Tensor:
     return pt.linalg.inv(declare_subjects(study, matrix))[places]
 
 
-def as_members(level: Level, counts: Array, matrices: int = 1) -> Level:
+def as_members(level: Level, counts: Indices, matrices: int = 1) -> Level:
     """Return the level of a population whose members have so many rows."""
     worth = np.sum(counts * _TYPICAL_NU / (counts + _TYPICAL_NU)) / matrices
     return level._replace(n=max(float(worth), 1.0))

@@ -80,7 +80,7 @@ def rolling_graphs(
         check_choice("kind", "", KINDS)
     for kind in kinds:
         _, likelihood = look_up(prior, kind, options.get("likelihood", "normal"))
-    designs = Arguments(*map(options.get, Arguments._fields)).given
+    designs = Arguments(**{k: options[k] for k in Arguments._fields if k in options}).given
     if np.ndim(options.get("pi", 0)):
         designs.append("a matrix as pi")
     if designs:

@@ -128,7 +128,12 @@ class SeriesModel:
             self._observe_ranks()
             return
         held, roles = study.modelled, {}
-        others = model["y_first"] if "y_first" in model else study.rows[~held]
+        # Predictions start from the first rows as they were observed, and not from replicates.
+        others = pt.constant(np.nan_to_num(study.rows[~held]))
+        if "y_first_unobserved" in model:
+            others = others[np.nonzero(np.isnan(study.rows[~held]))].set(
+                model["y_first_unobserved"]
+            )
         for role, name, rows in (("", "y", held), ("first ", "y_first", ~held)):
             has_gaps = np.isnan(study.rows[rows]).any()
             roles[f"{role}rows"] = f"{name}_observed" if has_gaps else name

@@ -1,8 +1,12 @@
 """A copula's scores, where rows follow each other and differ in their precisions.
 
-The moves are those of `pymc_graphs.kernels.latent.copula`, for anchored scores. Given the other
-columns, a column ``z`` has the log density ``b'z - z'Qz/2``, and ``Q`` is here no multiple of the
-identity: it links each cell to those of the rows within reach of its lags.
+The moves are those of `pymc_graphs.kernels.latent.copula`. Given the other columns, a column ``z``
+has the log density ``b'z - z'Qz/2``, and ``Q`` is here no multiple of the identity: it links each
+cell to those of the rows within reach of its lags.
+
+Each column is anchored at a mean of 0 as well as at a mean square of 1, since otherwise it and all
+the subjects' means could drift together. It moves with an auxiliary mean and length, which are
+those of standard normals, and is then standardised again.
 """
 
 from typing import NamedTuple
@@ -26,6 +30,19 @@ class Column(NamedTuple):
     diagonal: Array
     neighbours: Indices
     couplings: Array
+    # The sum of each row of Q; and the sums of b and of all of Q.
+    margins: Array
+    totals: Array
+
+
+class Sums(NamedTuple):
+    """All that the density needs of ``u``: ``b'u``, ``u'Qu``, ``u'u``, ``1'u``, ``1'Qu``."""
+
+    product: float
+    quadratic: float
+    squares: float
+    total: float
+    margin: float
 
 
 @inline
@@ -37,23 +54,40 @@ def _coupled(column: Column, z: Array, i: int) -> float:
 
 
 @inner
-def _quadratic(column: Column, z: Array) -> float:
-    total = 0.0
-    for i in range(len(z)):
-        total += z[i] * (column.diagonal[i] * z[i] + _coupled(column, z, i))
-    return total
+def _sums(column: Column, u: Array) -> Sums:
+    n, quadratic, total = len(u), 0.0, 0.0
+    for i in range(n):
+        quadratic += u[i] * (column.diagonal[i] * u[i] + _coupled(column, u, i))
+        total += u[i]
+    return Sums(dot(column.linear, u, n), quadratic, dot(u, u, n), total, dot(column.margins, u, n))
 
 
 @inline
-def _on_sphere(n: int, product: float, quadratic: float, squares: float) -> float:
-    """Return the log density of an anchored column that has its auxiliary length."""
-    return product * np.sqrt(n / squares) - 0.5 * (quadratic * n / squares + squares)
+def _log_density(column: Column, sums: Sums) -> float:
+    """Return that of the standardised column, and of the auxiliary mean and length."""
+    n = len(column.linear)
+    mean = sums.total / n
+    variance = sums.squares / n - mean**2
+    product = sums.product - mean * column.totals[0]
+    quadratic = sums.quadratic - mean * (2.0 * sums.margin - mean * column.totals[1])
+    return product / np.sqrt(variance) - 0.5 * (quadratic / variance + sums.squares)
+
+
+@inline
+def _log_weight(column: Column, sums: Sums) -> float:
+    """Return the log of that density over the unanchored one, which proposes the cells."""
+    return _log_density(column, sums) - sums.product + 0.5 * sums.quadratic
 
 
 @inner
-def _log_density(column: Column, z: Array) -> float:
-    n = len(z)
-    return _on_sphere(n, dot(column.linear, z, n), _quadratic(column, z), dot(z, z, n))
+def _place(z: Array, mean: float, squares: float) -> None:
+    """Give a column this mean, and this sum of squares about it."""
+    old = z.sum() / len(z)
+    for i in range(len(z)):
+        z[i] -= old
+    set_squares(z, squares)
+    for i in range(len(z)):
+        z[i] += mean
 
 
 @allocating
@@ -74,23 +108,28 @@ def _column_law(
     for i in range(n):
         places[rows[i]] = i
     shape = n, 2 * (steps - 1)
-    column = Column(np.zeros(n), np.zeros(n), np.zeros(shape, np.int64), np.zeros(shape))
+    neighbours = np.zeros(shape, np.int64)
+    column = Column(np.zeros(n), np.zeros(n), neighbours, np.zeros(shape), np.zeros(n), np.zeros(2))
     for t in range(len(errors)):
         c = links.cohorts[t]
         for a in range(steps):
-            involved[a] = i = places[links.previous[a - 1, t] if a else t]
+            i = places[links.previous[a - 1, t] if a else t]
+            involved[a] = i
             if i < 0:
                 continue
             column.linear[i] -= dot(pulls[c, a], errors[t], p)
             column.diagonal[i] += products[c, a, a]
             for b in range(a):
-                if (other := involved[b]) >= 0:
+                other = involved[b]
+                if other >= 0:
                     slot = 2 * (a - b - 1)
                     column.neighbours[i, slot], column.neighbours[other, slot + 1] = other, i
                     column.couplings[i, slot] += products[c, a, b]
                     column.couplings[other, slot + 1] += products[c, a, b]
     for i in range(n):  # so far, it is the gradient at z
         column.linear[i] += column.diagonal[i] * z[i] + _coupled(column, z, i)
+        column.margins[i] = column.diagonal[i] + column.couplings[i].sum()
+    column.totals[0], column.totals[1] = column.linear.sum(), column.margins.sum()
     return column
 
 
@@ -100,8 +139,8 @@ def _draw_cells(
 ) -> None:
     """Draw a column level by level, each between the level below and the level above."""
     n, start, level, low = len(z), 0, 0, -np.inf
-    product, quadratic, squares = dot(column.linear, z, n), _quadratic(column, z), dot(z, z, n)
-    weight = _on_sphere(n, product, quadratic, squares) - product + 0.5 * quadratic
+    sums = _sums(column, z)
+    weight = _log_weight(column, sums)
     while start < n:
         stop, high, top = ends[level], np.inf, -np.inf
         if stop == 0:  # the missing cells
@@ -116,38 +155,34 @@ def _draw_cells(
             step = truncated_normal(rng, (low - mean) / spread, (high - mean) / spread)
             new = min(max(mean + spread * step, low), high)
             change, total = new - z[i], new + z[i]
-            moved = (
-                product + change * column.linear[i],
-                quadratic + change * (precision * total + 2.0 * coupled),
-                squares + change * total,
+            moved = Sums(
+                sums.product + change * column.linear[i],
+                sums.quadratic + change * (precision * total + 2.0 * coupled),
+                sums.squares + change * total,
+                sums.total + change,
+                sums.margin + change * column.margins[i],
             )
-            proposed = _on_sphere(n, moved[0], moved[1], moved[2]) - moved[0] + 0.5 * moved[1]
+            proposed = _log_weight(column, moved)
             if accepts(rng, proposed - weight):
-                z[i], weight = new, proposed
-                product, quadratic, squares = moved
+                z[i], sums, weight = new, moved, proposed
             top = max(top, z[i])
         start, level, low = stop, level + 1, top
 
 
 @inner
-def _reshape(rng: np.random.Generator, z: Array, column: Column, new: Array) -> None:
-    """Shift the column, and then scale the gaps between the scores of two random rows."""
-    n, value = len(z), _log_density(column, z)
-    for turn in range(1 + _STRETCHES):
+def _stretch(rng: np.random.Generator, z: Array, column: Column, new: Array) -> None:
+    """Scale the gaps between the scores of two random rows, several times."""
+    n, value = len(z), _log_density(column, _sums(column, z))
+    for _ in range(_STRETCHES):
         first, second = z[int(n * rng.random())], z[int(n * rng.random())]
         low, high, gaps = min(first, second), max(first, second), 0
-        if turn == 0:
-            step = 1.5 * rng.standard_normal() / np.sqrt(n)
-            for i in range(n):
-                new[i] = z[i] + step
-        else:
-            for i in range(n):
-                gaps += (z[i] > low) & (z[i] <= high)
-            step = 1.5 * rng.standard_normal() / np.sqrt(gaps + 1.0)
-            growth, middle = np.expm1(step), 0.5 * (low + high)
-            for i in range(n):
-                new[i] = z[i] + growth * (min(max(z[i], low), high) - middle)
-        proposed = _log_density(column, new)
+        for i in range(n):
+            gaps += (z[i] > low) & (z[i] <= high)
+        step = 1.5 * rng.standard_normal() / np.sqrt(gaps + 1.0)
+        growth, middle = np.expm1(step), 0.5 * (low + high)
+        for i in range(n):
+            new[i] = z[i] + growth * (min(max(z[i], low), high) - middle)
+        proposed = _log_density(column, _sums(column, new))
         if accepts(rng, proposed - value + gaps * step):
             value = proposed
             for i in range(n):
@@ -172,13 +207,14 @@ def sweep(
         for i in range(n):
             z[i] = table[rows[i], j]
         column = _column_law(z, j, rows, errors, links, laws, imprints)
-        set_squares(z, rng.gamma(0.5 * n, 2.0))
+        _place(z, rng.standard_normal() / np.sqrt(n), rng.gamma(0.5 * (n - 1), 2.0))
         _draw_cells(rng, z, column, order[j], ends[j])
-        _reshape(rng, z, column, work)
-        set_squares(z, float(n))
+        _stretch(rng, z, column, work)
+        _place(z, 0.0, float(n))
         for i in range(n):
             change, table[rows[i], j] = z[i] - table[rows[i], j], z[i]
             for step in range(steps):
-                if (t := links.following[step - 1, rows[i]] if step else rows[i]) >= 0:
+                t = links.following[step - 1, rows[i]] if step else rows[i]
+                if t >= 0:
                     for k in range(p):
                         errors[t, k] += change * imprints[links.cohorts[t], step, k]

@@ -111,12 +111,14 @@ def impute(
     cells, change, pull = np.empty(p, np.int64), np.empty(p), np.empty(p)
     imprints, curvature = np.empty((steps, p, p)), np.empty((p, p))
     for i in range(n):
-        if (size := list_true(missing[i], cells)) == 0:
+        size = list_true(missing[i], cells)
+        if size == 0:
             continue
         curvature[:] = 0.0
         change[:] = 0.0
         for step in range(steps):
-            if (t := links.following[step - 1, i] if step else i) < 0:
+            t = links.following[step - 1, i] if step else i
+            if t < 0:
                 continue
             c = links.cohorts[t]
             for a in range(size):
@@ -130,6 +132,7 @@ def impute(
         for a in range(size):
             table[i, cells[a]] += change[a]
             for step in range(steps):
-                if (t := links.following[step - 1, i] if step else i) >= 0:
+                t = links.following[step - 1, i] if step else i
+                if t >= 0:
                     for k in range(p):
                         errors[t, k] += change[a] * imprints[step, a, k]

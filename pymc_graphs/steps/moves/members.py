@@ -19,7 +19,7 @@ from pymc_graphs.kernels.latent import members as kernels
 from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import MOVES, Move, Stage, register
-from pymc_graphs.steps.moves.member_scales import move_scales, shift_scales
+from pymc_graphs.steps.moves.member_scales import ScaleMoves
 from pymc_graphs.steps.samplers.members import MemberSampler, MemberState
 from pymc_graphs.steps.scalars import SlicePace
 from pymc_graphs.steps.scaling import rescaling
@@ -28,10 +28,13 @@ from pymc_graphs.terms.plan import Members
 from pymc_graphs.terms.scalars import Curve
 
 _FEWEST_CYCLES, _MOST_CYCLES = 2, 24
+_CYCLES_A_SPREAD = 3
 
 
 class _Family:
     """One `VaryingPrecision`, with its chain and that chain's moves."""
+
+    scales: ScaleMoves
 
     def __init__(
         self, plan: Members, model: pm.Model, outer: Chain, options: CompileOptions
@@ -204,10 +207,14 @@ class IntegratedMembers(Move):
             counts, kernels.draw_weighted(rng, counts, family.roots, centres, family.nu)
         )
         if scales is not None:
-            move_scales(rng, scales, chain.point, weighted, family.frames)
+            if is_first:
+                family.scales = ScaleMoves(scales, chain.point, family.frames)
+            family.scales.sweep(rng, weighted)
+            if self._cycle % _CYCLES_A_SPREAD == 0:
+                family.scales.move_spreads(rng, weighted)
             if is_first and self._stands_alone(family):
                 with rescaling(rng, chain.sampler, chain.state, self._v) as scaling:
-                    shift_scales(rng, scales, chain.point, family.frames, scaling)
+                    family.scales.shift(rng, scaling)
         self._supply(family, weighted)
 
     def _stands_alone(self, family: _Family) -> bool:
@@ -223,6 +230,8 @@ class IntegratedMembers(Move):
             family.centre_on(self.chain.precision(self._v))
             family.redraw(rng)
             family.chain.store()
+            if family.plan.scales is not None:
+                family.scales.store()
             for move in family.moves:
                 move.store(rng)
                 self._reported |= move.report()

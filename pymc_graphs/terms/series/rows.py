@@ -49,6 +49,7 @@ class Cohorts:
         self.links = Links(layout.previous.copy(), following[:, :n].copy(), cohorts.ravel()[:n])
         # The first rows are taken as given unless their precision is a variable.
         self.counted = ~is_first | ("first" in layout.roles)
+        self.weights = self.counted.astype(float)
         self.sizes = np.bincount(self.links.cohorts, self.counted, len(distinct))
 
     def table(self, values: Point) -> Array:

@@ -1,11 +1,13 @@
 """Drawing the parameters of a series, given the cross products of each cohort's rows."""
 
+import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pymc_graphs.backend.aliases import CompileOptions, Point
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import lags as lag_kernels
 from pymc_graphs.kernels.latent.regression import Mixture, draw_block
 from pymc_graphs.kernels.latent.series import Laws
@@ -45,6 +47,13 @@ class Products:
         errors = self.error_map(laws, slopes)
         scatters = errors.mT @ self.values @ errors
         return 0.5 * (scatters + scatters.mT)
+
+
+def sum_by(codes: Indices, count: int, values: Array) -> Array:
+    """Return the sum of the values that have each code, from 0 to below ``count``."""
+    size = math.prod(values.shape[1:])
+    places = (size * codes[:, None] + np.arange(size)).ravel()
+    return np.bincount(places, values.ravel(), count * size).reshape(count, *values.shape[1:])
 
 
 def loadings(laws: Laws) -> Array:
@@ -92,10 +101,11 @@ class Means(_Coefficients):
         gradient += between.T @ gaps
         # Each subject's curvature in its mean and across to the slopes, and its gradient.
         pushed = loading @ laws.precisions
-        own = precision + self._by_subject(sums[:, :1, :1] * pushed @ loading.mT, len(gaps))
-        cross = self._by_subject(sums[:, 0, None, 1:, None] * pushed[:, :, None], len(gaps))
+        by_subject = partial(sum_by, self._cohorts.subjects, len(gaps))
+        own = precision + by_subject(sums[:, :1, :1] * pushed @ loading.mT)
+        cross = by_subject(sums[:, 0, None, 1:, None] * pushed[:, :, None])
         cross = (cross - between[:, None, :, None] * precision[:, None]).reshape(len(gaps), p, -1)
-        pull = self._by_subject(loading @ pulls[:, 0, :, None], len(gaps)) - gaps[..., None]
+        pull = by_subject(loading @ pulls[:, 0, :, None]) - gaps[..., None]
         roots = np.linalg.inv(np.linalg.cholesky(own))
         cross, pull = (roots @ cross).reshape(gaps.size, terms * p), (roots @ pull).ravel()
         change = self._draw_slopes(
@@ -105,11 +115,6 @@ class Means(_Coefficients):
         now.slopes = now.slopes + change
         now.means = now.means + (roots.mT @ white.reshape(-1, p, 1))[..., 0]
         point[rv.name] = now.means.astype(point[rv.name].dtype)
-
-    def _by_subject(self, values: Array, count: int) -> Array:
-        totals = np.zeros((count, *values.shape[1:]))
-        np.add.at(totals, self._cohorts.subjects, values)
-        return totals
 
     def _draw_slopes(
         self, rng: np.random.Generator, point: Point, curvature: Array, gradient: Array

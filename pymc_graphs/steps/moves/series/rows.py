@@ -17,7 +17,7 @@ from pymc_graphs.kernels.numerics.packing import pack_stack
 from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import Move, Stage, register
-from pymc_graphs.steps.moves.series.blocks import Lags, Means, Parameters, Products
+from pymc_graphs.steps.moves.series.blocks import Lags, Means, Parameters, Products, sum_by
 from pymc_graphs.terms.series.term import SeriesTerm
 
 
@@ -66,7 +66,8 @@ class SeriesRows(Move):
         for rows in layout.margins:
             assert layout.ranked is not None
             self.state.margins.append(Scores(rng, layout.ranked[rows], anchored=True))
-            known[rows] = self.state.margins[-1].values.T
+            scores = self.state.margins[-1].values.T
+            known[rows] = (scores - scores.mean(axis=0)) / scores.std(axis=0)
         if self._term.means is not None and (rv := self._term.means.rv) is not None:
             sums, counts = now.means.copy(), np.ones(now.means.shape)
             np.add.at(sums, layout.subjects, np.nan_to_num(known))
@@ -77,7 +78,7 @@ class SeriesRows(Move):
         self._table[self._latent] = filled[self._latent]
         self._write_cells()
         laws = self._laws(np.zeros((self._cohorts.matrices, self._term.p, self._term.p)))
-        self._supply(self._products(laws, 1.0 * self._cohorts.counted).scatters(laws, now.slopes))
+        self._supply(self._products(laws, self._cohorts.weights).scatters(laws, now.slopes))
 
     def begin(self) -> None:
         cohorts, values = self._cohorts, self._term.inputs(self.chain.point)
@@ -103,7 +104,7 @@ class SeriesRows(Move):
     def _draw_latents(self, rng: np.random.Generator, laws: series.Laws) -> Array:
         """Draw any Student t weights, and then any latent cells. Return the rows' weights."""
         cohorts, links, table = self._cohorts, self._cohorts.links, self._table
-        errors, weights = cohorts.errors(table, self._now.slopes, laws), 1.0 * cohorts.counted
+        errors, weights = cohorts.errors(table, self._now.slopes, laws), cohorts.weights.copy()
         if self._nu is not None:
             squares = series.find_distances(errors, links.cohorts, laws.precisions)
             weights *= rng.chisquare(self._nu + cohorts.p, len(table)) / (self._nu + squares)
@@ -133,8 +134,7 @@ class SeriesRows(Move):
 
     def _supply(self, scatters: Array) -> None:
         cohorts, term = self._cohorts, self._term
-        totals = np.zeros((cohorts.matrices + 1, term.p, term.p))
-        np.add.at(totals, cohorts.owners, scatters)
+        totals = sum_by(cohorts.owners, cohorts.matrices + 1, scatters)
         totals = totals[:-1] + self._layout.floors[:, None] * np.eye(term.p)
         counts = np.bincount(cohorts.owners, cohorts.sizes, cohorts.matrices + 1)[:-1]
         statistics = counts.reshape(term.batch), totals.reshape(*term.batch, term.p, term.p)
