@@ -15,22 +15,26 @@ from pymc_graphs.distributions.copula import GaussianCopula
 from pymc_graphs.distributions.gwishart import GWishart
 from pymc_graphs.distributions.horseshoe import GraphicalHorseshoe
 from pymc_graphs.distributions.lasso import AdaptiveGraphicalLasso, CovarianceLasso, GraphicalLasso
+from pymc_graphs.distributions.partition import Partition
 from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabPrecision
 from pymc_graphs.distributions.varying import VaryingPrecision
 from pymc_graphs.finance.sur import sparse_sur
 from pymc_graphs.sampling.entry import sample
 from pymc_graphs.stats.calibration import calibrate_pi
+from pymc_graphs.stats.communities import communities
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary
 from pymc_graphs.stats.estimates import partial_correlations, predict, stein_estimate
 from pymc_graphs.stats.top_graphs import top_graphs
 from pymc_graphs.steps.coefficients.step import CoefficientGibbs
 from pymc_graphs.steps.methods import CovarianceGibbs, GWishartGibbs, PrecisionGibbs
+from pymc_graphs.steps.partitions import PartitionGibbs as _PartitionGibbs
 from pymc_graphs.study.learn import graph_model, learn_graph
 from pymc_graphs.study.rolling import rolling_graphs
 from pymc_graphs.tables.reading import DataWarning
 
 if TYPE_CHECKING:
+    from pymc_graphs.estimator import GraphCovariance
     from pymc_graphs.finance.funds import fund_alphas
     from pymc_graphs.modes.fit import ecm
     from pymc_graphs.modes.path import ecm_cv, ecm_path
@@ -46,6 +50,7 @@ if TYPE_CHECKING:
 
 # These need libraries that are slow to import, so each is loaded when it is first used.
 _LAZY = {
+    "GraphCovariance": "estimator",
     "centrality": "stats.centrality",
     "compare_graphs": "stats.differences",
     "ecm": "modes.fit",
@@ -75,8 +80,10 @@ __all__ = [
     "GWishart",
     "GWishartGibbs",
     "GaussianCopula",
+    "GraphCovariance",
     "GraphicalHorseshoe",
     "GraphicalLasso",
+    "Partition",
     "PrecisionGibbs",
     "ScatterMatrix",
     "SpikeSlabCoefficients",
@@ -85,6 +92,7 @@ __all__ = [
     "VaryingPrecision",
     "calibrate_pi",
     "centrality",
+    "communities",
     "compare_graphs",
     "datasets",
     "ecm",
@@ -117,7 +125,9 @@ __all__ = [
 ]
 
 # This is how pm.sample comes to pick these steps. PyMC holds on to the list, so extend it in place.
-_STEP_METHODS.extend([PrecisionGibbs, CovarianceGibbs, GWishartGibbs, CoefficientGibbs])
+_STEP_METHODS.extend(
+    [PrecisionGibbs, CovarianceGibbs, GWishartGibbs, CoefficientGibbs, _PartitionGibbs]
+)
 
 
 def __getattr__(name: str) -> object:

@@ -26,6 +26,7 @@ ALLOWED = {
     "plots": {*BASE, "distributions", "modes", "stats"},
     "sampling": {"backend", "tables", "distributions", "terms", "steps", "stats"},
     "study": {*BASE, "distributions", "modes", "stats", "sampling"},
+    "estimator": {*BASE, "modes", "stats", "study"},
     "finance": {"stats", *BASE, "distributions", "sampling"},
 }
 LABELLED_LIBRARIES = {"pymc", "pytensor", "pandas", "xarray", "networkx"}

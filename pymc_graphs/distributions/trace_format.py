@@ -3,7 +3,8 @@
 Beside a variable ``omega``, the ``constant_data`` group holds one table, ``omega__record``. It has
 the matrix's leading dimensions, a row for each node, and the labelled items that docs/results.md
 lists. A hyperparameter that is not constant is stored beside the draws, as ``omega__<parameter>``.
-Format 1 gave each item a variable of its own. Coefficients ``B`` have the table ``B__mixture``.
+Format 1 gave each item a variable of its own. Coefficients ``B`` have the table ``B__mixture``,
+and the labels ``z`` of a partition have the constant ``z__partition``.
 
 `pymc_graphs.sample` adds two variables to ``sample_stats``: ``omega__inclusion``, each pair's mean
 over the sweeps behind a stored draw, and ``omega__mean``, each chain's mean matrix.
@@ -12,7 +13,7 @@ Saved traces depend on these names.
 """
 
 FORMAT_VERSION = 2
-RECORD, MIXTURE = "record", "mixture"
+RECORD, MIXTURE, PARTITION = "record", "mixture", "partition"
 
 # Whether each family's variable is a precision matrix, a covariance matrix or a graph.
 KINDS = {

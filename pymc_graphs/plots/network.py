@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.modes.problem import Groups
+from pymc_graphs.modes.results import Mode
 from pymc_graphs.plots import links, nodes
 from pymc_graphs.plots.layout import (
     MOST_LABELLED,
@@ -29,8 +30,9 @@ from pymc_graphs.plots.style import axes, text_style
 from pymc_graphs.stats.batches import key_of
 from pymc_graphs.stats.centrality import centrality_draws
 from pymc_graphs.stats.coefficients import names_coefficients
+from pymc_graphs.stats.communities import learned_groups
 from pymc_graphs.stats.selection import Graphs, evidence_graph, select_graph
-from pymc_graphs.stats.trace import open_traces
+from pymc_graphs.stats.trace import GraphTrace, open_traces
 from pymc_graphs.tables.reading import node_groups
 
 
@@ -61,7 +63,7 @@ def plot_graph(
     var_name : str, optional
         Needed where the trace holds several graphs, and for coefficients.
     groups : mapping or sequence, optional
-        A group for each node, shown by colour.
+        A group for each node, shown by colour. By default, any `communities` of the trace.
     pos : mapping, optional
         Coordinates for each node. By default up to 8 nodes lie on a circle. In larger graphs,
         stronger edges tend to be shorter.
@@ -101,6 +103,8 @@ def plot_graph(
         raise ValueError("idata holds no nodes. Pass a trace, or a graph from select_graph.")
     if pos is not None and (absent := [node for node in names if node not in pos]):
         raise ValueError(f"pos must place every node; it lacks {absent[:5]}.")
+    if groups is None and not is_selected and not isinstance(idata, Mode | GraphTrace):
+        groups = learned_groups(idata, names)
     membership = node_groups(groups, names)
     shares = _shares(idata, var_name, predictability, graphs, names)
     pull = pull_matrix(graphs.values(), names)

@@ -11,6 +11,7 @@ from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.modes.problem import Groups
 from pymc_graphs.stats.batches import each_array, each_table
+from pymc_graphs.stats.communities import learned_groups
 from pymc_graphs.stats.diagnostics import mean_and_interval
 from pymc_graphs.stats.directed import network_traces
 from pymc_graphs.stats.trace import GraphTrace
@@ -54,12 +55,16 @@ def _edge_weights(trace: GraphTrace, most: int, interval: float) -> Array:
     return np.hstack(parts)
 
 
-def check_groups(measure: str, groups: Groups) -> None:
+def resolve_groups(trace: GraphTrace, measure: str, groups: Groups) -> Groups:
+    """Bridge strength needs groups, for which the trace's own communities serve."""
+    if measure == "bridge_strength" and groups is None:
+        groups = learned_groups(trace.idata, trace.labels.tolist())
     if (measure == "bridge_strength") != (groups is not None):
         raise ValueError(
             "groups, which gives each node a group, goes with measure='bridge_strength' and with "
             "no other. Pass both or neither."
         )
+    return groups
 
 
 def centrality_draws(
@@ -128,7 +133,7 @@ def centrality(
     draws : int, default 400
         The most draws to use, evenly spaced.
     groups : mapping or sequence, optional
-        For bridge strength, a group for each node.
+        For bridge strength, a group for each node. By default, the `communities` of the trace.
     pairwise : bool, default False
         Return instead the probability that each node outranks each other one.
 
@@ -144,7 +149,8 @@ def centrality(
     compare_graphs : Its differences between networks.
     """
     check_choice("measure", measure, MEASURES)
-    check_groups(measure, groups)
+    traces = network_traces(idata, var_name)
+    groups = resolve_groups(traces[0], measure, groups)
     check_fraction("interval", interval)
     draws = check_count("draws", draws)
 
@@ -160,5 +166,4 @@ def centrality(
         table = pd.DataFrame(columns, trace.labels.rename("node"))
         return table.sort_values("mean", ascending=False, kind="stable")
 
-    traces = network_traces(idata, var_name)
     return each_array(traces, ranks) if pairwise else each_table(traces, summary)

@@ -19,9 +19,11 @@ from pymc_graphs.stats.diagnostics import (
     in_blocks,
     mean_and_interval,
     monte_carlo_error,
+    share_within,
     split_r_hat,
     unitless_r_hat,
 )
+from pymc_graphs.stats.sure_edges import SURE, bayes_factors, slab_log_odds
 from pymc_graphs.stats.trace import GraphTrace
 from pymc_graphs.tables.checks import check_fraction
 
@@ -92,7 +94,7 @@ class CoefficientTrace:
     def probabilities(self) -> xr.DataArray:
         return self._frame.copy(data=self.inclusion().mean(axis=(0, 1))).rename("probability")
 
-    def summary(self, interval: float) -> pd.DataFrame:
+    def summary(self, interval: float, negligible: float | None = None) -> pd.DataFrame:
         """Return a row for each coefficient, the best supported first."""
         check_fraction("interval", interval)
         shape = *self.draws.shape[:2], -1
@@ -106,14 +108,21 @@ class CoefficientTrace:
             inclusion = self.inclusion().reshape(shape)
             table["probability"] = inclusion.mean(axis=(0, 1))
             table["mcse"], table["r_hat"] = monte_carlo_error(inclusion), split_r_hat(inclusion)
-            pi = np.broadcast_to(self._mixture["pi"].mean(axis=(0, 1)), self._frame.shape).ravel()
-            with np.errstate(invalid="ignore", over="ignore"):  # forced ones have no Bayes factor
-                table["bayes_factor"] = np.exp(logit(table["probability"]) - logit(pi))
+            v0, v1, pi = (
+                np.broadcast_to(values.mean(axis=(0, 1)), self._frame.shape).ravel()
+                for values in self._mixture.values()
+            )
+            chances = table["probability"].to_numpy()
+            log_odds = np.where(chances < SURE, logit(chances), slab_log_odds(draws, v0, v1, pi))
+            table["bayes_factor"] = bayes_factors(log_odds, pi)
         sizes = np.hstack([mean_and_interval(block, interval) for block in in_blocks(draws)])
         table["coefficient"], table["lower"], table["upper"] = sizes
         if not self.has_indicators:
             table["excludes_zero"] = (table["lower"] > 0) | (table["upper"] < 0)
             table["r_hat"] = np.concatenate(list(map(unitless_r_hat, in_blocks(draws))))
+        if negligible is not None:
+            shares = [share_within(block, negligible) for block in in_blocks(draws)]
+            table["probability_negligible"] = np.concatenate(shares)
         keys = [key for key in ("coefficient", "probability") if key in table]
         order = np.lexsort([-table[key].abs().round(6) for key in keys])
         return table.iloc[order].reset_index(drop=True)

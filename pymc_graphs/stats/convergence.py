@@ -5,6 +5,7 @@ import numpy as np
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.stats.communities import partition_names, sharing
 from pymc_graphs.stats.diagnostics import in_blocks, split_r_hat, unitless_r_hat
 from pymc_graphs.stats.trace import GraphTrace, graph_records, sampled_traces
 
@@ -33,6 +34,9 @@ def convergence_problems(idata: Trace, names: list[str]) -> list[str]:
                     problems += _edge_disagreement(trace, name)
                 if trace.name == name and trace.kind != "graph":
                     worst = max(worst, _matrix_r_hat(trace))
+        elif name in partition_names(idata):
+            problems += _partition_disagreement(posterior[name].to_numpy(), name)
+            continue
         elif name in posterior:
             worst = _worst_r_hat(posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1))
         else:
@@ -49,6 +53,18 @@ def _matrix_r_hat(trace: GraphTrace) -> float:
         for pairs in trace.blocks():
             worst = max(worst, _worst_r_hat(trace.strength(pairs)))
     return worst
+
+
+def _partition_disagreement(draws: np.ndarray, name: str) -> list[str]:
+    """Labels mean nothing by themselves, so compare which nodes the chains put together."""
+    chains = draws if len(draws) > 1 else np.array_split(draws[0], 2)
+    gaps = np.ptp([sharing(chain) for chain in chains], axis=0)
+    if not (count := np.sum(gaps > 2 * _DISAGREEMENT) // 2):
+        return []
+    return [
+        f"The chains disagree about whether {count} pairs of nodes share a community of {name!r}. "
+        "Do not rely on their probabilities. Raise tune, draws and chains."
+    ]
 
 
 def _members_r_hat(draws: Array) -> float:

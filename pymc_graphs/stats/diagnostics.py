@@ -70,3 +70,8 @@ def mean_and_interval(draws: Array, interval: float) -> tuple[Array, Array, Arra
     draws = draws.reshape(-1, draws.shape[-1])
     lower, upper = np.quantile(draws, [(1 - interval) / 2, (1 + interval) / 2], axis=0)
     return draws.mean(axis=0), lower, upper
+
+
+def share_within(draws: Array, size: float) -> Array:
+    """Return how often each quantity, along the last axis, is nearer to 0 than ``size``."""
+    return np.mean(np.abs(draws.reshape(-1, draws.shape[-1])) < size, axis=0)

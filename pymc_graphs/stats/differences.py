@@ -13,12 +13,12 @@ from pymc_graphs.backend.versions import get_group
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.modes.problem import Groups
 from pymc_graphs.stats.batches import key_of, with_labels
-from pymc_graphs.stats.centrality import MEASURES, centrality_draws, check_groups
-from pymc_graphs.stats.diagnostics import mean_and_interval
+from pymc_graphs.stats.centrality import MEASURES, centrality_draws, resolve_groups
+from pymc_graphs.stats.diagnostics import mean_and_interval, share_within
 from pymc_graphs.stats.directed import network_traces
 from pymc_graphs.stats.trace import GraphTrace
 from pymc_graphs.tables.audit.findings import named
-from pymc_graphs.tables.checks import check_choice, check_fraction
+from pymc_graphs.tables.checks import check_choice, check_fraction, check_positive
 from pymc_graphs.tables.reading import DataWarning, node_groups
 
 _MOST_DRAWS = 1000
@@ -34,6 +34,7 @@ def compare_graphs(
     interval: float = 0.95,
     measure: str = "edge",
     groups: Groups = None,
+    negligible: float | None = None,
 ) -> pd.DataFrame:
     """Return the difference between two networks on the same nodes, the largest first.
 
@@ -51,7 +52,11 @@ def compare_graphs(
         What to compare: each ``"edge"``, the whole ``"network"``, or each node by a measure of
         `centrality`.
     groups : mapping or sequence, optional
-        For bridge strength, a group for each node.
+        For bridge strength, a group for each node. By default, the communities of ``first``.
+    negligible : float, optional
+        The size of a difference below which you would not care about it. Adds
+        ``probability_negligible``, that the difference is smaller than this. For the network, that
+        is the probability that every edge's difference is.
 
     Returns
     -------
@@ -70,7 +75,8 @@ def compare_graphs(
             One row. The difference is in global strength, the sum of the absolute (partial)
             correlations. ``source`` and ``target`` differ most, by ``largest_difference``.
             ``tail_probability`` is the posterior probability that some edge's difference lies that
-            far from its mean; it reads like a p-value, and allows for all rows of the table.
+            far from its mean; it reads like a p-value, and allows for all rows of the table,
+            and for heavy tails under the normal likelihood of `learn_graph`.
             ``differ`` is whether it is below ``1 - interval``, so ``differ.any()`` answers whether
             the networks differ at all.
 
@@ -81,7 +87,8 @@ def compare_graphs(
     """
     check_fraction("interval", interval)
     check_choice("measure", measure, ("edge", "network", *MEASURES))
-    check_groups(measure, groups)
+    if negligible is not None:
+        check_positive("negligible", negligible)
     joint = second is None or second is first
     names = [var_names] * 2 if isinstance(var_names, str) else list(var_names)
     within_batch = joint and len(names) == 2 and names[0] == names[1]
@@ -90,6 +97,7 @@ def compare_graphs(
             "Give two results, one result and two different var_names, or a batch of two or more."
         )
     left = network_traces(first, names[0])
+    groups = resolve_groups(left[0], measure, groups)
     cases: list[_Case]
     if within_batch:
         cases = list(_within(left))
@@ -102,7 +110,7 @@ def compare_graphs(
     if not cases:
         raise ValueError("The two batches share a dimension, but none of its labels. Relabel one.")
     _warn_if_pooled([first] if joint else [first, second])
-    pairs = [_Pair(a, b, joint, interval) for a, b, _ in cases]
+    pairs = [_Pair(a, b, joint, interval, negligible) for a, b, _ in cases]
     if measure == "network":
         parts = _networks(pairs, interval)
     else:
@@ -144,7 +152,9 @@ def _warn_if_pooled(results: list[Trace]) -> None:
 class _Pair:
     """Two networks, with their nodes and their draws matched."""
 
-    def __init__(self, a: GraphTrace, b: GraphTrace, joint: bool, interval: float) -> None:
+    def __init__(
+        self, a: GraphTrace, b: GraphTrace, joint: bool, interval: float, negligible: float | None
+    ) -> None:
         if a.kind != b.kind:
             raise ValueError(
                 f"The two networks must be of the same kind, but they are of a {a.kind} and of a "
@@ -156,6 +166,7 @@ class _Pair:
                 f"{named('node', alone)}. Rename those, or fit both without them."
             )
         self.a, self.b, self._joint, self._interval = a, b, joint, interval
+        self._negligible = negligible
         self._order = order = b.labels.get_indexer(a.labels)
         pair_numbers = b.pair_numbers()
         self._twin = pair_numbers[order[a.rows], order[a.columns]]
@@ -175,7 +186,17 @@ class _Pair:
 
     def described(self, gaps: Array) -> dict[str, Array]:
         mean, lower, upper = mean_and_interval(gaps, self._interval)
-        return {"difference": mean, "lower": lower, "upper": upper}
+        columns = {"difference": mean, "lower": lower, "upper": upper}
+        if self._negligible is not None:
+            columns["probability_negligible"] = share_within(gaps, self._negligible)
+        return columns
+
+    def all_negligible(self) -> dict[str, Array]:
+        if self._negligible is None:
+            return {}
+        sizes = [np.abs(first - second).max(axis=1) for _, first, second in self._strengths()]
+        largest = np.max(sizes, axis=0)[:, None]
+        return {"probability_negligible": share_within(largest, self._negligible)}
 
     def edges(self) -> pd.DataFrame:
         a, b = self.a, self.b
@@ -250,5 +271,5 @@ def _networks(pairs: list[_Pair], interval: float) -> list[pd.DataFrame]:
         strength = pair.described(pair.node_gaps("strength", None).sum(axis=1, keepdims=True) / 2)
         tail = np.mean(reach >= size / width)
         verdict = {"tail_probability": tail, "differ": tail < 1 - interval}
-        parts.append(pd.DataFrame(strength | edge | verdict))
+        parts.append(pd.DataFrame(strength | pair.all_negligible() | edge | verdict))
     return parts

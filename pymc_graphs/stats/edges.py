@@ -3,17 +3,22 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logit
 
 from pymc_graphs.backend.aliases import TableLike, Trace
 from pymc_graphs.stats.batches import each_array, each_table
 from pymc_graphs.stats.coefficients import CoefficientTrace, names_coefficients
-from pymc_graphs.stats.diagnostics import mean_and_interval, monte_carlo_error, split_r_hat
+from pymc_graphs.stats.diagnostics import (
+    mean_and_interval,
+    monte_carlo_error,
+    share_within,
+    split_r_hat,
+)
 from pymc_graphs.stats.members import spread_of_edges, with_spread_of_coefficients
 from pymc_graphs.stats.prior_odds import prior_inclusion
+from pymc_graphs.stats.sure_edges import bayes_factors, edge_log_odds
 from pymc_graphs.stats.thresholding import unshrunk_strength
 from pymc_graphs.stats.trace import GraphTrace, open_traces
-from pymc_graphs.tables.checks import check_fraction
+from pymc_graphs.tables.checks import check_fraction, check_positive
 
 
 def edge_probabilities(idata: Trace, var_name: str | None = None) -> xr.DataArray:
@@ -54,6 +59,7 @@ def edge_summary(
     interval: float = 0.95,
     data: TableLike = None,
     bayes_factor: float = 10.0,
+    negligible: float | None = None,
 ) -> pd.DataFrame:
     """Return a table with a row for each pair of nodes, the best supported first.
 
@@ -70,6 +76,9 @@ def edge_summary(
         the likelihood has a regression, rescales the matrix, or has several terms.
     bayes_factor : float, default 10
         The factor, or its reciprocal, from which the ``evidence`` counts as conclusive.
+    negligible : float, optional
+        The size of an edge below which you would not care about it, such as 0.05 for a partial
+        correlation. Adds ``probability_negligible``, that the edge is smaller than this or absent.
 
     Returns
     -------
@@ -80,7 +89,8 @@ def edge_summary(
             For priors with indicators: the edge's posterior probability, with its Monte Carlo error
             and R-hat; and its posterior odds over the odds that the prior implies, with any random
             hyperparameter at its posterior mean. The R-hat is the plain split one, and not ArviZ's
-            rank-normalised one.
+            rank-normalised one. Where the probability rounds to 1, the factor comes from a normal
+            approximation of the edge's posterior, and only its order of magnitude counts.
         ``evidence``
             The last column wherever there is a Bayes factor: ``"for"``, ``"against"`` or
             ``"inconclusive"``. It is missing where the prior forces or forbids the edge.
@@ -108,12 +118,15 @@ def edge_summary(
     """
     if isinstance(bayes_factor, bool) or not 1 <= bayes_factor < np.inf:
         raise ValueError(f"bayes_factor must be a number of at least 1; got {bayes_factor!r}.")
+    if negligible is not None:
+        check_positive("negligible", negligible)
     if names_coefficients(idata, var_name):
-        table = CoefficientTrace(idata, str(var_name)).summary(interval)
+        table = CoefficientTrace(idata, str(var_name)).summary(interval, negligible)
         table = with_spread_of_coefficients(idata, str(var_name), table)
     else:
         table = each_table(
-            traces_for(idata, var_name, data), lambda trace: _summary(trace, interval, data)
+            traces_for(idata, var_name, data),
+            lambda trace: _summary(trace, interval, data, negligible),
         )
     if "bayes_factor" in table:
         factors = table["bayes_factor"]
@@ -134,12 +147,18 @@ def traces_for(idata: Trace, var_name: str | None, data: TableLike) -> list[Grap
     return traces
 
 
-def _summary(trace: GraphTrace, interval: float, data: TableLike) -> pd.DataFrame:
+def _summary(
+    trace: GraphTrace, interval: float, data: TableLike, negligible: float | None
+) -> pd.DataFrame:
     table = pair_table(trace, interval, data)
     if trace.has_indicators and not trace.is_mode:
-        with np.errstate(invalid="ignore", over="ignore"):  # forced edges have no Bayes factor
-            factor = np.exp(logit(table["probability"]) - logit(prior_inclusion(trace)))
-        table.insert(5, "bayes_factor", factor)
+        log_odds = edge_log_odds(trace, table["probability"].to_numpy())
+        table.insert(5, "bayes_factor", bayes_factors(log_odds, prior_inclusion(trace)))
+    if negligible is not None:
+        if trace.is_mode:
+            raise ValueError("negligible needs draws, and a mode has none. Use learn_graph.")
+        shares = [share_within(trace.strength(pairs), negligible) for pairs in trace.blocks()]
+        table["probability_negligible"] = np.concatenate(shares)
     if (spreads := spread_of_edges(trace)) is not None:
         table["subject_sd"] = spreads
     return best_first(table)

@@ -219,10 +219,14 @@ class GraphTrace:
         i, j = self.rows[pairs], self.columns[pairs]
         if not self.is_spike_slab:
             return (self.draws[..., i, j] != 0).astype(float)
-        units = self.parameter("scale") ** (1 if self.kind == "precision" else -1)
-        entries = self.draws[..., i, j] * units[..., i] * units[..., j]
         v0, v1, pi = (self.pair_parameter(item, pairs) for item in ("v0", "v1", "pi"))
-        return slab_probability(entries, v0, v1, pi)
+        return slab_probability(self.entries(pairs), v0, v1, pi)
+
+    def entries(self, pairs: Indices) -> Array:
+        """Return draws of the entries in the units of a spike-and-slab prior."""
+        i, j = self.rows[pairs], self.columns[pairs]
+        units = self.parameter("scale") ** (1 if self.kind == "precision" else -1)
+        return self.draws[..., i, j] * units[..., i] * units[..., j]
 
     def graphs(self, most: int) -> Mask:
         """Return the edges, as (draw, pair), of a graph for each of the `thinned` draws."""

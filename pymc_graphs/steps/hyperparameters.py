@@ -51,7 +51,7 @@ def _draw_variance(rng: np.random.Generator, hyper: Hyperparameter, point: Point
     for entries, values in hyper.entries(point):
         edges = rng.random(len(entries)) < slab_probability(entries, v1=np.sqrt(old), **values)
         shape, rate = shape + 0.5 * edges.sum(), rate + 0.5 * float(np.sum(entries[edges] ** 2))
-        floor = max(floor, values["v0"].max() ** 2)
+        floor = max(floor, values["v0"].max(initial=0.0) ** 2)
     new = rate / max(gamma_below(rng, shape, rate / floor), 1e-100)
     return np.log(max(new - lower, 1e-15 * new))
 

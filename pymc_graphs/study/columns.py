@@ -17,6 +17,7 @@ from pymc_graphs.tables.reading import as_frame
 _LABELLED = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
 # The name of a column of the data, several names, or a value for each row.
 ColumnsLike: TypeAlias = TableLike
+SWITCHES = ("varying", "communities")
 
 
 class Arguments(NamedTuple):
@@ -29,16 +30,14 @@ class Arguments(NamedTuple):
     lags: int | None = None
     exposure: ColumnsLike = None
     n: Any = None
-    # This alone has a default that is not None, and says nothing by itself.
+    # These two are switches, which describe no column.
     varying: bool = True
+    communities: bool = False
 
     @property
     def given(self) -> list[str]:
-        return [
-            name
-            for name, value in self._asdict().items()
-            if value is not None and name != "varying"
-        ]
+        names = (name for name in self._fields if name not in SWITCHES)
+        return [name for name in names if getattr(self, name) is not None]
 
 
 class Factor(NamedTuple):

@@ -49,6 +49,7 @@ def graph_model(
     n: int | Sequence[int] | Mapping[Hashable, int] | None = None,
     pi: TensorLike = None,
     varying: bool = True,
+    communities: bool = False,
 ) -> pm.Model:
     """Return the model that `learn_graph` samples, to predict from, to compare or to extend.
 
@@ -66,7 +67,7 @@ def graph_model(
     ...     largest = pm.Deterministic("most_precise", model["omega"].diagonal().max())
     ...     idata = pg.sample()  # doctest: +SKIP
     """
-    arguments = Arguments(covariates, by, subject, time, lags, exposure, n, varying)
+    arguments = Arguments(covariates, by, subject, time, lags, exposure, n, varying, communities)
     study = read_study(data, prior, kind, likelihood, arguments, pi)
     model, _ = _build(study, compact=False)
     return model
@@ -87,6 +88,7 @@ def learn_graph(
     n: int | Sequence[int] | Mapping[Hashable, int] | None = None,
     pi: TensorLike = None,
     varying: bool = True,
+    communities: bool = False,
     **sample_kwargs: Any,
 ) -> Trace:
     """Learn a network from a table, with defaults that need no tuning.
@@ -133,6 +135,10 @@ def learn_graph(
     varying : bool, default True
         ``False`` gives all subjects or studies one network, and all subjects and groups the same
         lags. Every row then counts as a replicate, so intervals are too narrow if people differ.
+    communities : bool, default False
+        Learn which nodes cluster, as ``community``. Pairs within and across communities each have
+        their own probability and size of an edge. That also sharpens the estimates of dense
+        networks, such as a questionnaire's. Read it with `communities`.
     **sample_kwargs
         Passed to `sample`. Unless ``draws`` is given, ``mcse`` is 0.02: sampling goes on until
         uncertain probabilities have about that Monte Carlo error, and R-hats are below 1.05. Each
@@ -161,7 +167,7 @@ def learn_graph(
     >>> idata = pg.learn_graph(np.log(cells), covariates=conditions)  # doctest: +SKIP
     >>> pg.select_graph(idata, fdr=0.01)  # doctest: +SKIP
     """
-    arguments = Arguments(covariates, by, subject, time, lags, exposure, n, varying)
+    arguments = Arguments(covariates, by, subject, time, lags, exposure, n, varying, communities)
     study = read_study(data, prior, kind, likelihood, arguments, pi)
     options = _with_default_lengths(study, sample_kwargs)
     asks_for_densities = any(map((options.get("idata_kwargs") or {}).get, DENSITIES))

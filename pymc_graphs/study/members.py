@@ -67,22 +67,30 @@ def as_members(level: Level, counts: Indices, matrices: int = 1) -> Level:
 
 
 def find_floors(study: Study) -> Array:
-    """Return what to add to each subject's sums of squares, so that no column of it is constant.
+    """Return what to add to each subject's sums of squares, so that no column is fitted exactly.
 
-    A subject who always gives one answer would have a variance of 0, and an infinite likelihood.
-    Answers are known only to within their rounding, so its variance is topped up to that.
+    A subject who always gives one answer, or the answer before, would have errors of 0 and an
+    infinite likelihood. Answers are known only to within their rounding, so the variance is topped
+    up to that. One row's worth of rounding is added in any case, against other exact fits.
     """
     rows, codes = study.rows[study.modelled], study.units.codes[study.modelled]
-    table = pd.DataFrame(rows)
-    if study.likelihood.has_tails:  # which would take the few other answers for outliers
-        low, high = (table.groupby(codes).quantile(q).loc[codes].to_numpy() for q in (0.1, 0.9))
-        table = pd.DataFrame(np.clip(rows, low, high))
     steps = [np.diff(np.unique(column[~np.isnan(column)])).min() for column in study.rows.T]
-    by_unit = table.groupby(codes)
-    variances = by_unit.var()
-    least = np.maximum(np.square(steps) / 12, _LEAST_SHARE**2 * variances.mean().fillna(0.0))
-    floors = ((least - variances).clip(lower=0.0) * (by_unit.count() - 1)).fillna(0.0)
+    rounding, variances = np.square(steps) / 12, _variances(study, rows, codes)
+    least = np.maximum(rounding, _LEAST_SHARE**2 * variances.mean().fillna(0.0))
+    if study.previous is not None:
+        changes = rows - study.rows[study.previous[0, study.modelled]]
+        variances = np.fmin(variances, _variances(study, changes, codes))
+    counts = pd.DataFrame(rows).groupby(codes).count()
+    floors = ((least - variances).clip(lower=0.0) * (counts - 1)).fillna(0.0) + rounding
     return floors.reindex(range(study.units.groups.size), fill_value=0.0).to_numpy()
+
+
+def _variances(study: Study, values: Array, codes: Indices) -> pd.DataFrame:
+    table = pd.DataFrame(values)
+    if study.likelihood.has_tails:  # which would take a few other answers for outliers
+        low, high = (table.groupby(codes).quantile(q).loc[codes].to_numpy() for q in (0.1, 0.9))
+        table = pd.DataFrame(np.clip(values, low, high))
+    return table.groupby(codes).var()
 
 
 def noting_constant_answers(study: Study) -> Study:

@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 
 from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.distributions.partition import Partition
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.designs.covariates import declare_normal
 from pymc_graphs.study.designs.matrix import observe_scatter
@@ -29,6 +31,9 @@ def network_model(study: Study, sizes: Sizes, *, compact: bool) -> tuple[pm.Mode
         # PyMC 5 warns of its own code when it truncates an inverse Gamma.
         warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
         network = Network(study.name, sizes.within, study.groups, study.pi)
+        if study.communities:
+            labels = Partition("community", dims="node")
+            network = network._replace(together=pt.eq(labels[:, None], labels))
         matrix = study.prior.declare(study, network)
         if study.studies is not None:
             observe_studies(study, matrix)

@@ -63,6 +63,8 @@ class Network(NamedTuple):
     pi: Array | None = None
     # The ending of its hyperparameters' names.
     suffix: str = ""
+    # If there are communities, whether each two nodes are in the same one.
+    together: Tensor | None = None
 
     @property
     def dims(self) -> tuple[str, ...]:

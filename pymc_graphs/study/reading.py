@@ -9,7 +9,7 @@ import numpy as np
 from pymc_graphs.backend.aliases import TableLike, TensorLike
 from pymc_graphs.backend.memory import check_memory
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.study.columns import Arguments, Columns, Source
+from pymc_graphs.study.columns import SWITCHES, Arguments, Columns, Source
 from pymc_graphs.study.designs import DESIGNS
 from pymc_graphs.study.designs.matrix import read_matrix
 from pymc_graphs.study.likelihoods import LIKELIHOODS
@@ -46,9 +46,14 @@ def read_study(
             f"pi is the probability of an edge, which prior={prior.name!r} does not have. Use "
             f"prior={priors_with_edges()[0]!r}, or leave out pi."
         )
-    if not isinstance(arguments.varying, bool | np.bool_):
-        raise ValueError(f"varying must be True or False; got {arguments.varying!r}.")
-    start = partial(Study, prior, kind, likelihood, varying=bool(arguments.varying))
+    for name in SWITCHES:
+        if not isinstance(value := getattr(arguments, name), bool | np.bool_):
+            raise ValueError(f"{name} must be True or False; got {value!r}.")
+    if arguments.communities:
+        prior.check_communities(pi is not None)
+    start = partial(
+        Study, prior, kind, likelihood, varying=arguments.varying, communities=arguments.communities
+    )
     if holds_matrices(data) and (arguments.n is not None or not isinstance(data, np.ndarray)):
         studies, nodes = read_matrices(data, arguments.n)
         rows, n = pooled_matrix(studies), int(studies.sizes.sum())
@@ -82,11 +87,24 @@ def read_study(
 
 def _reserved_names() -> set[str]:
     """Return the names that ArviZ or any model uses, whatever its settings."""
-    names = {"chain", "draw", "sample", *NODES, "row", "y", "mean", "offset", "intercept"}
+    names = {
+        "chain",
+        "draw",
+        "sample",
+        *NODES,
+        "row",
+        "y",
+        "mean",
+        "offset",
+        "intercept",
+        "community",
+    }
     names.update(name for likelihood in LIKELIHOODS.values() for name in likelihood.variables)
     names.update(name for design in DESIGNS.values() for name in design.variables)
     stems = [*KINDS.values(), *(name for prior in PRIORS.values() for name in prior.variables)]
-    return names | {stem + end for stem in stems for end in ("", "_between", "_first", "_lagged")}
+    return names | {
+        stem + end for stem in stems for end in ("", "_between", "_first", "_lagged", "_across")
+    }
 
 
 def _row_labels(table: Table) -> np.ndarray:

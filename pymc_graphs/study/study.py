@@ -41,6 +41,7 @@ class Study:
     n: int | None = None
     # Whether subjects, studies and the lags of groups may differ.
     varying: bool = True
+    communities: bool = False
     # If there are several matrices, ``rows`` is a rough mean of them, and ``n`` their total size.
     studies: Studies | None = None
     # The nodes' columns with their empty rows, for the audit. A matrix has none.
@@ -151,6 +152,14 @@ class Prior(ABC):
     @abstractmethod
     def declare(self, study: Study, network: Network) -> Tensor:
         """Declare the matrix and its hyperpriors, and return the matrix."""
+
+    def check_communities(self, has_pi: bool) -> None:
+        """Refuse ``communities=True`` unless they can have parameters of their own."""
+        if not self.has_edges:
+            raise ValueError(
+                f"communities need edges with probabilities, which prior={self.name!r} does not "
+                "have. Use prior='spike_slab'."
+            )
 
     def attributes(self, level: Level) -> dict[str, float]:
         """Return the settings that it took from the data, for the trace to record."""

@@ -233,6 +233,8 @@ def node_groups(groups: TableLike, nodes: list[Hashable]) -> pd.Series | None:
         return None
     if isinstance(groups, xr.DataArray):
         groups = groups.to_pandas()
+    if isinstance(groups, pd.DataFrame) and "community" in groups:
+        groups = groups["community"].to_dict()
     if isinstance(groups, pd.DataFrame):
         raise ValueError("groups must have one dimension. Pass one column of the table.")
     if isinstance(groups, pd.Series) and not is_numbered(groups.index):

@@ -58,13 +58,17 @@ def _square(tensor: Tensor) -> Tensor | None:
     return unwrap(inputs[0]) if halved or isinstance(op, ps.Sqrt) else None
 
 
-def _arranges(tensor: Tensor, rv: Tensor) -> bool:
-    """Tell whether each entry of a tensor is a constant, or a copy of an entry of ``rv``."""
-    if (tensor := unwrap(tensor)) is rv or is_constant(tensor):
+def _arranges(model: pm.Model, tensor: Tensor, rv: Tensor) -> bool:
+    """Tell whether each entry of a tensor is a copy of an entry of ``rv``, or is free of ``rv``."""
+
+    def is_free(part: Tensor) -> bool:
+        return rv not in value_ancestors([part], model.basic_RVs)
+
+    if (tensor := unwrap(tensor)) is rv or is_free(tensor):
         return True
-    moved = moved_inputs(tensor.owner) if tensor.owner else []
-    return bool(moved) and all(
-        _arranges(source, rv) if i in moved else not is_random(source)
+    moved = [1, 2] if isinstance(scalar_op(tensor), ps.Switch) else moved_inputs(tensor.owner)
+    return all(
+        _arranges(model, source, rv) if i in moved else is_free(source)
         for i, source in enumerate(tensor.owner.inputs)
     )
 
@@ -90,7 +94,8 @@ def _hyperprior(rv: Tensor) -> tuple[type, list[Tensor]]:
 def is_conjugate(model: pm.Model, rv: Tensor) -> bool:
     """Tell whether a variable with fixed parameters serves only as ``pi``, ``lam`` or ``v1**2``.
 
-    The last two must be scalars. The entries of a ``pi`` may be spread over the edges in any way.
+    The last two must be scalars. A ``pi`` or a ``v1**2`` may be spread over the edges in any way,
+    even at random.
     """
     law, parameters = _hyperprior(rv)
     if law not in _RULES or (rv.ndim and law is not BetaRV) or any(map(is_random, parameters)):
@@ -103,7 +108,7 @@ def is_conjugate(model: pm.Model, rv: Tensor) -> bool:
         others = _named_parameters(child)
         use = unwrap(others.pop(role))
         use = _square(use) if role == "v1" else use
-        direct = _arranges(use, rv) if role == "pi" else use is rv
+        direct = use is rv if role == "lam" else use is not None and _arranges(model, use, rv)
         if not direct or rv in value_ancestors(others.values(), model.basic_RVs):
             return False
         if not isinstance(model.rvs_to_transforms[child], PositiveDefinite | None):
@@ -145,11 +150,13 @@ class Hyperparameter:
                 # Under point masses an entry shows its own indicator, whatever the other one is.
                 other = "v1" if self.role == "pi" else "pi"
                 wanted[other] = pt.constant(np.full((1,) * wanted[other].ndim, 0.5))
-            if self.role == "pi":  # its own entries show as -1, -2, ...
+            if self.role != "lam":  # its own entries show as -1, -2, ...
                 shape = tuple(evaluate(rv.shape))
                 marks = -1.0 - np.arange(np.prod(shape, dtype=int)).reshape(shape)
                 marked = rv.type.filter_variable(pt.constant(marks, dtype=rv.dtype))
-                (wanted["pi"],) = substitute([others["pi"]], {rv: marked})
+                use = others["pi"] if self.role == "pi" else _square(unwrap(others["v1"]))
+                (wanted[self.role],) = substitute([use], {rv: marked})
+                wanted[self.role] = pt.atleast_Nd(wanted[self.role], n=others[self.role].ndim)
             key, batch = model.rvs_to_values[child].name, child.type.shape[:-2]
             self._children.append(_Child(child.owner.op, key, batch, Inputs(model, wanted)))
 
@@ -189,10 +196,10 @@ class Hyperparameter:
                 pairs = _pairs(len(matrix))
                 entries = matrix.take(pairs)
                 values = {k: v.take(pairs, mode="clip") for k, v in values.items()}
+            marks = values.pop(self.role)
             if self.role == "pi":
-                marked = values["pi"] < 0
-                values["which"] = (-1 - values.pop("pi")).astype(int)
-                entries, values = entries[marked], {k: v[marked] for k, v in values.items()}
+                values["which"] = (-1 - marks).astype(int)
+            entries, values = entries[marks < 0], {k: v[marks < 0] for k, v in values.items()}
             yield entries, values
 
     def inverse_gamma(self) -> tuple[float, float, float]:
@@ -214,3 +221,12 @@ class Hyperparameter:
 def _pairs(p: int) -> Indices:
     """Return the flat positions below the diagonal."""
     return np.flatnonzero(np.tri(p, k=-1))
+
+
+def mixture_log_densities(entries: Array, v0: Array, v1: Array, pi: Array) -> Array:
+    """Return each entry's log density under a spike and slab, up to a constant."""
+    spike, slab = (-0.5 * (entries / width) ** 2 - np.log(width) for width in (v0, v1))
+    is_at_the_mass = (v0 == 0) & (entries == 0) & (pi < 1)
+    spike = np.where(v0 > 0, spike, np.where(is_at_the_mass, 0.5 * np.log(2.0 * np.pi), -np.inf))
+    slab = np.where(is_at_the_mass, -np.inf, slab)
+    return np.logaddexp(np.log1p(-pi) + spike, np.log(pi) + slab)

@@ -16,6 +16,7 @@ from pymc_graphs.terms.layers.effects import Effects
 from pymc_graphs.terms.layers.layer import Layer
 from pymc_graphs.terms.matrix import MatrixVariable
 from pymc_graphs.terms.member_scales import MemberScales
+from pymc_graphs.terms.partitions import PartitionPlan
 from pymc_graphs.terms.partners import Partners
 from pymc_graphs.terms.refusals import Refusal
 from pymc_graphs.terms.regression.tables import LinearTable
@@ -185,6 +186,7 @@ class Plan:
     # Readings that the check refuted or whose matcher failed, and those that it could not test.
     refuted: list[str]
     untested: list[str]
+    partitions: list[PartitionPlan] = field(default_factory=list)
 
     def raise_refusals(self, priors: Iterable[Tensor]) -> None:
         for prior in priors:
@@ -207,6 +209,9 @@ class Plan:
             for rv in matrix.partners.rvs
         ]
         lines += [f"Conjugate {hyper.role}: {hyper.rv.name}" for hyper in self.hyperparameters]
+        lines += [
+            f"Pairwise labels: {part.rv.name}" for part in self.partitions if part.is_pairwise
+        ]
         lines += [f"Sliced: {scalar.rv.name}" for scalar in self.scalars]
         lines += [f"Refuted: {reading}" for reading in self.refuted]
         lines += [f"Not tested: {reading}" for reading in self.untested]

@@ -18,6 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.symbolic import by_node, dependents, reached_through_bounds
 from pymc_graphs.distributions.labels import is_graph_prior
+from pymc_graphs.distributions.partition import is_partition
 from pymc_graphs.distributions.seal import SealRV
 from pymc_graphs.distributions.varying import is_varying
 from pymc_graphs.terms.check import readings
@@ -25,8 +26,9 @@ from pymc_graphs.terms.check.comparison import Check
 from pymc_graphs.terms.graph_reading import GraphReader
 from pymc_graphs.terms.hyperparameters import Hyperparameter, is_conjugate
 from pymc_graphs.terms.matrix import leader
+from pymc_graphs.terms.partitions import PartitionPlan
 from pymc_graphs.terms.plan import Plan, RegressionPlan
-from pymc_graphs.terms.refusals import Refusal, check_listed_once, check_not_stacked
+from pymc_graphs.terms.refusals import Refusal, check_listed_once, check_not_stacked, refusal
 from pymc_graphs.terms.regression.tables import LinearTable, mixture_parameters, share_likelihoods
 from pymc_graphs.terms.scalars import SlicedScalar
 from pymc_graphs.terms.variables import family
@@ -90,7 +92,26 @@ def _read(model: pm.Model) -> Plan:
             plan.regressions.append(_read_regression(model, priors, check))
         except ValueError as error:
             plan.refusals.update(dict.fromkeys(priors, str(error)))
+    for rv in filter(is_partition, model.free_RVs):
+        try:
+            plan.partitions.append(_read_partition(model, rv, check))
+        except ValueError as error:
+            plan.refusals[rv] = str(error)
     return plan
+
+
+def _read_partition(model: pm.Model, rv: Tensor, check: Check) -> PartitionPlan:
+    partition = PartitionPlan(model, rv)
+    if strays := check.strays([rv], partition.users):
+        raise refusal(rv.name, strays[0].name, "hides that. Pass it the labels as a parameter")
+    if partition.is_pairwise:
+        partition.is_pairwise = False
+        with check.attempt(rv.name, rv):
+            readings.check_partition(check, partition)
+            partition.is_pairwise = True
+    if not partition.is_pairwise:
+        readings.check_rest(check, [rv], partition.users)
+    return partition
 
 
 def _read_regression(model: pm.Model, rvs: list[Tensor], check: Check) -> RegressionPlan:

@@ -9,6 +9,7 @@ from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
 from pymc_graphs.distributions.copula import is_scores
 from pymc_graphs.distributions.gwishart import GWishartRV
+from pymc_graphs.distributions.partition import is_partition
 from pymc_graphs.distributions.seal import SealRV
 from pymc_graphs.distributions.shrinkage import ShrinkageRV
 from pymc_graphs.distributions.spike_slab import has_point_mass
@@ -21,6 +22,8 @@ def family(rv: Tensor) -> str | None:
         return op.kind
     if isinstance(op, GWishartRV | BernoulliGraphRV):
         return "gwishart"
+    if is_partition(rv):
+        return "partition"
     return "coefficients" if isinstance(op, SpikeSlabCoefficientsRV) else None
 
 

@@ -150,9 +150,12 @@ def test_a_person_in_both_groups_has_a_network_in_each(monkeypatch):
 def test_an_answer_that_never_changes_keeps_a_finite_scale():
     table = TABLE[TABLE["id"] < 12].drop(columns="arm").round()
     table.loc[table["id"] < 3, "b"] = 1.0
+    # This answer changes only overnight, so that its own lag predicts it exactly.
+    table.loc[table["id"] == 3, "b"] = table["t"] // 10 % 3
+    table["t"] += table["t"] // 10
     with pytest.warns(pg.DataWarning, match=r"never change their answer.*'b' \(3\).*copula"):
         idata = learn(table, **DESIGN, **SHORT)
-    assert mean_of(idata, "omega_subject")[:3, 1, 1] == pytest.approx(12, rel=0.4)
+    assert mean_of(idata, "omega_subject")[:4, 1, 1] == pytest.approx(12, rel=0.4)
 
 
 @pytest.mark.parametrize("design", [{"time": ["id", "t"]}, DESIGN])

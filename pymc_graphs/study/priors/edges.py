@@ -15,12 +15,12 @@ SLAB_SHAPE, SLAB_RATE = 1.0, 0.08
 _SHARING = 1.0
 
 
-def least_slab_variance(n: float) -> float:
-    """Keep the slab 3.5 sampling errors wide, and well clear of the spike.
+def least_slab_variance(n: float, errors: float = 3.5, narrowest: float = 0.05) -> float:
+    """Keep the slab so many sampling errors wide, and well clear of the spike.
 
     A narrower one could pass for the spike, and dense graphs would then come out complete.
     """
-    return float(np.clip(3.5 / np.sqrt(n), 0.05, 0.4) ** 2)
+    return float(np.clip(errors / np.sqrt(n), narrowest, 0.4) ** 2)
 
 
 def slab_variance(level: Level) -> float:
@@ -32,6 +32,8 @@ def slab_variance(level: Level) -> float:
 def declare_pi(network: Network) -> TensorLike:
     """Return ``pi``. Groups share one for each edge, and so their evidence about it."""
     level, known = network.level, network.pi
+    if network.together is not None and known is None:
+        return pt.where(network.together, pm.Beta("pi", 2, 1), pm.Beta("pi_across", 1, 1))
     if network.groups is None:
         return pm.Beta(f"pi{network.suffix}", 1, 1) if known is None else known
     p = level.scale.shape[-1]

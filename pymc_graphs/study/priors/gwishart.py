@@ -22,6 +22,13 @@ class GWishartPrior(Prior):
         D = (b - 2) * network.level.scale[..., None] ** 2 * np.eye(len(study.nodes))
         return GWishart(network.name, graph, b, D)
 
+    def check_communities(self, has_pi: bool) -> None:
+        if has_pi:
+            raise ValueError(
+                "Under prior='gwishart', communities differ only in pi, so it cannot be given. "
+                "Leave it out, or use prior='spike_slab'."
+            )
+
     def attributes(self, level: Level) -> dict[str, float]:
         return {"b": _degrees_of_freedom(level)}
 

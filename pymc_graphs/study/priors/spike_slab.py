@@ -15,6 +15,14 @@ from pymc_graphs.study.priors.edges import (
 )
 from pymc_graphs.study.study import Prior, Study
 
+# Edges across communities are many and small, so their slab may be this few sampling errors wide.
+_ERRORS_IN_COMMUNITIES = 1.5
+_RATE_INSIDE, _RATE_ACROSS = SLAB_RATE, SLAB_RATE / 16
+
+
+def _declare_variance(name: str, rate: float, least: float) -> Tensor:
+    return pm.Truncated(name, pm.InverseGamma.dist(SLAB_SHAPE, rate), lower=least)
+
 
 class SpikeSlabPrior(Prior):
     name = "spike_slab"
@@ -25,8 +33,15 @@ class SpikeSlabPrior(Prior):
 
     def declare(self, study: Study, network: Network) -> Tensor:
         level = network.level
-        law, least = pm.InverseGamma.dist(SLAB_SHAPE, SLAB_RATE), least_slab_variance(level.n)
-        slab = pt.sqrt(pm.Truncated(f"slab_variance{network.suffix}", law, lower=least))
+        if network.together is None:
+            least = least_slab_variance(level.n)
+            variance = _declare_variance(f"slab_variance{network.suffix}", SLAB_RATE, least)
+        else:
+            least = least_slab_variance(level.n, _ERRORS_IN_COMMUNITIES, 4 * SPIKE)
+            inside = _declare_variance("slab_variance", _RATE_INSIDE, least)
+            across = _declare_variance("slab_variance_across", _RATE_ACROSS, least)
+            variance = pt.where(network.together, inside, across)
+        slab = pt.sqrt(variance)
         pi = declare_pi(network)
         family = SpikeSlabPrecision if study.kind == "precision" else SpikeSlabCovariance
         spike = 0.0 if study.kind == "precision" else SPIKE

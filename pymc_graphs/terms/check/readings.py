@@ -11,11 +11,12 @@ from pymc_graphs.terms.check.comparison import Check, Refuted
 from pymc_graphs.terms.conjugate.rows import RowsTerm, joined_table
 from pymc_graphs.terms.conjugate.term import Term, conjugate_log_density
 from pymc_graphs.terms.errors import errors_log_density
-from pymc_graphs.terms.hyperparameters import Hyperparameter
+from pymc_graphs.terms.hyperparameters import Hyperparameter, mixture_log_densities
 from pymc_graphs.terms.inputs import Inputs
 from pymc_graphs.terms.layers.density import Units
 from pymc_graphs.terms.layers.effects import Effects
 from pymc_graphs.terms.layers.layer import Layer
+from pymc_graphs.terms.partitions import PartitionPlan
 from pymc_graphs.terms.refusals import Refusal
 from pymc_graphs.terms.regression.design import Design
 from pymc_graphs.terms.regression.tables import LinearTable, count_responses
@@ -217,22 +218,27 @@ def _hyper_log_density(hyper: Hyperparameter, point: Point, value: Array) -> flo
         variance = lower + np.exp(value)
         total = value - (shape + 1.0) * np.log(variance) - rate / variance
         for entries, values in hyper.entries(point):
-            total += _mixture_log_density(entries, v1=np.sqrt(variance), **values)
+            total += mixture_log_densities(entries, v1=np.sqrt(variance), **values).sum()
         return float(total)
     a, b = hyper.prior
     total = np.sum(a * log_expit(value) + b * log_expit(-value))
     for entries, values in hyper.entries(point):
         pi = expit(value).ravel()[values.pop("which")]
         if values:
-            total += _mixture_log_density(entries, pi=pi, **values)
+            total += mixture_log_densities(entries, pi=pi, **values).sum()
         else:
             total += np.log(np.where(entries, pi, 1.0 - pi)).sum()
     return float(total)
 
 
-def _mixture_log_density(entries: Array, v0: Array, v1: Array, pi: Array) -> float:
-    spike, slab = (-0.5 * (entries / width) ** 2 - np.log(width) for width in (v0, v1))
-    is_at_the_mass = (v0 == 0) & (entries == 0) & (pi < 1)
-    spike = np.where(v0 > 0, spike, np.where(is_at_the_mass, 0.0, -np.inf))
-    slab = np.where(is_at_the_mass, -np.inf, slab)
-    return float(np.logaddexp(np.log1p(-pi) + spike, np.log(pi) + slab).sum())
+def check_partition(check: Check, partition: PartitionPlan) -> None:
+    def predict(before: Point, after: Point) -> float:
+        old, new = (end[partition.rv.name] for end in (before, after))
+        change = 1.0 * (new[:, None] == new) - (old[:, None] == old)
+        return 0.5 * float(np.vdot(partition.gains(before), change))
+
+    def change(point: Point, distance: float) -> Point:
+        labels = check.points.rng.integers(min(3, partition.p), size=partition.p)
+        return point | {partition.rv.name: labels}
+
+    check.require(partition.users, change, predict)

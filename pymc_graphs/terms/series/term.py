@@ -90,7 +90,11 @@ class SeriesTerm(Term):
             self.seal = seal.name, Inputs(model, {"matrix": seal.owner.inputs[-1]})
         for role, rows in (("gaps", held), ("first gaps", ~held)):
             rv = named.get(role)
-            if rv is not None and rv in model.free_RVs and set(dependents(model, rv)) <= set(self.tables):
+            if (
+                rv is not None
+                and rv in model.free_RVs
+                and set(dependents(model, rv)) <= set(self.tables)
+            ):
                 self.cells[rv.name] = gaps & rows
                 self.latents.append(rv)
 
