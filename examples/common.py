@@ -2,10 +2,15 @@
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+
+# PyMC 5 prints these on every start. Neither bears on the examples, nor can their user act on it.
+warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor")
+warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
 
 
 def make_parser(description):

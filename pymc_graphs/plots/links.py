@@ -16,7 +16,7 @@ from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.plots.layout import MOST_LABELLED, STRENGTHS, EdgeAttributes, is_doubtful, strength
 from pymc_graphs.plots.style import NEGATIVE, NEUTRAL, POSITIVE
 
-_DASHES, _DOTS = (0, (2.5, 1)), (0, (1, 2))
+_DOTS = 0, (1, 2)
 # A network whose correlations all fall short of this looks weak.
 _LEAST_TOP = 0.25
 # A loop's radius and the distance to its centre, in radii of its node.
@@ -48,7 +48,7 @@ class Scale(NamedTuple):
         full = np.array(to_rgb(NEGATIVE if value < 0 else POSITIVE))
         red, green, blue = 1.0 - depth * (1.0 - full)
         width = self.width * (0.04 + 0.96 * share**1.1)
-        return Look((red, green, blue, opacity), width, _DASHES if value < 0 else "solid")
+        return Look((red, green, blue, opacity), width, _dashes(width) if value < 0 else "solid")
 
 
 class Geometry(NamedTuple):
@@ -193,3 +193,9 @@ def _draw_loop(ax: Axes, geometry: Geometry, node: Hashable, look: Look) -> None
     ends = centre + _LOOP * radius * out * np.exp(1j * np.radians([65.0, 132.0]))
     start, end = ((z.real, z.imag) for z in ends)
     _draw_head(ax, start, end, look._replace(width=0.5 * look.width))
+
+
+def _dashes(width: float) -> LineStyleType:
+    """Matplotlib measures dashes in line widths. A wide line's must still fit a short edge."""
+    unit = min(1.0, 2.0 / width)
+    return 0, (2.5 * unit, unit)

@@ -69,7 +69,8 @@ def plot_graph(
         stronger edges tend to be shorter.
     labels : bool, optional
         Whether to name the nodes; by default up to 60 are named. Names go inside the nodes. If
-        some do not fit, all go around a circle of nodes; in other layouts those get numbers.
+        some do not fit, all go around a circle of nodes; in other layouts those are cut short, or
+        else numbered, with a key.
     ax : matplotlib.axes.Axes, optional
         For a batch, an array with one for each graph. They are returned. ``lagged`` is a batch
         even if it has one lag, so its axes come in an array.

@@ -70,7 +70,7 @@ def _largest_font(text: str) -> float:
 
 
 class Captions(NamedTuple):
-    """What stands in each node, its size in radii, and the names that gave way to numbers."""
+    """What stands in each node, its size in radii, and the names that gave way to short ones."""
 
     texts: list[str]
     size: float
@@ -86,10 +86,22 @@ def captions(nodes: list[Hashable], radius: float) -> Captions | None:
     for name in map(short, nodes):
         texts.append("\n".join(_wrapped(name)))
         if _largest_font(texts[-1]) < least:
-            texts[-1] = next(numbers)
-            numbered.append(f"{texts[-1]}: {name}")
+            texts[-1] = _abbreviated(name, least, {*taken, *texts}) or next(numbers)
+            numbered.append(f"{texts[-1]}: {name}".replace("\n", " "))
     size = min(map(_largest_font, texts))
     return Captions(texts, size, numbered) if size >= least else None
+
+
+def _abbreviated(name: str, least: float, taken: set[str]) -> str | None:
+    """Return the longest beginning that fits and that no other name has, if it says anything."""
+    for length in range(len(name) - 1, 2, -1):
+        start = name[:length].rstrip(" _")
+        text = "\n".join(_wrapped(f"{start}."))
+        if _largest_font(text) >= least:
+            return (
+                None if any(other != name and other.startswith(start) for other in taken) else text
+            )
+    return None
 
 
 def draw_nodes(

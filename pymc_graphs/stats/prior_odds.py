@@ -6,6 +6,7 @@ adds conditional probabilities, and the pairs share what they tell about that fa
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import expit, logit
@@ -44,6 +45,7 @@ def prior_inclusion(trace: GraphTrace) -> Array:
     return implied_inclusion(prior, int(np.clip(1e9 / trace.p**3, 30, 4000)))
 
 
+@lru_cache(maxsize=64)
 def common_inclusion(p: int, lam: float, v0: float, v1: float, pi: float) -> float:
     """Return the probability of every pair, where all have the same parameters.
 

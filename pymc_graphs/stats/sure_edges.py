@@ -8,6 +8,7 @@ gives the order of magnitude.
 import numpy as np
 from scipy.special import logit
 
+from pymc_graphs.backend.versions import get_group
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.stats.trace import GraphTrace
 
@@ -56,7 +57,8 @@ def _entries(trace: GraphTrace, pairs: Indices) -> tuple[Array, Array, Array, Ar
 
     if trace.is_spike_slab:
         return trace.entries(pairs), mean("v0"), mean("v1"), mean("pi")
-    # Under a G-Wishart, the partial correlation of a lone edge has the variance 1 / (b + 1).
+    # Under a G-Wishart, the partial correlation of a lone edge has the variance 1 / (b + 1). Only
+    # learn_graph records b, but a sure edge's odds hardly depend on it.
     pi = mean("pi") if trace.graph_name != trace.name else np.ones(1)
-    width = (trace.parameter("b").mean(keepdims=True).ravel() + 1.0) ** -0.5
-    return np.arctanh(trace.strength(pairs)), np.zeros(1), width, pi
+    width = (get_group(trace.idata, "posterior").attrs.get("b", 3.0) + 1.0) ** -0.5
+    return np.arctanh(trace.strength(pairs)), np.zeros(1), np.full(1, width), pi

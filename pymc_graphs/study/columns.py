@@ -30,6 +30,7 @@ class Arguments(NamedTuple):
     lags: int | None = None
     exposure: ColumnsLike = None
     n: Any = None
+    weights: ColumnsLike = None
     # These two are switches, which describe no column.
     varying: bool = True
     communities: bool = False

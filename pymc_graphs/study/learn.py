@@ -48,6 +48,7 @@ def graph_model(
     exposure: ColumnsLike = None,
     n: int | Sequence[int] | Mapping[Hashable, int] | None = None,
     pi: TensorLike = None,
+    weights: ColumnsLike = None,
     varying: bool = True,
     communities: bool = False,
 ) -> pm.Model:
@@ -67,7 +68,9 @@ def graph_model(
     ...     largest = pm.Deterministic("most_precise", model["omega"].diagonal().max())
     ...     idata = pg.sample()  # doctest: +SKIP
     """
-    arguments = Arguments(covariates, by, subject, time, lags, exposure, n, varying, communities)
+    arguments = Arguments(
+        covariates, by, subject, time, lags, exposure, n, weights, varying, communities
+    )
     study = read_study(data, prior, kind, likelihood, arguments, pi)
     model, _ = _build(study, compact=False)
     return model
@@ -87,6 +90,7 @@ def learn_graph(
     exposure: ColumnsLike = None,
     n: int | Sequence[int] | Mapping[Hashable, int] | None = None,
     pi: TensorLike = None,
+    weights: ColumnsLike = None,
     varying: bool = True,
     communities: bool = False,
     **sample_kwargs: Any,
@@ -126,12 +130,18 @@ def learn_graph(
     exposure : column name, vector or table, optional
         For counts, the effort or library size that multiplies each rate.
     n : int, or one for each matrix, optional
-        Declares that ``data`` is the covariance or correlation matrix of this many rows. Of several
+        Declares that ``data`` is the covariance or correlation matrix of this many rows. It must
+        be Pearson's: a polychoric or tetrachoric one is far noisier than ``n`` says, and gives
+        false edges. In its place, pass the answers with ``likelihood="copula"``. Of several
         matrices, which may lack some nodes, ``omega`` is the population's network. Each study's own
         is ``omega_subject``, along the dimension ``study``, and that of a new one is ``omega_new``.
     pi : float or symmetric matrix, optional
         The prior probability of each edge of ``omega``; 0 forbids it and 1 forces it. By default
         it is learned.
+    weights : column name or a number for each row, optional
+        Survey weights, for complete rows under the normal likelihood, with or without ``by`` and
+        ``covariates``. They are scaled to Kish's effective size. The result is a pseudo-posterior
+        of the network alone, which knows nothing of the survey's strata and clusters.
     varying : bool, default True
         ``False`` gives all subjects or studies one network, and all subjects and groups the same
         lags. Every row then counts as a replicate, so intervals are too narrow if people differ.
@@ -167,10 +177,14 @@ def learn_graph(
     >>> idata = pg.learn_graph(np.log(cells), covariates=conditions)  # doctest: +SKIP
     >>> pg.select_graph(idata, fdr=0.01)  # doctest: +SKIP
     """
-    arguments = Arguments(covariates, by, subject, time, lags, exposure, n, varying, communities)
+    arguments = Arguments(
+        covariates, by, subject, time, lags, exposure, n, weights, varying, communities
+    )
     study = read_study(data, prior, kind, likelihood, arguments, pi)
     options = _with_default_lengths(study, sample_kwargs)
     asks_for_densities = any(map((options.get("idata_kwargs") or {}).get, DENSITIES))
+    if asks_for_densities and study.weights is not None:
+        raise ValueError("Weighted rows have no log likelihood each. Leave out weights, or that.")
     if asks_for_densities and study.n is not None:
         raise ValueError("A matrix has no log likelihood for each row. Pass the rows, and no n.")
     # Labels and densities are for the model of `graph_model`, and so are these variables.
@@ -238,7 +252,7 @@ def _build(study: Study, *, compact: bool) -> tuple[pm.Model, set[str]]:
 def _measure_and_audit(study: Study) -> tuple[Sizes, Array | None, tuple[str, ...]]:
     table, weaknesses = study.table, study.likelihood.weaknesses
     if table is None:
-        return measure_matrix(study), None, ()
+        return measure_matrix(study), None, study.notes
     if study.is_plain:
         findings = audit(table, weaknesses, stacklevel=DEPTH + 1)
         sizes, _ = measure(study)
@@ -247,4 +261,8 @@ def _measure_and_audit(study: Study) -> tuple[Sizes, Array | None, tuple[str, ..
     assert residuals is not None
     order = np.arange(len(residuals)) if study.order is None else study.order
     unexplained = Table(residuals[order], table.columns, table.index[table.filled_rows][order])
-    return sizes, residuals, audit(table, weaknesses, stacklevel=DEPTH + 1, residuals=unexplained)
+    in_time = None if study.order is None else study.rows[order]
+    findings = audit(
+        table, weaknesses, stacklevel=DEPTH + 1, residuals=unexplained, in_time=in_time
+    )
+    return sizes, residuals, findings

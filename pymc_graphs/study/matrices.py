@@ -30,17 +30,19 @@ def holds_matrices(data: TableLike) -> bool:
     return isinstance(parts, list | tuple) and bool(parts) and np.ndim(parts[0]) == 2
 
 
-def read_matrices(data: TableLike, n: Any) -> tuple[Studies, list[Hashable]]:
-    """Return the studies, and all nodes that any of them has."""
+def read_matrices(data: TableLike, n: Any) -> tuple[Studies, list[Hashable], list[str]]:
+    """Return the studies, all nodes that any of them has, and the texts of any warnings."""
     frames = dict(data) if isinstance(data, Mapping) else dict(enumerate(data))
     if len(frames) < 2:
         raise ValueError("data lists only one matrix. Pass it by itself, with one number as n.")
-    parts = []
+    parts, notes = [], []
     for (label, frame), size in zip(frames.items(), _sizes(list(frames), n), strict=True):
         try:
-            parts.append(read_matrix(as_frame(frame), size))
+            matrix, names, size, texts = read_matrix(as_frame(frame), size)
         except ValueError as error:
             raise ValueError(f"In the study {shown(label)}: {error}") from None
+        parts.append((matrix, names, size))
+        notes += [f"In the study {shown(label)}: {text}" for text in texts]
     nodes = list(dict.fromkeys(node for _, names, _ in parts for node in names))
     if any(names == list(range(len(names))) != nodes for _, names, _ in parts):
         raise ValueError(
@@ -53,7 +55,7 @@ def read_matrices(data: TableLike, n: Any) -> tuple[Studies, list[Hashable]]:
         stacked[np.ix_(places, places)] = matrix
     are_numbers = all(isinstance(label, int | np.integer) for label in frames)
     labels: list[Hashable] = list(frames) if are_numbers else list(map(str, frames))
-    return Studies(labels, matrices, np.array([size for _, _, size in parts])), nodes
+    return Studies(labels, matrices, np.array([size for _, _, size in parts])), nodes, notes
 
 
 def _sizes(labels: list[Hashable], n: Any) -> list[int]:

@@ -14,6 +14,7 @@ from pymc_graphs.distributions.partition import Partition
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.designs.covariates import declare_normal
 from pymc_graphs.study.designs.matrix import observe_scatter
+from pymc_graphs.study.designs.weights import observe_weighted
 from pymc_graphs.study.matrices import observe_studies
 from pymc_graphs.study.parts import NODES, Block, Coords, Mean, Network, Sizes
 from pymc_graphs.study.series import SeriesModel
@@ -39,6 +40,8 @@ def network_model(study: Study, sizes: Sizes, *, compact: bool) -> tuple[pm.Mode
             observe_studies(study, matrix)
         elif study.n is not None:
             observe_scatter(study, matrix, study.n - 1, (study.n - 1) * study.rows)
+        elif study.weights is not None:
+            observe_weighted(study, matrix)
         elif compact:
             # Integrating out a flat mean leaves the centred rows, less one.
             centred = study.rows - sizes.centre

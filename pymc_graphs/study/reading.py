@@ -19,7 +19,7 @@ from pymc_graphs.study.priors import PRIORS, priors_with_edges
 from pymc_graphs.study.study import DEPTH, KINDS, Likelihood, Prior, Study
 from pymc_graphs.tables.checks import check_choice, check_probability, check_square, check_symmetric
 from pymc_graphs.tables.labels import align, labelled_axes
-from pymc_graphs.tables.reading import Table, as_frame, read_sample
+from pymc_graphs.tables.reading import Table, as_frame, read_sample, warn_of
 
 
 def look_up(prior: str, kind: str, likelihood: str) -> tuple[Prior, Likelihood]:
@@ -55,13 +55,17 @@ def read_study(
         Study, prior, kind, likelihood, varying=arguments.varying, communities=arguments.communities
     )
     if holds_matrices(data) and (arguments.n is not None or not isinstance(data, np.ndarray)):
-        studies, nodes = read_matrices(data, arguments.n)
+        studies, nodes, notes = read_matrices(data, arguments.n)
+        warn_of(notes, DEPTH)
         rows, n = pooled_matrix(studies), int(studies.sizes.sum())
-        return start(rows, nodes, np.arange(0), _read_pi(pi, nodes), n, studies=studies)
+        return start(
+            rows, nodes, np.arange(0), _read_pi(pi, nodes), n, studies=studies, notes=tuple(notes)
+        )
     columns = Columns(as_frame(data), _reserved_names())
     if arguments.n is not None:
-        matrix, nodes, n = read_matrix(columns.nodes, arguments.n)
-        return start(matrix, nodes, np.arange(0), _read_pi(pi, nodes), n)
+        matrix, nodes, n, notes = read_matrix(columns.nodes, arguments.n)
+        warn_of(notes, DEPTH)
+        return start(matrix, nodes, np.arange(0), _read_pi(pi, nodes), n, notes=tuple(notes))
 
     given = [name for name in arguments.given if name in DESIGNS]
     tables = {name: columns.take(name, getattr(arguments, name)) for name in given}

@@ -44,11 +44,15 @@ class Study:
     communities: bool = False
     # If there are several matrices, ``rows`` is a rough mean of them, and ``n`` their total size.
     studies: Studies | None = None
+    # The warnings that were issued while matrices were read.
+    notes: tuple[str, ...] = ()
     # The nodes' columns with their empty rows, for the audit. A matrix has none.
     table: Table | None = None
     # The designs that were read, which filled the fields below.
     designs: tuple[Design, ...] = ()
     exposure: Array | None = None
+    # In each group these sum to its effective size.
+    weights: Array | None = None
     groups: Factor | None = None
     # Centred, with dummies in place of categories.
     covariates: pd.DataFrame | None = None
@@ -70,7 +74,7 @@ class Study:
 
     @property
     def is_plain(self) -> bool:
-        return self.has_one_mean and self.groups is None
+        return self.has_one_mean and self.groups is None and self.weights is None
 
     @property
     def reduces_to_scatter(self) -> bool:

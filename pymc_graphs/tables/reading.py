@@ -56,6 +56,7 @@ class Table:
 
     ``words`` holds the lower and the higher word of each column whose order had to be assumed.
     ``notes`` holds the warnings that were issued while it was read.
+    ``levels`` counts the levels that each ordered categorical uses, in their order.
     """
 
     values: Array
@@ -63,6 +64,7 @@ class Table:
     index: pd.Index
     words: Mapping[Hashable, tuple[str, str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    levels: Mapping[Hashable, pd.Series] = field(default_factory=dict)
 
     @property
     def filled_rows(self) -> Mask:
@@ -169,7 +171,14 @@ def read_cells(data: TableLike, name: str = "data", *, ordinal: bool = False) ->
     _refuse(name, infinite, "hold infinite values", "Correct them, or set them to NaN")
     orders = {label: _assumed_order(frame[label]) for label in frame.columns} if ordinal else {}
     words = {label: order for label, order in orders.items() if order}
-    return Table(values, frame.columns, frame.index, words)
+    ordered = (label for label, dtype in frame.dtypes.items() if getattr(dtype, "ordered", False))
+    levels = {label: _tally(frame[label]) for label in ordered}
+    return Table(values, frame.columns, frame.index, words, levels=levels)
+
+
+def _tally(column: pd.Series) -> pd.Series:
+    used = column.cat.remove_unused_categories()
+    return pd.Series(used.value_counts(sort=False).to_numpy(), used.cat.categories)
 
 
 def read_table(

@@ -2,12 +2,18 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.columns import Arguments, Source, check_complete
 from pymc_graphs.study.likelihoods import LIKELIHOODS
-from pymc_graphs.study.study import Design, Likelihood, Study
-from pymc_graphs.tables.audit.findings import named
+from pymc_graphs.study.study import DEPTH, Design, Likelihood, Study
+from pymc_graphs.tables.audit.findings import named, shown
 from pymc_graphs.tables.labels import positions
-from pymc_graphs.tables.reading import read_cells
+from pymc_graphs.tables.reading import read_cells, warn_of
+
+# An exposure within this share of the rows' sums is those sums. Then no column may have this share.
+_ALIKE, _DOMINANT = 0.05, 0.35
 
 
 class Exposure(Design):
@@ -38,4 +44,24 @@ class Exposure(Design):
         in_order = source.columns.names_columns(source.arguments.exposure)
         if table.shape[1] > 1 and not in_order and list(table.columns) != list(range(p)):
             values = values[:, positions("exposure", table.columns, study.nodes)]
-        return replace(study, exposure=values)
+        assert study.table is not None
+        notes = _closure_notes(study, values)
+        warn_of(notes, DEPTH + 1)
+        noted = replace(study.table, notes=(*study.table.notes, *notes))
+        return replace(study, exposure=values, table=noted)
+
+
+def _closure_notes(study: Study, exposure: Array) -> list[str]:
+    """If the exposure is the row's sum, then whatever one large column does shows in all rates."""
+    totals = np.nansum(study.rows, axis=1)
+    ratios = totals / exposure.mean(axis=1)
+    if np.ptp(ratios) > _ALIKE * ratios.mean() or not totals.all():
+        return []
+    shares = np.nanmean(study.rows / totals[:, None], axis=0)
+    if shares.max() < _DOMINANT:
+        return []
+    return [
+        f"exposure is each row's sum, and the column {shown(study.nodes[shares.argmax()])} makes "
+        f"up {shares.max():.0%} of it. Whenever that column rises, all other rates fall, which "
+        "links them. Pass a depth or an effort that was measured apart from the counts."
+    ]

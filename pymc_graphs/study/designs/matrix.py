@@ -16,6 +16,7 @@ from pymc_graphs.study.parts import Level, Sizes
 from pymc_graphs.study.study import Design, Likelihood, Study
 from pymc_graphs.tables.checks import check_count, check_square, semidefinite_rank
 from pymc_graphs.tables.labels import is_numbered, positions
+from pymc_graphs.tables.matrices import reliabilities_note, unrounded
 from pymc_graphs.tables.reading import read_cells
 
 
@@ -36,8 +37,8 @@ class Matrix(Design):
             )
 
 
-def read_matrix(frame: pd.DataFrame, n: int) -> tuple[Array, list[Hashable], int]:
-    """Return the matrix, its nodes and ``n``, all checked."""
+def read_matrix(frame: pd.DataFrame, n: int) -> tuple[Array, list[Hashable], int, list[str]]:
+    """Return the matrix, its nodes and ``n``, all checked, and the texts of any warnings."""
     n = check_count("n", n, 3)
     table, name = read_cells(frame), "With n, data"
     check_square(name, table.values)
@@ -51,13 +52,23 @@ def read_matrix(frame: pd.DataFrame, n: int) -> tuple[Array, list[Hashable], int
     matrix = np.where(np.isnan(values), values.T, values)
     if not np.all(matrix.diagonal() > 0):
         raise ValueError(f"{name} needs a positive diagonal. For correlations, fill it with 1.")
-    if semidefinite_rank(name, matrix) is None:
-        raise ValueError(
-            f"{name} must be positive semidefinite, but its smallest eigenvalue is "
-            f"{np.linalg.eigvalsh(matrix)[0]:.2g}. Rounding or pairwise deletion can do that. "
-            "Use more digits, or the rows themselves."
+    rank, note = semidefinite_rank(name, matrix), reliabilities_note(matrix)
+    matrix, notes = 0.5 * (matrix + matrix.T), [] if note is None else [note]
+    if rank is not None:
+        return matrix, nodes, n, notes
+    smallest = f"its smallest eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.2g}"
+    if (near := unrounded(matrix)) is None:
+        cause = note or (
+            "Pairwise deletion, polychoric correlations or a misprint can do that. Check the "
+            "entries, and use more digits or the rows themselves."
         )
-    return 0.5 * (matrix + matrix.T), nodes, n
+        raise ValueError(f"{name} must be positive semidefinite, but {smallest}. {cause}")
+    notes.append(
+        f"The matrix is not positive definite: {smallest}. Rounding explains that, so the nearest "
+        f"valid matrix is used, which differs by at most {np.abs(near - matrix).max():.1g}. Weak "
+        "edges may depend on the lost digits, so use more of them if you can."
+    )
+    return near, nodes, n, notes
 
 
 def measure_matrix(study: Study) -> Sizes:
@@ -72,7 +83,7 @@ def measure_matrix(study: Study) -> Sizes:
     return Sizes(np.zeros(len(spread)), spread, level)
 
 
-def observe_scatter(study: Study, matrix: Tensor, n: int, scatter: Array) -> None:
+def observe_scatter(study: Study, matrix: Tensor, n: float | Array, scatter: Array) -> None:
     if study.kind == "precision":
         ScatterMatrix("S", n, tau=matrix, observed=scatter)
     else:

@@ -17,6 +17,7 @@ from pymc_graphs.study.parts import NODES, Block, Coords, Fit, Level, Mean, Size
 from pymc_graphs.study.priors.edges import SPIKE, slab_variance
 from pymc_graphs.study.sizes import CLEAR, require_spread
 from pymc_graphs.study.study import DEPTH, FEWEST_ROWS, Design, Likelihood, Study
+from pymc_graphs.tables.audit.findings import named
 from pymc_graphs.tables.checks import check_count
 from pymc_graphs.tables.reading import warn_of
 
@@ -65,6 +66,16 @@ class Time(Design):
             _check_waves(study.subjects.codes[previous[0] >= 0], lags)
         table = replace(study.table, notes=(*study.table.notes, *notes))
         return replace(study, table=table, previous=previous, order=order)
+
+    def settle(self, study: Study) -> Study:
+        if (is_rare := np.sum(~np.isnan(study.rows[study.modelled]), axis=0) < 2).any():
+            columns = named("column", np.array(study.nodes, object)[is_rare])
+            raise ValueError(
+                f"The rows with lags hardly fill the {columns}, as happens if an item is asked "
+                "only at a day's first prompt. Drop what is named, or copy it to the day's other "
+                "rows and pass it as covariates."
+            )
+        return study
 
     def measure(self, study: Study, fit: Fit) -> Fit:
         """Regress the residuals on their lags, with a ridge."""

@@ -15,7 +15,7 @@ from pymc_graphs.tables.audit import Weaknesses
 
 class Copula(Likelihood):
     name = "copula"
-    weaknesses = Weaknesses(outliers=False, rare_coincidences=False)
+    weaknesses = Weaknesses(outliers=False, rare_coincidences=False, piles=False)
     uses_ranks = True
     intercept_width = None
     slope_width = 2.5

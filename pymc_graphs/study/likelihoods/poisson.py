@@ -19,7 +19,7 @@ _MOST_LOG_RATE = 40.0
 class Poisson(Likelihood):
     name = "poisson"
     variables = ("log_rate",)
-    weaknesses = Weaknesses(outliers=False)
+    weaknesses = Weaknesses(outliers=False, piles=False)
     has_link = True
     takes_lags = False
     takes_exposure = True

@@ -13,7 +13,7 @@ from pymc_graphs.tables.audit import Weaknesses
 class StudentT(Likelihood):
     name = "student_t"
     variables = ("nu",)
-    weaknesses = Weaknesses(outliers=False, spikes=True)
+    weaknesses = Weaknesses(outliers=False, spikes=True, piles=False)
     has_tails = True
 
     def working_values(self, study: Study) -> Array:

@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.tables.audit.cells import Cells
-from pymc_graphs.tables.audit.codes import missing_codes
+from pymc_graphs.tables.audit.codes import missing_codes, missing_levels
 from pymc_graphs.tables.audit.columns import assumed_orders, identifiers, spikes
 from pymc_graphs.tables.audit.findings import Finding
 from pymc_graphs.tables.audit.outliers import gross_outliers, rare_coincidences, totals
+from pymc_graphs.tables.audit.piles import piles_at_an_end, skipped_items
 from pymc_graphs.tables.audit.relations import determined_columns
-from pymc_graphs.tables.audit.rows import dependent_rows
+from pymc_graphs.tables.audit.rows import dependent_rows, effective_rows
 from pymc_graphs.tables.reading import AUDITED, Table, warn_of
 
 _OF_RESIDUALS = ("rows", "outlier")
@@ -23,13 +25,14 @@ class Weaknesses(NamedTuple):
     outliers: bool = True
     spikes: bool = False
     rare_coincidences: bool = True
+    piles: bool = True
 
 
 # These likelihoods may be given by name. Ranks and the t absorb outliers.
 _BY_NAME = {
     "normal": Weaknesses(),
-    "student_t": Weaknesses(outliers=False, spikes=True),
-    "copula": Weaknesses(outliers=False, rare_coincidences=False),
+    "student_t": Weaknesses(outliers=False, spikes=True, piles=False),
+    "copula": Weaknesses(outliers=False, rare_coincidences=False, piles=False),
 }
 
 
@@ -41,20 +44,23 @@ def audit(
     apart: Collection[Hashable] = (),
     regressors: Collection[Hashable] = (),
     residuals: Table | None = None,
+    in_time: Array | None = None,
 ) -> tuple[str, ...]:
     """Warn of each way in which the table misleads under this likelihood, and return the texts.
 
     The texts begin with the table's notes, which were issued when it was read. The columns
     ``apart`` are each fitted with the rest but never together, so they may determine each other.
     ``regressors`` are not nodes, so one node may follow them as long as it does so inexactly.
-    Where a model explains part of the rows, their ``residuals`` show what it leaves.
+    Where a model explains part of the rows, their ``residuals`` show what it leaves. If it has
+    lags, ``in_time`` is the rows in the order of their times.
     """
     if AUDITED.get():
         return ()
     findings = examine(table, likelihood, apart, regressors)
     if residuals is not None:
         findings = [finding for finding in findings if finding.kind not in _OF_RESIDUALS]
-        remaining = examine(residuals, likelihood)
+        worth = None if in_time is None else effective_rows(in_time.T)
+        remaining = examine(residuals, likelihood, worth_in_time=worth)
         findings += [finding for finding in remaining if finding.kind in _OF_RESIDUALS]
     texts = [finding.text for finding in findings]
     warn_of(texts, stacklevel + 1)
@@ -67,10 +73,11 @@ def examine(
     likelihood: Weaknesses | str = "normal",
     apart: Collection[Hashable] = (),
     regressors: Collection[Hashable] = (),
+    worth_in_time: int | None = None,
 ) -> list[Finding]:
     """Return the findings. Each fault is set aside once found, lest it hide or mimic the next."""
     weaknesses = _BY_NAME[likelihood] if isinstance(likelihood, str) else likelihood
-    findings, cells = assumed_orders(table), Cells.of(table)
+    findings, cells = assumed_orders(table) + missing_levels(table), Cells.of(table)
     if cells.n < 3 or not cells.p:
         return findings
     of_totals, rows = totals(cells)
@@ -78,7 +85,10 @@ def examine(
     of_ids, columns = identifiers(cells)
     cells = cells.without(columns)
     of_codes, cells = missing_codes(cells)
-    findings += of_totals + of_ids + of_codes
+    of_skips, cells = skipped_items(cells)
+    findings += of_totals + of_ids + of_codes + of_skips
+    if weaknesses.piles:
+        findings += piles_at_an_end(cells)
     of_outliers, rows = gross_outliers(cells)
     if weaknesses.outliers:
         findings += of_outliers
@@ -89,7 +99,7 @@ def examine(
     if weaknesses.rare_coincidences:
         findings += of_coincidences
     cells = cells.without(columns)
-    return findings + _relations(cells, apart, regressors) + dependent_rows(cells)
+    return findings + _relations(cells, apart, regressors) + dependent_rows(cells, worth_in_time)
 
 
 def _relations(

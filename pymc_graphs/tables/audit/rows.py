@@ -14,10 +14,15 @@ _LEVEL = 1e-4
 _INFLATION, _LAGGED = 1.4, 0.25
 # The most rows that are looked at.
 _ROWS = 4096
+# The correlation of successive changes from which a series counts as filtered.
+_SMOOTH = 0.35
 
 
-def dependent_rows(cells: Cells) -> list[Finding]:
-    """Find dependence between nearby rows that is both certain and large enough to matter."""
+def dependent_rows(cells: Cells, worth_in_time: int | None = None) -> list[Finding]:
+    """Find dependence between nearby rows that is both certain and large enough to matter.
+
+    If the cells are what a model's lags have left, ``worth_in_time`` is the `effective_rows`.
+    """
     usable = np.flatnonzero(cells.unusual >= 10)
     if len(usable) < 2:
         return []
@@ -39,12 +44,52 @@ def dependent_rows(cells: Cells) -> list[Finding]:
     text = (
         f"Rows are not independent: nearby rows resemble each other in {named('column', labels)}. "
         f"For the worst pair, it takes about {rows} rows to count as one, so chance "
-        "resemblances become sure edges. For prices or other series in levels, use the changes, "
-        "data.diff().dropna(). Or tell learn_graph of the design: covariates=batch for pooled "
-        "batches, subject=person for repeated measures, and time=occasion for a series. Other "
-        'functions need each batch\'s mean removed: data - data.groupby(batch).transform("mean").'
+        f"resemblances become sure edges. {_remedies(cells, usable[dependent], worth_in_time)}"
     )
     return [Finding("rows", text, labels)]
+
+
+def _remedies(cells: Cells, dependent: Positions, worth_in_time: int | None) -> str:
+    """Neither differences nor lags bring back what a filter has removed."""
+
+    def as_a_matrix(worth: int) -> str:
+        return (
+            "pass the correlations with the number of rows that they are worth: "
+            f"learn_graph(data.corr(), n={worth})."
+        )
+
+    if worth_in_time is not None:
+        return (
+            "The lags do not account for that. Raise lags, or pass subject if people differ. For a "
+            f"smoothed or band-passed series, leave out time and {as_a_matrix(worth_in_time)}"
+        )
+    values = cells.sample(cells.values[dependent], _ROWS)
+    changes = np.nan_to_num(np.diff(values, axis=1) / cells.sd[dependent, None])
+    smoothness = np.sum(changes[:, 1:] * changes[:, :-1], axis=1) / np.sum(changes**2, axis=1)
+    if np.median(smoothness) > _SMOOTH:
+        return (
+            "Their changes are smooth too, as in a band-passed or smoothed series, so differences "
+            f"and time= would not help. Instead, {as_a_matrix(effective_rows(cells.values))}"
+        )
+    return (
+        "For prices or other series in levels, use the changes, data.diff().dropna(). Or tell "
+        "learn_graph of the design: covariates=batch for pooled batches, subject=person for "
+        "repeated measures, and time=occasion for a series. Other functions need each batch's mean "
+        'removed: data - data.groupby(batch).transform("mean").'
+    )
+
+
+def effective_rows(series: Array) -> int:
+    """Return how many independent rows some series are worth, for the correlation of two of them.
+
+    Bartlett's factor for its variance is the mean product of their spectra, each with a mean of 1.
+    """
+    centred = np.nan_to_num(series - np.nanmean(series, axis=1, keepdims=True))
+    spectra = np.abs(np.fft.rfft(centred))[:, 1:] ** 2
+    spectra /= np.maximum(spectra.mean(axis=1, keepdims=True), 1e-300)
+    p, n = series.shape
+    factor = np.mean(spectra.sum(axis=0) ** 2 - np.sum(spectra**2, axis=0)) / (p * (p - 1))
+    return int(np.clip(round(n / max(factor, 1.0)), 3, n))
 
 
 def _dependent(values: Array, seen: Mask) -> tuple[Positions, float]:
