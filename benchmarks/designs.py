@@ -90,45 +90,62 @@ def stopping():
         }
 
 
-def fish():
-    """the Barents counts with their effort, without and with four covariates, on two cores."""
-    data, habitat = reference_data("barents_fish.csv"), ["Latitude", "Longitude", "Depth"]
-    habitat.append("Temperature")
-    cases = {"none": (data.drop(columns=habitat), None), "four": (data, habitat)}
-    for name, (table, covariates) in cases.items():
-        design = {"likelihood": "poisson", "exposure": "Offset", "covariates": covariates}
-        spent, idata = _fit(table, draws=1000, tune=500, **design)
-        edges = len(pg.select_graph(idata).edges)
-        yield {"covariates": name, "seconds": spent, "edges": edges, "R-hat": _r_hat(idata)}
-
-
 def _two_groups(change, n, seed):
-    """Return a chain of 8 nodes, or 10 items of bfi, and the same with one edge weakened."""
+    """Return a chain of 8 nodes, and the same with one edge weakened."""
     rng = np.random.default_rng(seed)
-    if change is None:
-        items = reference_data("bfi.csv", index_col=0).iloc[:, :10].dropna()
-        return items.sample(2 * n, random_state=rng).to_numpy()
     truths = np.tile(np.eye(8) - 0.35 * (np.eye(8, k=1) + np.eye(8, k=-1)), (2, 1, 1))
     truths[1, [2, 3], [3, 2]] += change
     return np.vstack([pg.simulate.normal_data(own, n, random_seed=rng) for own in truths])
 
 
-def _tail(change, likelihood, n, seed):
-    rows, halves = _two_groups(change, n, seed), np.arange(2 * n) // n
-    idata = pg.learn_graph(rows, likelihood=likelihood, by=halves, random_seed=seed, **SHORT)
+def _tail(change, seed):
+    halves = np.arange(800) // 400
+    if change is None:
+        rows = reference_data("bfi.csv", index_col=0).iloc[:, :10].dropna()
+        rows = rows.sample(800, random_state=seed)
+    else:
+        rows = _two_groups(change, 400, seed)
+    idata = pg.learn_graph(rows, by=halves, random_seed=seed, **SHORT | {"draws": 300, "tune": 30})
     return pg.compare_graphs(idata, measure="network")["tail_probability"].item()
 
 
 def overall():
     """the share of data sets in which two groups of 400 rows are said to differ."""
-    cases = [("bfi, split at random", None, "normal", 100)]
-    cases += [("chain, split at random", 0.0, "normal", 100)]
-    cases += [(f"chain, one edge less {size}", size, "normal", 40) for size in (0.1, 0.2, 0.3)]
-    for name, change, likelihood, count in cases:
-        tails = each(_tail, [(change, likelihood, 400, seed) for seed in range(count)])
-        shares = {f"at {level}": np.mean(tails < level) for level in (0.05, 0.2)}
-        yield {"groups": name, "likelihood": likelihood, "data sets": count} | shares
+    cases = [
+        ("Ten items of bfi, split at random", None, 100),
+        ("The chain, split at random", 0.0, 100),
+    ]
+    cases += [(f"One edge weaker by {size}", size, 20) for size in (0.1, 0.2, 0.3)]
+    for name, change, count in cases:
+        tails = each(_tail, [(change, seed) for seed in range(count)])
+        shares = {f"below {level}": f"{np.mean(tails < level):.0%}" for level in (0.05, 0.2)}
+        yield {"groups": name, "data sets": count} | shares
+
+
+def _survey(seed, is_weighted):
+    """People whose first and last answers agree are three times as likely to take part."""
+    rng, truth = np.random.default_rng(seed), np.eye(6) - 0.3 * (np.eye(6, k=1) + np.eye(6, k=-1))
+    rows = pg.simulate.normal_data(truth, 10_000, random_seed=rng)
+    chances = np.where(rows[:, 0] * rows[:, -1] > 0, 0.15, 0.05)
+    kept = rng.random(len(rows)) < chances
+    weights = 1 / chances[kept] if is_weighted else None
+    idata = pg.learn_graph(rows[kept], "lasso", weights=weights, random_seed=seed, **SHORT)
+    edges = pg.edge_summary(idata).set_index(["source", "target"]).sort_index()
+    true = -truth[np.triu_indices(6, 1)]
+    covered = (edges["lower"] <= true) & (true <= edges["upper"])
+    return covered.mean(), covered[0, 5]
+
+
+def weights():
+    """how often 95% intervals of the lasso cover, in 60 informative samples of 1,000 people."""
+    for is_weighted in (False, True):
+        every, biased = each(_survey, [(seed, is_weighted) for seed in range(60)]).mean(axis=0)
+        yield {
+            "weighted": is_weighted,
+            "all pairs": every,
+            "the pair that drove the sampling": biased,
+        }
 
 
 if __name__ == "__main__":
-    main(sachs, diary, stopping, fish, overall)
+    main(sachs, diary, stopping, overall, weights)

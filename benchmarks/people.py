@@ -71,21 +71,6 @@ def splits():
         yield {"diary": name, "networks differ": edges, "lags differ": lags}
 
 
-def _split_answers(seed):
-    table = reference_data("bfi.csv").iloc[:, 1:26].dropna()
-    arm = np.random.default_rng(seed).permutation(len(table)) % 2
-    idata = pg.learn_graph(table, by=arm, **SHORT, random_seed=seed)
-    allowed = pg.compare_graphs(idata, measure="network")["differ"].any()
-    del idata["posterior"].attrs["omega_variance_ratio"]
-    return allowed, pg.compare_graphs(idata, measure="network")["differ"].any()
-
-
-def skewed():
-    """how often 100 random halves of bfi's complete rows are said to differ."""
-    allowed, ignored = each(_split_answers, [(seed,) for seed in range(100)]).sum(axis=0)
-    yield {"allowing for kurtosis": allowed, "ignoring it": ignored}
-
-
 def _coverage(seed, added):
     table = _people(seed, added=added)
     idata = pg.learn_graph(table, by=table["id"] % 2, **SIMULATED, **SHORT, random_seed=seed)
@@ -221,4 +206,4 @@ def defaults():
 
 
 if __name__ == "__main__":
-    main(defaults, splits, skewed, coverage, held_out, central_node)
+    main(defaults, splits, coverage, held_out, central_node)

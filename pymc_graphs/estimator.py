@@ -63,6 +63,7 @@ class GraphCovariance(EmpiricalCovariance):
 
     # scikit-learn's methods read these. The precision is always kept, and the mean always learned.
     store_precision, assume_centered = True, False
+    edge_probabilities_: np.ndarray | None
 
     def __init__(
         self,
@@ -109,7 +110,9 @@ class GraphCovariance(EmpiricalCovariance):
         self.edge_probabilities_ = self.trace_.edge_probabilities.to_numpy()
 
     def _fit_posterior(self, table: pd.DataFrame, seed: Seed) -> None:
-        lengths = {} if self.draws is None else {"draws": self.draws, "tune": min(self.draws, 200)}
+        lengths: dict[str, Any] = (
+            {} if self.draws is None else {"draws": self.draws, "tune": min(self.draws, 200)}
+        )
         self.trace_ = learn_graph(
             table,
             self.prior,

@@ -36,6 +36,8 @@ def scratch_folder(monkeypatch, tmp_path):
         ("quickstart", r"(?s)praf +pmek +1\.0.*9 of 10 edges are among the 20"),
         ("funds", r"(?s)stand in for funds.*S1V1 +60"),
         ("groups", r"(?s)large: 9 real.*medium: 8 real"),
+        ("people", r"(?s)One network: the arms differ.*A network each: the arms do not"),
+        ("portfolio", r"(?s)GraphCovariance +\d+\.\d.*prefers"),
         ("edge_covariates", r"slope: -"),
         ("mixture", r"(9\d|100)% of the rows"),
         ("hidden_factors", r"(?s)No factor: [1-9] edges.*One hidden factor: \d+ edges"),

@@ -8,11 +8,13 @@ ORDER = [
     "hidden_factors",
     "measurement_error",
     "groups",
+    "people",
     "edge_covariates",
     "mixture",
     "species",
     "autoregression",
     "rolling",
+    "portfolio",
     "imputation",
 ]
 

@@ -22,6 +22,8 @@ from pymc_graphs.study.study import Study
 # The prior standard deviations, in standardised units, of a group's departure from the
 # population's lags, and of the spread of the subjects' lags.
 _DEPARTURE = _LAG_SPREAD = 0.2
+# Some lags vary more between people than others. This is the spread of the logs of those ratios.
+_RATIO_WIDTH = 0.5
 _ROLES = {
     "offset": "offset",
     "slopes": "beta",
@@ -30,6 +32,7 @@ _ROLES = {
     "departures": "lagged_contrast",
     "own lags": "lagged_subject",
     "spread": "lagged_spread",
+    "ratios": "lagged_spread_ratio",
     "first": "omega_first",
 }
 
@@ -84,7 +87,8 @@ class SeriesModel:
             declare_long_run_mean(study, sizes, self._mean, stack)
         if study.has_members:
             spread = pm.HalfNormal("lagged_spread", _LAG_SPREAD, dims=("lag", "effect"))
-            widths = spread[:, 1 - np.eye(p, dtype=int)] * units
+            ratios = pm.LogNormal("lagged_spread_ratio", 0.0, _RATIO_WIDTH, dims=dims)
+            widths = spread[:, 1 - np.eye(p, dtype=int)] * ratios * units
             centres = stack if study.groups is None else stack[study.units.groups]
             stack = pm.Normal("lagged_subject", centres, widths, dims=(*study.units.dims, *dims))
             record_varying_coefficients(stack, population)

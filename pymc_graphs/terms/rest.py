@@ -86,7 +86,7 @@ class Logp:
         """Return copies of the other variables that the density depends on."""
         return [value.copy() for value in values_at(point, self._others)]
 
-    def evaluate(self, values: Sequence[Array], given: Given) -> float:
+    def evaluate(self, values: Sequence[np.ndarray], given: Given) -> float:
         """Return the log density, or minus infinity wherever it cannot be evaluated."""
         try:
             value = float(self._logp(*values, *given)[0])

@@ -42,7 +42,7 @@ def test_items_that_a_gate_skipped(lowest):
 def unsure():
     """Some people often do not know."""
     rng = np.random.default_rng(1)
-    return rng.random(SCORES.shape) < 0.5 * (rng.random((1500, 1)) < 0.1)
+    return rng.random(SCORES.shape) < np.r_[0, 9 * [0.5]] * (rng.random((1500, 1)) < 0.1)
 
 
 @pytest.mark.parametrize("code", [8, -2, 7])

@@ -25,7 +25,7 @@ from pymc_graphs.terms.conjugate.members import wishart_log_density
 from pymc_graphs.terms.reading import read_plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")
-GENERATOR = np.random.default_rng
+GENERATOR, RATIOS = np.random.default_rng, "lagged_spread_ratio_log__"
 
 
 class Run:
@@ -143,6 +143,7 @@ def test_the_spread_of_the_lags_given_the_ratios(kernels, run):
     for normal in (0.0, 0.5, 1.5):
         move, regressions, centres, point = regressions_of(run)
         units = blocks.lag_classes(move._layout.lag_units, 2)[3]
+        units *= np.exp(point[RATIOS]).reshape(6, 3)
         logs = point["lagged_spread_log__"].copy()
         lags.spread_given_squares = lambda *arguments: np.exp(
             run.point["lagged_spread_log__"][1, 1]
@@ -154,6 +155,48 @@ def test_the_spread_of_the_lags_given_the_ratios(kernels, run):
         # The Jacobians of the 24 deviations, and of the logarithm.
         totals.append(logp + (24 - 1) * logs[1, 1] + normal**2 / 2)
     assert_constant(totals)
+
+
+@catches("latent.lags: <<-cohorts * step>>", "latent.lags: growth * (<<gradient>>")
+def test_the_two_steps_of_the_width_of_one_lag(kernels, run):
+    def move(turn, exponential):
+        series_move, regressions, centres, point = regressions_of(run)
+        widths = series_move._term.lags.prior(point)["dispersion"].reshape(6, 3)
+        normals, logs = [0.0] * 36, point[RATIOS].reshape(6, 3).copy()
+        normals[turn] = 4.0
+        numbers = {"standard_normal": normals, "random": 0.3, "standard_exponential": exponential}
+        rng = Script({f"sweep_ratios.{name}": value for name, value in numbers.items()})
+        kernels["latent.lags"].sweep_ratios(rng, regressions, widths, logs, 0.5)
+        own = centres + regressions.deviations.reshape(centres.shape)
+        step = logs[0, 0] - point[RATIOS].flat[0]
+        moved = point | {RATIOS: logs.reshape(2, 3, 3), "lagged_subject": own}
+        # The second step rescales four deviations.
+        return step, run.logp(moved) - run.logp(point) + 4 * turn * step
+
+    for turn in (0, 1):
+        assert_accepts(lambda e, turn=turn: move(turn, e)[0] != 0, move(turn, np.inf)[1], 1e-8)
+
+
+@catches("latent.lags: = <<shift>> - 0.5 * (shared")
+def test_the_trade_between_the_spread_and_its_ratios(kernels, run):
+    point, key = run.point, "lagged_spread_log__"
+    logs, shared = point[RATIOS][0].diagonal(), np.exp(point[key][0, 0])
+
+    def move(exponential):
+        numbers = {
+            "trade_spread.standard_normal": -4.0,
+            "trade_spread.standard_exponential": exponential,
+        }
+        return kernels["latent.lags"].trade_spread(Script(numbers), logs, 0.5, shared, 0.2)
+
+    shift, moved = move(np.inf), {name: point[name].copy() for name in (RATIOS, key)}
+    moved[RATIOS][0] -= shift * np.eye(3)
+    moved[key][0, 0] += shift
+    forth, back = stats.norm.logpdf(
+        [shift, -shift], [logs.mean(), logs.mean() - shift], 0.5 / 3**0.5
+    )
+    log_ratio = run.logp(point | moved) - run.logp(point) + back - forth
+    assert_accepts(lambda exponential: move(exponential) != 0, log_ratio, 1e-8)
 
 
 @catches(

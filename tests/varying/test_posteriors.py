@@ -207,6 +207,7 @@ def diary_reference(likelihood):
         )
         lag_spread = np.abs(0.2 * rng.normal(size=(n, 2)))
         own_lags = (lag_spread[:, effect] * units)[:, None] * rng.normal(size=(n, 3, 2, 2))
+        own_lags *= np.exp(0.5 * rng.normal(size=(n, 1, 2, 2)))
         own_lags += lagged[:, None]
         tails = rng.gamma(2, 10, n) if likelihood == "student_t" else None
         # A gap is drawn from a wide normal, and weighted by the ratio of its laws.

@@ -14,6 +14,9 @@ from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.linalg import dot, factor_in_place, solve_lower, solve_upper
 from pymc_graphs.kernels.numerics.variates import spread_given_squares, truncated_normal
 
+# The width of a random walk's step, in standard deviations of its target.
+_STEP = 2.4
+
 
 class Regressions(NamedTuple):
     """``X'X``, ``X'E`` and the errors' precision of each cohort, and how its lags are made."""
@@ -136,3 +139,53 @@ def draw_spread(
     deviations += (new - spread) * direction
     scores -= (new - spread) * image
     return float(new)
+
+
+@kernel
+def sweep_ratios(
+    rng: np.random.Generator, regressions: Regressions, widths: Array, logs: Array, spread: float
+) -> None:
+    """Move each lag's own factor on the width of its deviations, whose log is normal.
+
+    ``widths`` include these factors. Each gets one step given the deviations, and one that takes
+    the deviations along.
+    """
+    grams, scores, precisions, _, deviations = regressions
+    cohorts, k, p = scores.shape
+    for a in range(k):
+        for j in range(p):
+            squares = curvature = gradient = 0.0
+            for c in range(cohorts):
+                value = deviations[c, a, j]
+                squares += (value / widths[a, j]) ** 2
+                curvature += value**2 * grams[c, a, a] * precisions[c, j, j]
+                gradient += value * dot(scores[c, a], precisions[c, j], p)
+            step = _STEP * rng.standard_normal() / np.sqrt(2.0 * cohorts + spread**-2.0)
+            log_ratio = -cohorts * step - 0.5 * squares * np.expm1(-2.0 * step)
+            log_ratio -= step * (logs[a, j] + 0.5 * step) / spread**2
+            if log_ratio > -rng.standard_exponential():
+                logs[a, j] += step
+            # The step may not depend on the curvature, which it changes.
+            step = _STEP * spread * rng.standard_normal() * np.exp(-2.0 * rng.random())
+            growth = np.expm1(step)
+            log_ratio = growth * (gradient - 0.5 * growth * curvature)
+            log_ratio -= (0.5 * step + logs[a, j]) * step / spread**2
+            if log_ratio > -rng.standard_exponential():
+                logs[a, j] += step
+                for c in range(cohorts):
+                    change = growth * deviations[c, a, j]
+                    deviations[c, a, j] += change
+                    for b in range(k):
+                        scores[c, b, j] -= change * grams[c, a, b]
+
+
+def trade_spread(
+    rng: np.random.Generator, logs: Array, spread: float, shared: float, limit: float
+) -> float:
+    """Return a shift from the logs of some factors to that of their ``shared`` half normal spread.
+
+    The widths stay as they are. The factors' prior proposes the shift, and the spread's judges it.
+    """
+    shift = logs.mean() + spread / np.sqrt(logs.size) * rng.standard_normal()
+    log_ratio = shift - 0.5 * (shared / limit) ** 2 * np.expm1(2.0 * shift)
+    return float(shift) if log_ratio > -rng.standard_exponential() else 0.0

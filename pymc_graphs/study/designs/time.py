@@ -23,7 +23,13 @@ from pymc_graphs.tables.reading import warn_of
 
 # The ridge on standardised lags.
 _RIDGE = 10.0
-_VARYING = ("lagged_contrast", "lagged_group", "lagged_spread", "lagged_subject")
+_VARYING = (
+    "lagged_contrast",
+    "lagged_group",
+    "lagged_subject",
+    "lagged_spread",
+    "lagged_spread_ratio",
+)
 
 
 class Time(Design):

@@ -80,7 +80,8 @@ def _check_lags(check: Check, term: SeriesTerm, block: Block, point: Point) -> N
     check.require_equal("the lags", lags, own.reshape(lags.shape))
     check.require_equal("the lags' centres", prior["centre"], centres)
     widths = prior["dispersion"][0]
-    if block.spread is not None:
+    if block.widths is not None:
         classes = lag_classes(term.layout.lag_units, len(term.layout.previous))
-        widths = np.tensordot(np.exp(point[block.spread.key]).ravel(), classes, 1)
+        widths = np.tensordot(np.exp(point[block.widths.spread.key]).ravel(), classes, 1)
+        widths *= np.exp(point[block.widths.key]).reshape(widths.shape)
     check.require_equal("the lags' widths", prior["dispersion"], widths + 0.0 * lags)

@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
-from pymc_graphs.backend.symbolic import dependents
+from pymc_graphs.backend.symbolic import dependents, evaluate
 from pymc_graphs.distributions.series import series_behind
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.terms.conjugate.forms import Form
@@ -26,17 +26,29 @@ from pymc_graphs.terms.series.rows import Cohorts, split_series
 
 
 @dataclass(frozen=True)
+class LagWidths:
+    """The widths of the subjects' lags are a ``spread`` times ``ratios``, whose logs are normal."""
+
+    spread: Spread
+    ratios: Tensor
+    key: str
+    log_width: float
+
+
+@dataclass(frozen=True)
 class Block:
     """Coefficients, a variable that is normal about them, and that variable's parameters."""
 
     coefficients: RegressionPlan | None
     rv: Tensor | None
     prior: Inputs
-    spread: Spread | None = None
+    widths: LagWidths | None = None
 
     @property
     def variables(self) -> list[Tensor]:
-        parts = [self.rv, None if self.spread is None else self.spread.rv]
+        parts = [self.rv] + (
+            [] if self.widths is None else [self.widths.spread.rv, self.widths.ratios]
+        )
         priors = [] if self.coefficients is None else self.coefficients.priors
         return [*priors, *(rv for rv in parts if rv is not None)]
 
@@ -110,8 +122,8 @@ class SeriesTerm(Term):
         plan = RegressionPlan(priors, mixture_parameters(model, priors), [], [], {})
         parameters = [] if rv is None else rv.owner.op.dist_params(rv.owner)
         prior = Inputs(model, dict(zip(("centre", "dispersion"), parameters, strict=False)))
-        spread = read_spread(model, named.get("spread"), rv) if role == "own lags" else None
-        return Block(plan if priors else None, rv, prior, spread)
+        widths = _read_widths(model, named, rv) if role == "own lags" else None
+        return Block(plan if priors else None, rv, prior, widths)
 
     def compiled(self, compile_kwargs: CompileOptions) -> Self:
         fast = copy(super().compiled(compile_kwargs))
@@ -128,6 +140,16 @@ class SeriesTerm(Term):
 
     def log_density(self, values: Point, precision: Array) -> float:
         return self.cohorts.log_density(values, precision, self.layout.held)
+
+
+def _read_widths(model: pm.Model, named: dict[str, Tensor], lags: Tensor) -> LagWidths | None:
+    spread, ratios = read_spread(model, named.get("spread"), lags), named.get("ratios")
+    if spread is None or ratios is None or ratios not in model.free_RVs:
+        return None
+    if dependents(model, ratios) != [lags]:
+        return None
+    width = evaluate(ratios.owner.op.dist_params(ratios.owner)[1])
+    return LagWidths(spread, ratios, model.rvs_to_values[ratios].name, float(width.item()))
 
 
 def lag_classes(units: Array, lags: int) -> Array:

@@ -15,7 +15,7 @@ from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.steps.base import Totals
 from pymc_graphs.steps.coefficients.joined import Joined
 from pymc_graphs.terms.series.rows import Cohorts
-from pymc_graphs.terms.series.term import Block, lag_classes
+from pymc_graphs.terms.series.term import Block, LagWidths, lag_classes
 
 
 @dataclass
@@ -155,15 +155,34 @@ class Lags(_Coefficients):
         prior = Mixture(*(part.reshape(shape) for part in joined.prior(point)))
         lag_kernels.sweep(rng, regressions, population, prior, widths)
         joined.write(point, population.ravel())
-        if (spread := block.spread) is not None:
-            classes, old = lag_classes(layout.lag_units, len(layout.previous)), point[spread.key]
-            values = [lag_kernels.draw_spread(rng, regressions, c, spread.limit) for c in classes]
-            point[spread.key] = np.log(values).reshape(old.shape).astype(old.dtype)
+        if block.widths is not None:
+            self._draw_widths(rng, point, regressions, block.widths, widths)
         now.lags = np.tensordot(layout.contrasts, population, 1)
         if block.rv is not None:
             now.lags += regressions.deviations
             old = point[block.rv.name]
             point[block.rv.name] = now.lags.reshape(old.shape).astype(old.dtype)
+
+    def _draw_widths(
+        self,
+        rng: np.random.Generator,
+        point: Point,
+        regressions: lag_kernels.Regressions,
+        plan: LagWidths,
+        widths: Array,
+    ) -> None:
+        layout, spread, spreads = self._cohorts.layout, plan.spread, []
+        logs = np.array(point[plan.key], float).reshape(widths.shape)
+        lag_kernels.sweep_ratios(rng, regressions, widths.copy(), logs, plan.log_width)
+        for units in lag_classes(layout.lag_units, len(layout.previous)):
+            shared = lag_kernels.draw_spread(rng, regressions, units * np.exp(logs), spread.limit)
+            shift = lag_kernels.trade_spread(
+                rng, logs[units > 0], plan.log_width, shared, spread.limit
+            )
+            logs[units > 0] -= shift
+            spreads.append(np.log(shared) + shift)
+        for key, values in ((plan.key, logs), (spread.key, spreads)):
+            point[key] = np.reshape(values, point[key].shape).astype(point[key].dtype)
 
     def _regressions(
         self, now: Parameters, laws: Laws, products: Products
