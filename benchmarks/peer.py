@@ -132,15 +132,6 @@ def tempering():
         yield {"levels": levels, "seconds": spent, "error": _error(chains, reference)}
 
 
-def continuous_spike():
-    """the efficiency of method="auto" over that of "scan", at v0=0.005."""
-    for name, load in TABLES.items():
-        rows = standardised(np.asarray(load(), float))
-        runs = [_ours(rows, LENGTHS[name][1] // 2, 0.005, method) for method in ("scan", "auto")]
-        costs = [_error(chains, runs[1][0].mean(axis=0)) ** 2 * time for chains, time, _ in runs]
-        yield {"table": name, "ratio": costs[0] / costs[1]}
-
-
 def _default(rows, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -188,4 +179,4 @@ def honesty():
 
 
 if __name__ == "__main__":
-    main(efficiency, tempering, continuous_spike, tasks, honesty)
+    main(efficiency, tempering, tasks, honesty)

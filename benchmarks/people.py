@@ -183,7 +183,7 @@ def central_node():
         yield {"people": count, "occasions": occasions} | dict(zip(heads, found, strict=True))
 
 
-def defaults():
+def default_calls():
     """default calls on two cores, with warm caches."""
     matrices = reference_data("ptsd_correlations.csv").set_index("node").groupby("study")
     studies = {k: part.drop(columns=["study", "n"]) for k, part in matrices}
@@ -206,4 +206,4 @@ def defaults():
 
 
 if __name__ == "__main__":
-    main(defaults, splits, coverage, held_out, central_node)
+    main(default_calls, splits, coverage, held_out, central_node)

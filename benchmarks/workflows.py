@@ -1,45 +1,16 @@
 """Time and memory of whole tasks, as a user meets them."""
 
-import os
-import subprocess
-import sys
-import tempfile
-import time
-import warnings
 from functools import partial
 
-from common import QUIET, ROOT, bdgraph, dataset, each, main, reference_data, seconds, stock_returns  # isort: skip
+from common import QUIET, each, main, reference_data, seconds  # isort: skip
 
 import arviz as az
 import numpy as np
-import psutil
 import pymc as pm
 from scipy.linalg import toeplitz
-from sklearn.covariance import GraphicalLassoCV
 
 import pymc_graphs as pg
-from pymc_graphs.simulate import graph_scores, normal_data, precision_matrix
-
-
-def _new_process(code, **environment):
-    """Return the seconds, and the peak memory in GB of the process and its children together."""
-    start, peak = time.perf_counter(), 0
-    environment = {k: v for k, v in os.environ.items() if "NUM_THREADS" not in k} | environment
-    prelude = "import numpy as np, pymc as pm, pymc_graphs as pg\n"
-    process = psutil.Popen(
-        [sys.executable, "-c", prelude + code], env=environment, cwd=ROOT / "benchmarks"
-    )
-    while process.poll() is None:
-        try:
-            peak = max(
-                peak, sum(p.memory_full_info().pss for p in [process, *process.children(True)])
-            )
-        except psutil.Error:  # a chain has just ended
-            continue
-        time.sleep(0.25 if time.perf_counter() < start + 60 else 1)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, code)
-    return time.perf_counter() - start, peak / 1e9
+from pymc_graphs.simulate import normal_data
 
 
 def circle():
@@ -124,101 +95,5 @@ def thousand():
     }
 
 
-def copula():
-    """a G-Wishart sweep with the copula on bfi (2800 x 25), and an iteration of BDgraph's gcgm."""
-    items = reference_data("bfi.csv", index_col=0).iloc[:, :25]
-    with pm.Model():
-        pg.GaussianCopula("y", pg.GWishart("omega", pg.BernoulliGraph("graph", 25)), items)
-        ours = pm.sample(300, tune=0, chains=1, **QUIET)["posterior"].attrs["sampling_time"] / 300
-    theirs = bdgraph(items.to_numpy(), 'method = "gcgm", iter = 30, burnin = 0')[0] / 30
-    yield {"ours, ms": 1e3 * ours, "BDgraph, ms": 1e3 * theirs, "ratio": theirs / ours}
-
-
-def cross_validation():
-    """ecm_cv beside GraphicalLassoCV on one core: random graph of mean degree 3, n = 2p."""
-    pg.ecm_cv(dataset("circle", 10), progressbar=False)  # load the kernels
-    for p in (100, 300):
-        rows, truth = dataset("random", p), precision_matrix("random", p, random_seed=0)
-        ours, mode = seconds(lambda rows=rows: pg.ecm_cv(rows, progressbar=False))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            theirs, peer = seconds(lambda rows=rows: GraphicalLassoCV().fit(rows))
-        scores = [
-            graph_scores(found, truth)["mcc"] for found in (pg.select_graph(mode), peer.precision_)
-        ]
-        yield {
-            "p": p,
-            "seconds": ours,
-            "peer's seconds": theirs,
-            "MCC": scores[0],
-            "peer's MCC": scores[1],
-        }
-
-
-def sizes():
-    """new processes with warm caches, on two cores."""
-    simulated = "from common import dataset\nrows = dataset('random', {})\n"
-    tasks = {
-        "learn_graph, p = 100": simulated.format(100) + "pg.learn_graph(rows, quiet=True)",
-        "ecm, p = 1000": simulated.format(1000) + "assert pg.ecm(rows, 0.01).converged",
-        "learn_graph, p = 1000, 40 + 40 draws": simulated.format(1000)
-        + "pg.learn_graph(rows, draws=40, tune=40, quiet=True)",
-    }
-    for name, code in tasks.items():
-        yield {"task": name} | dict(zip(("seconds", "GB"), _new_process(code), strict=True))
-
-
-def stocks():
-    """learn_graph on 452 stocks in a new process on two cores. Saves the network in output/."""
-    sectors = reference_data("sp500_huge_sectors.csv", index_col=0)["sector"]
-    (ROOT / "output").mkdir(exist_ok=True)
-    code = "from common import stock_returns\nimport pickle\n"
-    code += "graph = pg.select_graph(pg.learn_graph(stock_returns(), quiet=True, random_seed=1))\n"
-    spent, memory = _new_process(code + "pickle.dump(graph, open('../output/stocks.pickle', 'wb'))")
-    graph = np.load(ROOT / "output" / "stocks.pickle", allow_pickle=True)
-    pg.plot_graph(graph, groups=sectors).figure.savefig(ROOT / "output" / "stocks.png", dpi=110)
-    within = np.mean([sectors[a] == sectors[b] for a, b in graph.edges])
-    yield {
-        "stocks": stock_returns().shape[1],
-        "seconds": spent,
-        "GB": memory,
-        "edges": len(graph.edges),
-        "within a sector": within,
-    }
-
-
-def genes():
-    """learn_graph's first 500 draws on 623 mouse genes, in a new process on two cores."""
-    reference_data("mice_genes.csv.gz")
-    with tempfile.TemporaryDirectory() as folder:
-        code = f"""
-from common import reference_data
-table = reference_data("mice_genes.csv.gz")
-idata = pg.learn_graph(table, mcse=0.99, quiet=True, random_seed=1)
-chains = [pg.edge_probabilities(idata.isel(chain=[c])) > 0.5 for c in (0, 1)]
-np.savez("{folder}/found", chains=chains, error=idata["posterior"].attrs["edge_mcse"])
-"""
-        spent, memory = _new_process(code)
-        found = dict(np.load(f"{folder}/found.npz"))
-    first, second = found["chains"]
-    yield {
-        "seconds": spent,
-        "GB": memory,
-        "error": float(found["error"]),
-        "edges": (first.sum() + second.sum()) / 4,
-        "shared by the chains": 2 * np.sum(first & second) / (first.sum() + second.sum()),
-    }
-
-
 if __name__ == "__main__":
-    main(
-        circle,
-        exchange_error,
-        funds,
-        thousand,
-        copula,
-        cross_validation,
-        sizes,
-        stocks,
-        genes,
-    )
+    main(circle, exchange_error, funds, thousand)

@@ -17,7 +17,8 @@ def rounding_unit(matrix: Array) -> float | None:
 
 def reliabilities_note(matrix: Array) -> str | None:
     diagonal = matrix.diagonal()
-    looks_so = np.abs(matrix).max() <= 1 and diagonal.min() >= 0.5 and np.mean(diagonal < 1) > 0.5
+    is_mostly_below_one = np.mean(diagonal < 0.995) > 0.5  # a computed 1 may be a hair less
+    looks_so = np.abs(matrix).max() <= 1 and diagonal.min() >= 0.5 and is_mostly_below_one
     if not looks_so or len(matrix) < 3 or rounding_unit(matrix) is None:
         return None
     return (

@@ -95,10 +95,14 @@ def test_names_stay_inside_their_nodes_when_the_figure_is_resized(inches):
 def test_long_names_go_around_a_circle_or_into_a_key():
     names = ["1", "conscientiousness", *"abcdefghij"]
     ax = pg.plot_graph(nx.path_graph(names))
-    assert [text.get_text() for text in ax.texts] == ["1", "2", *"abcdefghij"]
-    assert ax.get_legend().get_title().get_text() == "2: conscientiousness"
+    assert [text.get_text() for text in ax.texts] == ["1", "conscientio.", *"abcdefghij"]
+    assert ax.get_legend().get_title().get_text() == "conscientio.: conscientiousness"
+    names[-1] = "conscientiousness_2"  # no beginning tells the two apart
+    ax = pg.plot_graph(nx.path_graph(names))
+    assert [text.get_text() for text in ax.texts] == ["1", "2", *"abcdefghi", "3"]
+    assert ax.get_legend().get_title().get_text().startswith("2: conscientiousness")
     ax = pg.plot_graph(nx.path_graph(names), pos=nx.circular_layout(names))
-    assert [text.get_text() for text in ax.texts] == names
+    assert [text.get_text().replace("\n", "") for text in ax.texts] == names
     assert min(np.hypot(*text.get_position()) for text in ax.texts) > 1.1
 
 

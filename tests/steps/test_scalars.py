@@ -96,7 +96,7 @@ def test_tau_against_importance_sampling():
 @pytest.mark.parametrize(
     ("declare", "function", "right"),
     [
-        (tails, scalars._tails, "0.5 * size * np.log(nu)"),
+        (tails, scalars._tails_given, "0.5 * size * np.log(nu)"),
         (horseshoe, scalars._horseshoe, "x.size * np.log(tau)"),
     ],
 )

@@ -63,11 +63,6 @@ REFUSALS = {
     ),
     "lags alone": ({"lags": 1}, "lags needs time", {"time": np.arange(N)}),
     "lagged counts": (POISSON | {"time": STEPS}, "time and lags regress", {"time": None}),
-    "lagged ranks": (
-        {"time": STEPS, "likelihood": "copula"},
-        "likelihood='copula' does not",
-        {"likelihood": "student_t"},
-    ),
     "negative lags": ({"time": STEPS, "lags": -1}, "lags must be an integer", {"lags": 0}),
     "coarse time": ({"time": 5 * STEPS}, "only 0 rows follow", {"time": STEPS}),
     "fractional time": (
@@ -227,7 +222,7 @@ def test_repeated_stamps_and_incomplete_rows_are_named():
         DATA.mask(np.outer(STEPS == 30, [1, 0, 0, 0, 0]) > 0),
     )
     with pytest.warns(pg.DataWarning) as caught:
-        model = pg.graph_model(data.assign(t=time), time="t")
+        model = pg.graph_model(data.assign(t=time), time="t", varying=False)
     assert [own.filename for own in caught] == [__file__] * 2
     assert "Time stamps repeat, at (t) = (10)" in model.data_warnings[0]
     assert "1 of 60 rows follow a row with missing cells" in model.data_warnings[1]

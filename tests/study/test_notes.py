@@ -31,7 +31,11 @@ def funds():
 @pytest.mark.parametrize(
     ("build", "fixed", "keys"),
     [
-        (network, {"pi": 0.3}, {"prior", "kind", "likelihood", "b", "data_warnings"}),
+        (
+            network,
+            {"pi": 0.3},
+            {"prior", "kind", "likelihood", "b", "data_warnings", "omega_variance_ratio"},
+        ),
         (funds, {"beta": np.zeros((1, 3))}, {"data_warnings"}),
     ],
 )
@@ -58,9 +62,12 @@ def test_nothing_leaks_into_an_enclosing_model(build):
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [
-        ({"prior": "gwishart", "lags": 0}, ["omega", "omega_between"]),
-        ({"likelihood": "student_t"}, ["omega", "omega_between", "omega_first"]),
-        ({"prior": "lasso", "kind": "covariance"}, ["sigma", "sigma_between", "omega_first"]),
+        ({"prior": "gwishart", "lags": 0}, ["omega", "omega_between", "omega_subject"]),
+        ({"likelihood": "student_t"}, ["omega", "omega_between", "omega_subject", "omega_first"]),
+        (
+            {"prior": "lasso", "kind": "covariance"},
+            ["sigma", "sigma_between", "omega_subject", "omega_first"],
+        ),
     ],
 )
 def test_the_scaled_priors_are_the_matrices(settings, expected):

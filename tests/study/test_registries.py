@@ -92,7 +92,10 @@ def test_a_new_prior_is_fitted():
         ({"likelihood": "lognormal", "data": -AMOUNTS}, "needs positive values"),
         ({"likelihood": "lognormal", "n": 300}, "likelihood='lognormal' needs the rows"),
         ({"likelihood": "lognormal", "exposure": ARM + 1}, "Pass likelihood='poisson'"),
-        ({"likelihood": "lognormal", "time": np.arange(300)}, "'normal' or 'student_t', or leave"),
+        (
+            {"likelihood": "lognormal", "time": np.arange(300)},
+            "'normal' or 'student_t' or 'copula', or leave",
+        ),
     ],
 )
 def test_refusals_follow_the_registries(call, message):
