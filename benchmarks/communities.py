@@ -11,6 +11,7 @@ from common import QUIET, Skipped, each, main, reference_data, seconds, stock_re
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.linalg import block_diag
 from sklearn.metrics import adjusted_rand_score
 
 import pymc_graphs as pg
@@ -127,7 +128,13 @@ def recovery():
 
 
 def _calls(structure, seed, communities):
-    truth = pg.simulate.precision_matrix(structure, 30, random_seed=seed)
+    if structure == "cluster":
+        parts = (
+            pg.simulate.precision_matrix("random", 10, random_seed=3 * seed + k) for k in range(3)
+        )
+        truth = block_diag(*parts)
+    else:
+        truth = pg.simulate.precision_matrix(structure, 30, random_seed=seed)
     rows = pg.simulate.normal_data(truth, 300, random_seed=seed)
     idata = pg.learn_graph(rows, communities=communities, **SHORT, random_seed=seed)
     pairs = np.triu_indices(30, 1)

@@ -81,7 +81,8 @@ def _coverage(seed, added):
     ):
         low, high = np.quantile(draws, [0.025, 0.975], axis=0)
         shares.append(np.mean(((low <= truth) & (truth <= high))[truth != 0]))
-    edge = pg.compare_graphs(idata).query("source == 0 and target == 3").iloc[0]
+    first, fourth = idata["posterior"]["node"].to_numpy()[[0, 3]]
+    edge = pg.compare_graphs(idata).set_index(["source", "target"]).loc[first, fourth]
     return *shares, _verdicts(idata)[0], edge["upper"] < 0
 
 

@@ -38,6 +38,7 @@ def test_the_summary_ignores_the_labels_themselves():
     assert "whether 4 pairs of nodes share a community" in problem
 
 
+@pytest.mark.slow
 def test_two_blocks_their_bridge_and_their_colours():
     idata = learn(TABLE, **SHORT)
     found = pg.communities(idata)

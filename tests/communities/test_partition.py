@@ -167,6 +167,7 @@ def tilted_reference():
     return weighted_mean(found, normal_loglik(omega, ROWS))
 
 
+@pytest.mark.slow
 def test_labels_in_a_whole_model_with_its_tilt():
     with pm.Model() as model:
         z = pg.Partition("z", 4)

@@ -70,6 +70,7 @@ def transport_z(pi, extra_df=0.0):
     return exact.z_scores(features, (enumerated(pi), 3e-4)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pi", [pytest.param(FREE, marks=pytest.mark.slow), CONSTRAINED])
 def test_transport_alone_gives_the_posterior(pi):
     assert transport_z(pi) < exact.LIMIT
@@ -79,6 +80,7 @@ def test_enumeration_catches_a_wrong_transport():
     assert transport_z(FREE, extra_df=2.0) > exact.LIMIT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pi", [FREE, CONSTRAINED])
 def test_the_estimates_of_a_focused_sweep_are_unbiased(pi):
     rng, chain, graph, log_odds = start(B, D, N, SCATTER, pi)

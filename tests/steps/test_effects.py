@@ -135,7 +135,7 @@ def test_scores_with_a_mean_against_importance_sampling():
     assert scores_z() < exact.LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stretch_without_its_jacobian_is_caught(monkeypatch):
     source = inspect.getsource(copula).replace("change + gaps * step", "change")
     spoilt = {"__name__": copula.__name__}
@@ -209,7 +209,7 @@ def test_a_shared_pi_against_importance_sampling(family):
     assert shared_pi_z(family) < exact.LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_shared_pi_that_counts_too_much_is_caught(monkeypatch):
     right = hyperparameters._log_gamma
     monkeypatch.setattr(hyperparameters, "_log_gamma", lambda rng, shape: right(rng, shape + 0.5))

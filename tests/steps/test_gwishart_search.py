@@ -44,6 +44,7 @@ def four_node_z(matrices, pi=(0.5,) * 6, draws=6000, **step):
     return exact.z_scores(reference.graph_features(found), expected).max()
 
 
+@pytest.mark.slow
 def test_enumeration_with_d_far_from_diagonal():
     assert four_node_z([(4, FAR, 6, CYCLE_SCATTER)], sweeps=2) < exact.LIMIT
 
@@ -60,6 +61,7 @@ def test_enumeration_with_a_thinned_auxiliary_chain():
     assert four_node_z([(20, rate, 30, 5 * CYCLE_SCATTER)], draws=4000) < exact.LIMIT
 
 
+@pytest.mark.slow
 def test_shared_graph_with_forced_and_forbidden_edges():
     matrices = [(3, np.diag([1.0, 2, 3, 1]), 6, CYCLE_SCATTER), (5, FAR, 2, np.eye(4))]
     assert four_node_z(matrices, pi=(1, 0.3, 0.7, 0.6, 0, 0.5)) < exact.LIMIT

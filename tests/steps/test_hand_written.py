@@ -93,6 +93,7 @@ def test_a_diagonal_start_is_kept(known, size, monkeypatch):
     assert not np.allclose(seen[-1], seen[-3], rtol=0.05)
 
 
+@pytest.mark.slow
 @interpreted
 @pytest.mark.parametrize("prior", PRIORS)
 def test_data_far_from_a_fixed_mean(prior):

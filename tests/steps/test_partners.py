@@ -111,7 +111,7 @@ def test_only_what_shares_the_covariance_is_a_partner():
     assert matrix_plan(model, omega).partners is None
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.xfail(reason="chains can still settle in a mode of little mass", strict=False)
 def test_a_chain_is_found_behind_a_factor_with_free_loadings():
     rng, truth = np.random.default_rng(0), chain_precision()

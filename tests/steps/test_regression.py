@@ -19,6 +19,7 @@ pytestmark = [
 X = np.random.default_rng(2).normal(size=(8, 1))
 
 
+@pytest.mark.slow
 def test_indicators_against_enumeration_with_missing_cells():
     rows = ROWS + [0.8, 0, -0.3] + X * [0, 1, 0]
     rows[:5, 0] = rows[1, 2] = np.nan

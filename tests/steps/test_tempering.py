@@ -37,7 +37,7 @@ def test_a_tempered_graph_against_enumeration():
     exact.assert_matches(graph_features(graphs[..., *PAIRS]), (chances @ graph_features(edges), 0))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_enumeration_catches_levels_that_get_another_bonus_than_their_ratio_says(monkeypatch):
     plant(monkeypatch, Ladder.climb, "level * self._step", "1.5 * level * self._step")
     with pytest.raises(AssertionError, match="z = "):
@@ -160,7 +160,7 @@ def test_a_young_fund_against_a_sum_over_all_graphs(v0, tempering):
     exact.assert_matches(draws, exact.weighted_mean(features(prior, betas), weights))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_that_sum_catches_a_prior_that_is_too_tight(monkeypatch):
     plant(
         monkeypatch,

@@ -159,6 +159,7 @@ def diary(subjects=120, days=2, beeps=5, seed=0):
     return data.reset_index().sample(frac=0.9, random_state=seed)
 
 
+@pytest.mark.slow
 def test_a_diary():
     data = diary()
     idata = fit(data, subject="id", time=["day", "beep"], draws=300)

@@ -161,6 +161,7 @@ def test_plots_take_and_return_axes(idata, plot):
     assert plot(idata, ax=ax) is ax
 
 
+@pytest.mark.slow
 def test_a_result_reopens_in_a_new_process(idata, tmp_path):
     idata.to_netcdf(tmp_path / "trace.nc")
     script = (

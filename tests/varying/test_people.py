@@ -135,6 +135,7 @@ def test_what_a_user_adds_keeps_its_variables_from_the_series():
     assert not {"lagged", "lagged_subject", "lagged_spread"} & moved
 
 
+@pytest.mark.slow
 def test_a_person_in_both_groups_has_a_network_in_each(monkeypatch):
     table = TABLE[TABLE["id"] < 5].assign(arm=(TABLE["t"] >= 30) & (TABLE["id"] > 0))
     idata = learn(table, by="arm", **DESIGN, **BRIEF)

@@ -133,7 +133,7 @@ def test_members(case):
     assert_matches(posterior(case, 3000), reference(case))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_members_that_cannot_be_integrated_out():
     assert_matches(posterior("potential", 1500), reference("potential"))
 
