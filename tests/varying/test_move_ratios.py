@@ -3,6 +3,8 @@
 A Gibbs draw that is affine in its standard normals must leave ``logp + |normals|^2 / 2`` constant.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -431,6 +433,30 @@ def test_the_ratio_of_a_spread_that_takes_its_scales_along(kernels, hierarchy):
     log_ratio, spread, _ = move(np.inf)
     assert log_ratio < -0.01
     assert_accepts(lambda exponential: move(exponential)[1] == spread, log_ratio, 1e-8)
+
+
+def assert_that_the_prior_proposes_the_shift(run):
+    """Then the members' centres stay, and only the matrix's prior is left to judge it."""
+    (family,), totals = run.members._families, []
+    for normals in GENERATOR(0).normal(size=(3, 3)):
+        moves, _, point, _ = scale_moves(run)
+        omega, centres, asked = run.chain.precision(0), family.frames.centres(), []
+        rng = SimpleNamespace(normal=lambda mean, width, normals=normals: mean + width * normals)
+        moves.shift(rng, SimpleNamespace(propose=asked.append, settle=lambda *_: True))
+        moves.store()
+        factors = np.exp(-np.sum(asked, axis=0))
+        moved = family.term.frames(family.term.inputs(point), omega * np.outer(factors, factors))
+        assert_close(moved.centres(), centres)
+        prior = run._factors(family.plan.scales.variables, point).sum()
+        totals.append(prior + normals @ normals / 2)
+    assert_constant(totals)
+
+
+def test_the_shift_of_all_scales_of_a_node(hierarchy, monkeypatch):
+    assert_that_the_prior_proposes_the_shift(hierarchy)
+    plant(monkeypatch, ScaleMoves.shift, "precisions**-0.5", "1.001 * precisions**-0.5")
+    with pytest.raises(Mismatch):
+        assert_that_the_prior_proposes_the_shift(hierarchy)
 
 
 def test_the_centred_density_that_the_check_uses_is_the_wishart():

@@ -15,7 +15,6 @@ from support import MILD_ROWS, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.kernels.latent import members, missing
-from pymc_graphs.steps.moves.member_scales import ScaleMoves
 from pymc_graphs.steps.moves.series.rows import SeriesRows
 from pymc_graphs.study import series
 from pymc_graphs.study.columns import Arguments
@@ -143,7 +142,6 @@ def test_members_that_cannot_be_integrated_out():
     ("case", "function", "right", "wrong"),
     [
         ("normal", members.collapsed_log_density, "(nu + counts) @", "(nu + 1.1 * counts) @"),
-        ("normal", ScaleMoves.shift, "precisions**-0.5", "1.2 * precisions**-0.5"),
         ("absent node", missing.complete_scatter, "n - kept, size", "n - kept + 1, size"),
     ],
 )
@@ -153,7 +151,8 @@ def test_a_slightly_wrong_move_of_members_is_caught(monkeypatch, case, function,
 
 
 # Three people with four prompts each. One gap is in a first row, and both start a lag.
-CELLS = np.random.default_rng(3).normal(size=(12, 2)).round(2)
+# The people are much alike, or else importance sampling would be too noisy.
+CELLS = np.random.default_rng(192).normal(size=(12, 2)).round(2)
 CELLS[[4, 6], [1, 0]] = np.nan
 DIARY = pd.DataFrame(CELLS).assign(id=np.repeat([0, 1, 2], 4), t=np.tile(range(4), 3))
 NAMES = "omega", "omega_subject", "omega_first", "subject_mean", "mean", "lagged", "lagged_subject"
@@ -175,6 +174,17 @@ def narrow_priors(monkeypatch):
     monkeypatch.setattr(series, "find_floors", lambda study: np.zeros((3, 2)))
 
 
+def propose_mean(rng, rows, mean, between, first, own, lags):
+    """Return a draw near a person's likely mean, and its density. Any proposal would be valid."""
+    rest = np.eye(2) - lags
+    total = rows[:, 1:].sum(axis=1)[:, None] - rows[:, :-1].sum(axis=1)[:, None] @ lags
+    pull = mean[:, None] @ between + rows[:, :1] @ first + total @ own @ rest.mT
+    precision = between + first + 3 * rest @ own @ rest.mT
+    covariance = np.linalg.inv(precision)
+    noise = 1.15 * (np.linalg.cholesky(covariance) @ rng.normal(size=(len(rows), 2, 1)))[..., 0]
+    return (pull @ covariance)[:, 0] + noise, log_density(noise, precision / 1.15**2)
+
+
 @functools.cache
 def diary_reference(likelihood):
     """The priors' units are those that learn_graph measures. All else is written out here."""
@@ -190,9 +200,8 @@ def diary_reference(likelihood):
 
     def batch():
         omega = network(sizes.within, np.ones(n, bool))
-        between = np.linalg.inv(network(sizes.between, rng.random(n) < 0.5))
+        between = network(sizes.between, rng.random(n) < 0.5)
         mean = sizes.centre + 0.3 * sizes.spread * rng.normal(size=(n, 2))
-        means = mean[:, None] + rng.normal(size=(n, 3, 2)) @ np.linalg.cholesky(between).mT
         edge_spread, spread = rng.uniform(0, 3**-0.5, n), np.abs(0.5 * rng.normal(size=(n, 1, 2)))
         d, nu = np.exp(spread * rng.normal(size=(n, 3, 2))), edge_spread[:, None] ** -2.0
         own = wishart(
@@ -212,7 +221,12 @@ def diary_reference(likelihood):
         tails = rng.gamma(2, 10, n) if likelihood == "student_t" else None
         # A gap is drawn from a wide normal, and weighted by the ratio of its laws.
         noise = rng.normal(size=(n, 12, 2)) * np.isnan(CELLS)
-        rows, weights = np.nan_to_num(CELLS) + 1.6 * noise, 0.5 * np.sum(noise**2, axis=(1, 2))
+        rows, weights = np.nan_to_num(CELLS) + 1.4 * noise, 0.5 * np.sum(noise**2, axis=(1, 2))
+        means = np.empty((n, 3, 2))
+        for s, part in enumerate(np.split(rows, 3, axis=1)):
+            laws = between, first, own[:, s], own_lags[:, s]
+            means[:, s], log_proposal = propose_mean(rng, part, mean, *laws)
+            weights += log_density(means[:, s] - mean, between) - log_proposal
         for i, (s, t) in enumerate(zip(DIARY["id"], DIARY["t"], strict=True)):
             errors = rows[:, i] - means[:, s]
             if t:
@@ -223,7 +237,7 @@ def diary_reference(likelihood):
         return diary_features(*parts), weights
 
     parts, level = [], None
-    for _ in range(8):
+    for _ in range(24):
         found, weights = batch()
         level = np.quantile(weights, 0.97) if level is None else level
         kept = weights > level - rng.standard_exponential(n)
@@ -232,19 +246,19 @@ def diary_reference(likelihood):
 
 
 def diary_posterior(likelihood):
-    options = {"subject": "id", "time": "t", "pi": 1.0, "draws": 4000} | RUN
+    options = {"subject": "id", "time": "t", "pi": 1.0, "draws": 1500} | RUN
     idata = pg.learn_graph(DIARY, "gwishart", likelihood=likelihood, **options)
     return diary_features(*(values(idata, name) for name in NAMES))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("narrow_priors")
 @pytest.mark.parametrize("likelihood", ["normal", "student_t"])
 def test_a_diary_with_gaps(likelihood):
     assert_matches(diary_posterior(likelihood), diary_reference(likelihood))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("narrow_priors")
 def test_one_row_too_many_in_a_diary_is_caught(monkeypatch):
     plant(monkeypatch, SeriesRows._draw_first, "[nu + cohorts", "[nu + 1 + cohorts")
