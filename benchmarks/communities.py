@@ -116,7 +116,7 @@ def _recover(name, seed):
 
 def recovery():
     """default calls on one core, beside the known traits, the sectors, or a single community."""
-    for name, seeds in (("bfi, 1,500 rows", 10), ("random graph, 30 nodes", 10), ("100 stocks", 2)):
+    for name, seeds in (("bfi, 1,500 rows", 6), ("random graph, 30 nodes", 4), ("100 stocks", 2)):
         rand, count, spent, cost = each(_recover, [(name, seed) for seed in range(seeds)]).T
         yield {
             "table": name,

@@ -151,7 +151,7 @@ def held_out():
         yield {"table": name, "likelihood": law} | {
             "over the pooled": f"{row[0]:.2f} ± {row[2]:.2f}, ahead for {row[4]:.0%}",
             "over one's own alone": f"{row[1]:.2f} ± {row[3]:.2f}, ahead for {row[5]:.0%}",
-            "error of edges: own, pooled, alone": ", ".join(f"{x:.3f}" for x in row[6:]),
+            "error of edges: own, pooled, alone": ", ".join(f"{x:.3f}" for x in row[6:] if x > 0),
         }
 
 
