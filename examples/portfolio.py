@@ -45,7 +45,8 @@ def main():
     estimators = {
         "sample": EmpiricalCovariance(),
         "Ledoit-Wolf": LedoitWolf(),
-        "GraphicalLassoCV": GraphicalLassoCV(),
+        # With its default tolerance, the solver fails on these collinear returns.
+        "GraphicalLassoCV": GraphicalLassoCV(enet_tol=1e-7),
         "GraphCovariance": pg.GraphCovariance(draws=draws, random_state=0),
         "the same, lasso": pg.GraphCovariance(prior="lasso", draws=draws, random_state=0),
     }

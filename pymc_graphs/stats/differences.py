@@ -110,6 +110,7 @@ def compare_graphs(
     if not cases:
         raise ValueError("The two batches share a dimension, but none of its labels. Relabel one.")
     _warn_if_pooled([first] if joint else [first, second])
+    _warn_of_peoples_lags(left[0])
     pairs = [_Pair(a, b, joint, interval, negligible) for a, b, _ in cases]
     if measure == "network":
         parts = _networks(pairs, interval)
@@ -147,6 +148,16 @@ def _warn_if_pooled(results: list[Trace]) -> None:
             )
             warnings.warn(text, DataWarning, stacklevel=3)
             return
+
+
+def _warn_of_peoples_lags(trace: GraphTrace) -> None:
+    if trace.name == "lagged_group" and "lagged_subject" in get_group(trace.idata, "posterior"):
+        text = (
+            "Comparisons of lags between groups of people are too confident on real diaries: "
+            "random halves of one were said to differ in a fifth of the trials. Judge a "
+            "difference against fits in which the people's groups are shuffled."
+        )
+        warnings.warn(text, DataWarning, stacklevel=3)
 
 
 class _Pair:

@@ -56,10 +56,13 @@ def test_how_much_people_differ(idata):
 
 def test_the_groups_differ_in_one_lag_and_in_no_edge(idata):
     assert mean_of(idata, "lagged_group").mean(axis=0) == pytest.approx(mean_of(idata, "lagged"))
-    top = pg.compare_graphs(idata, var_names="lagged_group").iloc[0]
+    with pytest.warns(pg.DataWarning, match="too confident on real diaries"):
+        top = pg.compare_graphs(idata, var_names="lagged_group").iloc[0]
     assert list(top[:5]) == ["control", "treated", 1, "b", "a"]
     assert top["lower"] < -0.3 < top["upper"] < 0
-    assert pg.compare_graphs(idata, var_names="lagged_group", measure="network")["differ"].all()
+    with pytest.warns(pg.DataWarning, match="groups are shuffled"):
+        verdict = pg.compare_graphs(idata, var_names="lagged_group", measure="network")
+    assert verdict["differ"].all()
     assert not pg.compare_graphs(idata, measure="network")["differ"].any()
 
 
