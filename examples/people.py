@@ -54,7 +54,7 @@ def main():
 
     idata, pooled = (pg.learn_graph(diary, varying=v, **design) for v in (True, False))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pg.DataWarning)  # which says what is shown here
+        warnings.simplefilter("ignore", pg.DataWarning)  # both comparisons come with a caution
         for name, fit in {"One network": pooled, "A network each": idata}.items():
             (differ,) = pg.compare_graphs(fit, measure="network")["differ"]
             print(f"{name}: the arms {'differ' if differ else 'do not differ'}.")

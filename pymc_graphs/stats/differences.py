@@ -109,8 +109,7 @@ def compare_graphs(
         ]
     if not cases:
         raise ValueError("The two batches share a dimension, but none of its labels. Relabel one.")
-    _warn_if_pooled([first] if joint else [first, second])
-    _warn_of_peoples_lags(left[0])
+    _warn_of_subjects(*cases[0][:2])
     pairs = [_Pair(a, b, joint, interval, negligible) for a, b, _ in cases]
     if measure == "network":
         parts = _networks(pairs, interval)
@@ -139,25 +138,23 @@ def _variance_ratio(trace: GraphTrace) -> float:
     return float(attributes.get(f"{trace.name}_variance_ratio", 1.0))
 
 
-def _warn_if_pooled(results: list[Trace]) -> None:
-    for attributes in (get_group(result, "posterior").attrs for result in results):
-        if attributes.get("pooled_subjects"):
-            text = (
-                "With varying=False every row counts as a replicate, so chance differences between "
-                "people pass for differences between networks. Fit again without varying=False."
-            )
-            warnings.warn(text, DataWarning, stacklevel=3)
-            return
-
-
-def _warn_of_peoples_lags(trace: GraphTrace) -> None:
-    if trace.name == "lagged_group" and "lagged_subject" in get_group(trace.idata, "posterior"):
+def _warn_of_subjects(a: GraphTrace, b: GraphTrace) -> None:
+    attributes = get_group(a.idata, "posterior").attrs | get_group(b.idata, "posterior").attrs
+    compares_populations = a.name == b.name and not a.name.endswith("_subject")
+    if attributes.get("pooled_subjects"):
         text = (
-            "Comparisons of lags between groups of people are too confident on real diaries: "
-            "random halves of one were said to differ in a fifth of the trials. Judge a "
-            "difference against fits in which the people's groups are shuffled."
+            "With varying=False every row counts as a replicate, so chance differences between "
+            "people pass for differences between networks. Fit again without varying=False."
         )
-        warnings.warn(text, DataWarning, stacklevel=3)
+    elif attributes.get("varying_subjects") and compares_populations:
+        text = (
+            "Comparisons between groups of people can be too confident on real diaries, where "
+            "random halves were said to differ in up to 15 of 40 trials. Judge a difference "
+            "against fits in which the people's groups are shuffled."
+        )
+    else:
+        return
+    warnings.warn(text, DataWarning, stacklevel=3)
 
 
 class _Pair:

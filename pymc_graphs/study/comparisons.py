@@ -11,7 +11,7 @@ _ROWS_A_NODE = 3
 
 def comparison_attributes(study: Study, residuals: Array | None) -> dict[str, float]:
     if study.subjects is not None:
-        return {} if study.varying else {"pooled_subjects": 1}
+        return {"varying_subjects" if study.varying else "pooled_subjects": 1}
     if residuals is None or not study.likelihood.reduces_to_scatter:
         return {}
     complete = ~np.isnan(residuals).any(axis=1)

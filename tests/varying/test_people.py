@@ -63,7 +63,8 @@ def test_the_groups_differ_in_one_lag_and_in_no_edge(idata):
     with pytest.warns(pg.DataWarning, match="groups are shuffled"):
         verdict = pg.compare_graphs(idata, var_names="lagged_group", measure="network")
     assert verdict["differ"].all()
-    assert not pg.compare_graphs(idata, measure="network")["differ"].any()
+    with pytest.warns(pg.DataWarning, match="too confident on real diaries"):
+        assert not pg.compare_graphs(idata, measure="network")["differ"].any()
 
 
 def test_summaries_of_one_person(idata):
