@@ -149,7 +149,10 @@ def calibration():
         groups = pd.DataFrame({"chance": chances, "edge": edges}).groupby(
             pd.cut(chances, [0, 0.1, 0.5, 0.9, 1], include_lowest=True), observed=False
         )
-        cells = {str(k): f"{g['edge'].mean():.2f} for {g['chance'].mean():.2f}" for k, g in groups}
+        cells = {
+            str(k).replace("(-0.001", "[0"): f"{g['edge'].mean():.2f} for {g['chance'].mean():.2f}"
+            for k, g in groups
+        }
         yield {"communities": communities} | cells
 
 
