@@ -109,6 +109,8 @@ def _recover(name, seed):
     table, truth = _table(name, seed)
     fit = partial(pg.learn_graph, table, cores=1, **QUIET, random_seed=seed)
     fit(draws=4, tune=4, communities=True)  # load the kernels
+    if name == "100 stocks":  # a default call takes more than five minutes
+        fit = partial(fit, draws=200, tune=200)
     (spent, idata), (plain, _) = seconds(partial(fit, communities=True)), seconds(fit)
     found = pg.communities(idata)["community"]
     return adjusted_rand_score(truth, found), found.max(), spent, spent / plain
