@@ -141,15 +141,16 @@ class ScatterMatrix(Distribution):
         return super().dist([n, pt.linalg.inv(matrix) if tau is None else matrix], **kwargs)
 
     def logp(value: Tensor, n: Tensor, tau: Tensor) -> Tensor:
-        _, valid = checked_cholesky(tau)
+        factor, valid = checked_cholesky(tau)
         size = value.shape[-1]
         if is_constant(value) and (absent := np.isnan(evaluate(value))).any():
             # An absent node is given a variance of 1, no links and no scatter.
             identity = np.eye(absent.shape[-1])
             tau = pt.linalg.inv(pt.where(absent, identity, pt.linalg.inv(tau)))
+            factor, _ = checked_cholesky(tau)
             value, size = np.nan_to_num(evaluate(value)), np.sum(~absent * identity, axis=(-2, -1))
         constant = size * np.log(2.0 * np.pi)
-        determinant = log_determinant(pt.linalg.cholesky(tau))
+        determinant = log_determinant(factor)
         logp = 0.5 * (n * (determinant - constant) - (value * tau).sum(axis=(-2, -1)))
         return check_parameters(logp, valid, msg="tau is positive definite")
 
