@@ -1,5 +1,7 @@
 """What the moves of one graph share."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pymc_graphs.backend.aliases import Point
@@ -24,6 +26,8 @@ class Chain:
         self.plan, self.sampler, self.levels = plan, sampler, levels
         self.likelihoods = [Likelihood(matrix) for matrix in plan.matrices]
         self.state: SamplerState = None
+        # The moves that draw missing cells. A climb of tempering repeats them at each level.
+        self.imputations: list[Callable[[np.random.Generator], object]] = []
         self._observed: dict[int, Statistics] = {}
 
     def refresh(self) -> None:

@@ -100,7 +100,8 @@ class PrecisionGibbs(_ShrinkageGibbs):
     tempering : int, optional
         For a graph with several modes. Each sweep is followed by a climb through so many levels,
         counting the posterior's own, in which edges are ever cheaper. The posterior stays exact,
-        and a draw costs about ``2 * tempering - 1`` sweeps. By default there is none.
+        and a draw costs about ``2 * tempering - 1`` sweeps. By default a graph of up to 30 nodes
+        gets 3 levels if a column is mostly missing, as a young fund's is. 1 turns it off.
     model, rng, **kwargs
         As for any step method of PyMC.
 
@@ -172,8 +173,7 @@ class GWishartGibbs(_MatrixGibbs):
         The update on a known graph: column by column, or the block Gibbs sampler of Wang and Li
         (2012) over edges or maximal cliques. ``"auto"`` draws exactly on a decomposable graph.
     tempering : int, optional
-        As for `PrecisionGibbs`. By default it has 4 levels where a column of normal rows is mostly
-        missing, as a young fund's is, and otherwise there is none. 1 turns it off.
+        As for `PrecisionGibbs`.
     model, rng, **kwargs
         As for any step method of PyMC.
 

@@ -7,17 +7,21 @@ the foot of the ladder is ever stored. A step between two levels needs only the 
 This is simulated tempering (Marinari and Parisi 1992), with a direction that turns only when a step
 is refused. Seen at the foot, the chain keeps its posterior whatever weights the levels have. So it
 may hold the model's other variables fixed, which replicas with states of their own could not.
+Missing cells are the exception. They would hold the graph in its mode, so each level redraws them.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
-from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.steps.chain import Chain
+from pymc_graphs.terms.conjugate.rows import RowsTerm
+from pymc_graphs.terms.conjugate.term import Term
 
-# The levels of a ladder that is chosen without being asked for.
-AUTOMATIC_LEVELS = 4
+# The levels of a ladder that is chosen without being asked for, and the most nodes that get one.
+# In a larger graph the steps are too small to lower any barrier.
+_AUTOMATIC_LEVELS, _MOST_NODES = 3, 30
 # A step is worth this many standard deviations of the number of edges, up to the largest bonus.
 _STEP, _LARGEST_STEP = 1.5, 0.8
 # The ladder learns from so many sweeps at the least. Its means forget over so many visits, or over
@@ -27,13 +31,31 @@ _LEAST_LEARNING, _MEMORY = 200, 20
 _GRAVITY = 0.15
 
 
+def count_levels(chain: Chain) -> int:
+    """Return the user's levels, or else several if a small graph has a mostly missing column."""
+    if chain.levels is not None:
+        return chain.levels
+    terms = [term for likelihood in chain.likelihoods for term in likelihood.terms]
+    is_small = chain.sampler.variables[0].p <= _MOST_NODES
+    return _AUTOMATIC_LEVELS if is_small and any(map(mostly_missing, terms)) else 1
+
+
+def mostly_missing(term: Term) -> list[int]:
+    """Return the columns that lack over half of their cells, if those are drawn with the matrix."""
+    if not isinstance(term, RowsTerm) or term.cells is None:
+        return []
+    mask = term.inputs.fixed["mask"].reshape(-1, term.p)
+    return np.flatnonzero(mask.mean(axis=0) > 0.5).tolist()
+
+
 class Ladder:
     """Learns the mean number of edges at each level, and so makes all about equally likely."""
 
-    def __init__(self, levels: int, favoured: Array) -> None:
-        """``favoured`` is 1 at the edges that get the bonus, and 0 elsewhere."""
-        self._favoured, self._variance = favoured, 0.0
+    def __init__(self, levels: int) -> None:
+        self._variance = 0.0
         self._means, self._visits = np.zeros(levels), np.zeros(levels, int)
+        # The mean number of levels that a climb visits, counting the foot, and the climbs so far.
+        self.length, self._climbs = 2.0 * levels - 1.0, 0
 
     @property
     def _step(self) -> float:
@@ -41,18 +63,24 @@ class Ladder:
 
     def climb(self, rng: np.random.Generator, chain: Chain, sweep: Callable[[], object]) -> None:
         """Go up from the foot, with a ``sweep`` at each level, until the chain is back there."""
+        if not chain.sampler.has_free_edges(chain.state):
+            return
         level, direction = 0, 1
-        while True:
-            count = 0.5 * float(np.sum(chain.sampler.edges(chain.state) * self._favoured))
-            if chain.tune or self._visits.sum() < _LEAST_LEARNING:
+        learns = chain.tune or self._visits.sum() < _LEAST_LEARNING
+        for length in itertools.count(1):
+            count = 0.5 * np.count_nonzero(chain.sampler.edges(chain.state))
+            if learns:
                 self._learn(level, count)
             if self._log_ratio(level, direction, count) > -rng.standard_exponential():
                 level += direction
             else:
                 direction = -direction
             if level == 0:
+                if learns:
+                    self._climbs += 1
+                    self.length += (length - self.length) / _memory(_MEMORY + self._climbs)
                 return
-            with chain.sampler.favouring_edges(chain.state, level * self._step * self._favoured):
+            with chain.sampler.favouring_edges(chain.state, level * self._step):
                 sweep()
 
     def _log_ratio(self, level: int, direction: int, count: float) -> float:

@@ -3,6 +3,7 @@
 The hidden factors of `test_any_model` take it too, against importance sampling.
 """
 
+import exact
 import numpy as np
 import pymc as pm
 import pytest
@@ -10,12 +11,13 @@ from any_model import inv
 from densities import log_normal, metropolis_log_ratio
 from scipy import stats
 from scripted import Script, assert_accepts, assert_close
-from steps.test_ratios import PRIORS, STEPS, Run, cases, covariance_under
-from support import MILD_ROWS, chain_precision, matrix_plan
+from steps.test_ratios import PATH, PRIORS, STEPS, Run, cases, covariance_under
+from support import MILD_ROWS, chain_precision, matrix_plan, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs.steps.moves import partners
-from pymc_graphs.steps.moves.partners import WithPartners
+from pymc_graphs.steps.moves.partners import edges, ridge
+from pymc_graphs.steps.moves.partners.move import WithPartners
+from pymc_graphs.steps.moves.partners.ridge import Dynamics, Ridge
 from pymc_graphs.steps.samplers import gwishart, shrinkage
 from pymc_graphs.steps.scaling import lending
 
@@ -28,32 +30,26 @@ def prepared(prior):
         pm.MvNormal("y", cov=covariance_under(prior) + w @ w.T, observed=MILD_ROWS)
     run = Run(model, STEPS.get(prior, pg.PrecisionGibbs))
     move, chain = run.move(WithPartners), run.updater.chain
-    move._given = move._density.given(run.point)
-    with lending(np.random.default_rng(0), chain.sampler, chain.state, 0) as (_, ((proposer, m),)):
-        pass
-    return (
-        run,
-        move,
-        lambda seed, matrix: proposer.smooth_prior(np.random.default_rng(seed), m, matrix),
-    )
+    with lending(np.random.default_rng(0), chain.sampler, chain.state, 0) as (_, ((proposer, _),)):
+        return run, move.ridge(), move.state.dynamics, proposer
 
 
 @pytest.mark.usefixtures("interpreted")
 @cases(
     ["point mass", "G-Wishart"],
     [
-        ("point mass", WithPartners._posterior, "prior.rate + 0.5 * pulls"),
-        ("point mass", WithPartners._travel, "energy + value"),
+        ("point mass", Ridge.posterior, "prior.rate + 0.5 * pulls"),
+        ("point mass", Dynamics.travel, "energy + value"),
         ("G-Wishart", gwishart._Proposer.smooth_prior, "self.b[m] - 2.0"),
     ],
 )
 def test_the_ratio_against_logp(prior, monkeypatch):
-    monkeypatch.setattr(partners, "_STEPS", 1)
-    run, move, smooth_prior = prepared(prior)
+    monkeypatch.setattr(ridge, "_STEPS", 1)
+    run, density, dynamics, proposer = prepared(prior)
     values = run.values()
-    start = np.r_[values["matrix"][move._cells], np.zeros(3)]
-    free, law = np.r_[start[:6] != 0, np.ones(3, bool)], smooth_prior(0, values["matrix"])
-    move.state.step = 0.2
+    start = density.place(values["matrix"])
+    free = np.r_[start[:6] != 0, np.ones(3, bool)]
+    law, dynamics.step = proposer.smooth_prior(np.random.default_rng(0), 0, values["matrix"]), 0.2
 
     def place(x):
         whole = start.copy()
@@ -61,20 +57,20 @@ def test_the_ratio_against_logp(prior, monkeypatch):
         return whole
 
     def travel(x, normals, exponential=np.inf):
-        numbers = {"_travel.standard_normal": np.array(normals), "_travel.uniform": 1.0}
-        rng = Script(numbers | {"_travel.standard_exponential": exponential})
-        return move._travel(rng, place(x), law)[free], log_normal(normals)
+        numbers = {"travel.standard_normal": np.array(normals), "travel.uniform": 1.0}
+        rng = Script(numbers | {"travel.standard_exponential": exponential})
+        return dynamics.travel(rng, density, place(x), law, False)[free], log_normal(normals)
 
     def logp(x):
         w = values["w"] + x[-3:, None]
-        return run.logp(values | {"matrix": move._matrix(place(x)), "w": w})
+        return run.logp(values | {"matrix": density.matrix(place(x)), "w": w})
 
     x, normals = start[free], np.cos(np.arange(free.sum()))
     ratio = metropolis_log_ratio(travel, travel, x, normals, -normals, logp)
     assert_accepts(lambda e: np.any(travel(x, normals, e)[0] != x), ratio, 1e-7)
     assert_close(
-        move._posterior(start, law).value - logp(x),
-        move._posterior(place(0.9 * x), law).value - logp(0.9 * x),
+        density.posterior(start, law).value - logp(x),
+        density.posterior(place(0.9 * x), law).value - logp(0.9 * x),
     )
 
 
@@ -82,9 +78,9 @@ def test_the_ratio_against_logp(prior, monkeypatch):
 @cases(["spike", "covariance"], [("spike", shrinkage._Proposer.smooth_prior, "self._entries.slab")])
 def test_each_component_of_a_continuous_spike_gives_logp(prior, monkeypatch):
     """Whichever indicators are drawn, the mixture's density is theirs over their chance."""
-    run, move, smooth_prior = prepared(prior)
+    run, density, _, proposer = prepared(prior)
     values, gaps, below = run.values(), [], np.tril_indices(3, -1)
-    law = smooth_prior(0, values["matrix"])
+    law = proposer.smooth_prior(np.random.default_rng(0), 0, values["matrix"])
     units = np.array([0.8, 1.0, 1.3]) ** (1 if prior == "spike" else -1)
     spike, slab = np.array([[0.1], [1.0]]) / np.outer(units, units)[below]
     in_slab = law.precisions[below] ** -0.5 > 2 * spike
@@ -93,9 +89,63 @@ def test_each_component_of_a_continuous_spike_gives_logp(prior, monkeypatch):
         matrix = factor * values["matrix"]
         narrow, wide = (stats.norm.pdf(matrix[below], scale=width) for width in (spike, slab))
         chance = np.log(np.where(in_slab, wide, narrow) / (narrow + wide)).sum()
-        ours = move._posterior(np.r_[matrix[move._cells], np.zeros(3)], law).value
+        ours = density.posterior(density.place(matrix), law).value
         gaps.append(ours - chance - run.logp(values | {"matrix": matrix}))
     assert_close(*gaps)
+
+
+@pytest.mark.usefixtures("interpreted")
+@cases(
+    [(1, 0), (2, 1)],
+    [
+        ((1, 0), edges.flip_edges, "np.log(odds[cell])"),
+        ((1, 0), edges.flip_edges, "slab[cell] / curvature"),
+        ((2, 1), edges._flip, "0.5 * curvature * miss**2"),
+    ],
+)
+def test_a_flip_along_the_ridge_against_logp(pair, monkeypatch):
+    """The map is a shear, and the new entry is affine in one standard normal number."""
+    run, density, dynamics, proposer = prepared("point mass")
+    values, cell = run.values(), pair[0] * (pair[0] + 1) // 2 + pair[1]
+    matrix = np.diag([1.5, 1.2, 1.4]) - 0.3 * PATH
+    matrix[pair] = matrix[pair[::-1]] = 0.0
+    law, bare = proposer.smooth_prior(np.random.default_rng(0), 0, matrix), density.place(matrix)
+
+    def flip(place, normal, exponential=np.inf):
+        numbers = {"_flip.standard_normal": normal, "_flip.standard_exponential": exponential}
+        rng = Script(numbers | {"flip_edges.permutation": np.array([cell])})
+        return edges.flip_edges(rng, density, dynamics, place, law, proposer.point_mass_prior())
+
+    def logp(place):
+        w = values["w"] + place[-3:, None]
+        return run.logp(values | {"matrix": density.matrix(place), "w": w})
+
+    full, width = flip(bare, 0.8), 2 * (flip(bare, 0.5) - flip(bare, 0.0))[cell]
+    assert np.count_nonzero(full != bare) == 8
+    assert_close(flip(full, np.nan), bare)
+    log_ratio = logp(full) - logp(bare) - stats.norm.logpdf(0.8) + np.log(width)
+    assert_accepts(lambda e: flip(bare, 0.8, e)[cell] != 0, log_ratio, 1e-7)
+    assert_accepts(lambda e: flip(full, np.nan, e)[cell] == 0, -log_ratio, 1e-7)
+
+
+@pytest.mark.exhaustive
+def test_a_factor_beside_a_point_mass_against_importance_sampling():
+    with pm.Model():
+        w = pm.Normal("w", 0.5, 0.5, shape=(3, 1))
+        omega = pg.SpikeSlabPrecision("omega", 3, 0.0, pi=0.4)
+        pm.MvNormal("y", cov=inv(omega) + w @ w.T, observed=MILD_ROWS)
+        idata = sample(1200, step=[pm.Metropolis([w]), pg.PrecisionGibbs()])
+    prior = exact.spike_slab_prior(600_000, 3, 0.0, 1.0, 0.4)[0]
+    loadings = np.random.default_rng(1).normal(0.5, 0.5, (len(prior), 3, 1))
+    precisions = np.linalg.inv(np.linalg.inv(prior) + loadings @ loadings.mT)
+
+    def features(matrices, loadings):
+        present = matrices[..., *np.triu_indices(3, 1)] != 0
+        return np.concatenate([exact.matrix_features(matrices), present, loadings[..., 0]], -1)
+
+    weights = exact.normal_loglik(precisions, MILD_ROWS)
+    draws = features(values(idata, "omega"), values(idata, "w"))
+    exact.assert_matches(draws, exact.weighted_mean(features(prior, loadings), weights))
 
 
 def test_only_what_shares_the_covariance_is_a_partner():
@@ -111,8 +161,7 @@ def test_only_what_shares_the_covariance_is_a_partner():
     assert matrix_plan(model, omega).partners is None
 
 
-@pytest.mark.exhaustive
-@pytest.mark.xfail(reason="chains can still settle in a mode of little mass", strict=False)
+@pytest.mark.slow
 def test_a_chain_is_found_behind_a_factor_with_free_loadings():
     rng, truth = np.random.default_rng(0), chain_precision()
     loadings = rng.normal(1.5, 0.5, (8, 1))
@@ -120,9 +169,8 @@ def test_a_chain_is_found_behind_a_factor_with_free_loadings():
     with pm.Model():
         w, omega = pm.Normal("w", 1.5, 0.5, shape=(8, 1)), pg.SpikeSlabPrecision("omega", 8, v0=0)
         pg.ScatterMatrix("S", 3000, cov=inv(omega) + w @ w.T, observed=rows.T @ rows)
-        idata = pg.sample(
-            500, tune=500, random_seed=1, quiet=True, compute_convergence_checks=False
-        )
+        quiet = {"quiet": True, "compute_convergence_checks": False}
+        idata = pg.sample(200, tune=200, cores=1, random_seed=1, **quiet)
     selected = np.asarray(pg.edge_probabilities(idata)) > 0.5
     assert selected[truth < 0].all()
     # By Laplace's approximation, these rows prefer one more edge to the true graph, by 9 to 1.

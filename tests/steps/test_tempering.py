@@ -187,4 +187,40 @@ def test_the_hand_written_fund_gets_the_sampler_of_sparse_sur():
         )
         assert list(places) == [0, 4]
         np.testing.assert_allclose(design, np.column_stack([np.ones(len(rows)), market]))
-        assert len(move.state._means) == 4
+        assert len(move.state._means) == 3
+
+
+def young_column(tempering=None, gaps=6, p=3):
+    rows = np.array(MILD_ROWS if p == 3 else np.random.default_rng(0).normal(size=(8, p)))
+    rows[:gaps, 0] = np.nan
+    with pm.Model() as model:
+        pm.MvNormal("y", tau=pg.SpikeSlabPrecision("omega", p, 0.0, pi=0.3), observed=rows)
+        return model, pg.PrecisionGibbs(tempering=tempering)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "is_tempered"),
+    [({}, True), ({"gaps": 3}, False), ({"p": 31}, False), ({"tempering": 1}, False)],
+)
+def test_a_mostly_missing_column_of_a_small_graph_is_tempered_unasked(arguments, is_tempered):
+    model, step = young_column(**arguments)
+    step.step(model.initial_point())
+    (sweep,) = (move for move in step.updaters[0].moves if isinstance(move, Sweep))
+    assert (sweep.state.ladder is not None) == is_tempered
+
+
+@pytest.mark.slow
+def test_cells_that_are_redrawn_at_each_level_against_importance_sampling():
+    model, step = young_column()
+    with model:
+        draws = values(sample(1500, step=step), "omega")
+    prior = exact.spike_slab_prior(600_000, 3, 0.0, 1.0, 0.3)[0]
+    marginal = np.linalg.inv(np.linalg.inv(prior)[:, 1:, 1:])
+    weights = exact.normal_loglik(prior, MILD_ROWS[6:])
+    weights += exact.normal_loglik(marginal, MILD_ROWS[:6, 1:])
+
+    def features(matrices):
+        edges = matrices[..., *np.triu_indices(3, 1)] != 0
+        return np.concatenate([exact.matrix_features(matrices), edges], -1)
+
+    exact.assert_matches(features(draws), exact.weighted_mean(features(prior), weights))

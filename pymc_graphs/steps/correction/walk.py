@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
+from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.terms.conjugate.term import Statistics
 from pymc_graphs.terms.inputs import Given
 from pymc_graphs.terms.rest import Rest
@@ -56,6 +57,10 @@ class Proposer(ABC):
     @abstractmethod
     def smooth_prior(self, rng: np.random.Generator, m: int, matrix: Array) -> SmoothPrior:
         """Return the prior of its matrix ``m``, given the graph or given fresh indicators."""
+
+    def point_mass_prior(self) -> EntryPrior | None:
+        """Return the prior of independent entries, if some have a point mass at 0."""
+        return None
 
     @abstractmethod
     def neighbours(self, j: int) -> Mask:

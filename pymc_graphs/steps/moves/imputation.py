@@ -3,6 +3,7 @@
 The weights are drawn afresh for every sweep and never stored, so other steps see the t density.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from pymc_graphs.kernels.latent.missing import Patterns, draw_spread, find_patte
 from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import Move, Stage, register
+from pymc_graphs.steps.tempering import count_levels, mostly_missing
 from pymc_graphs.terms.condensed import row_counts
 from pymc_graphs.terms.conjugate.rows import RowsTerm
 from pymc_graphs.terms.conjugate.term import Index
@@ -42,7 +44,9 @@ class Imputation(Move):
             for term in likelihood.terms:
                 # `ShortHistory` imputes the one table that has such columns.
                 if isinstance(term, RowsTerm) and term.is_latent and not short_columns(chain):
-                    yield cls(chain, v, term)
+                    yield (move := cls(chain, v, term))
+                    if term.cells is not None:
+                        chain.imputations.append(move.step)
 
     def __init__(self, chain: Chain, v: int, term: RowsTerm) -> None:
         super().__init__(chain)
@@ -51,7 +55,8 @@ class Imputation(Move):
         if term.cells is not None:
             # Imputed cells hold the matrix back for about this many sweeps.
             seen = ~term.inputs.fixed["mask"].reshape(-1, term.p)
-            self._cycles = min(_MOST_CYCLES, round(len(seen) / max(1, seen.sum(axis=0).min())))
+            sweeps = min(_MOST_CYCLES, round(len(seen) / max(1, seen.sum(axis=0).min())))
+            self._cycles = math.ceil(sweeps / count_levels(chain))
 
     @property
     def cycles(self) -> int:
@@ -118,5 +123,4 @@ def short_columns(chain: Chain) -> list[int]:
     (term,) = latent
     if not isinstance(term, RowsTerm) or term.has_tails or term.batch:
         return []
-    mask = term.inputs.fixed["mask"].reshape(-1, term.p)
-    return np.flatnonzero(mask.mean(axis=0) > 0.5).tolist()
+    return mostly_missing(term)

@@ -1,6 +1,7 @@
 """Sweeping a matrix with the cells of a mostly missing column integrated out.
 
-Such a column acts as a hidden factor among the others, so their edges get a ladder of tempering.
+Such a column acts as a hidden factor among the others, so the edges get a ladder of tempering.
+The column's own edges must be favoured too, since a mode trades some of them for the others'.
 """
 
 from collections.abc import Iterator
@@ -18,14 +19,14 @@ from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.coefficients.joined import Joined
 from pymc_graphs.steps.moves.base import Move, register
 from pymc_graphs.steps.moves.imputation import Imputation, short_columns
-from pymc_graphs.steps.tempering import AUTOMATIC_LEVELS, Ladder
+from pymc_graphs.steps.tempering import Ladder, count_levels
 from pymc_graphs.terms.conjugate.rows import RowsTerm
 from pymc_graphs.terms.plan import RegressionPlan
 from pymc_graphs.terms.reading import read_plan
 from pymc_graphs.terms.regression.design import Design
 
 # About so many columns are redrawn in a draw, in calls of so many sweeps.
-_MOST_VISITS, _SWEEPS_AT_A_LEVEL = 400, 4
+_MOST_VISITS, _SWEEPS_AT_A_LEVEL = 660, 6
 # Each sweep factors the cross products of a column's own regressors.
 _MOST_REGRESSORS = 30
 
@@ -79,14 +80,11 @@ class ShortHistory(Imputation):
         self._columns, self._coefficients = short_columns(chain), coefficients
         # Cells that are integrated out hold nothing back.
         self._cycles = min(self._cycles, len(self._columns))
-        self._levels = AUTOMATIC_LEVELS if chain.levels is None else chain.levels
-        sweeps = min(term.p**2 / 2, _MOST_VISITS / term.p) / self._cycles
-        self._climbs = max(1, round(sweeps / (_SWEEPS_AT_A_LEVEL * (2 * self._levels - 1))))
+        self._calls = min(term.p**2 / 2, _MOST_VISITS / term.p) / self._cycles / _SWEEPS_AT_A_LEVEL
 
     def init(self, rng: np.random.Generator) -> None:
         super().init(rng)
-        is_long = ~np.isin(np.arange(self._term.p), self._columns)
-        self.state = Ladder(self._levels, np.outer(is_long, is_long).astype(float))
+        self.state = Ladder(count_levels(self.chain))
         if self._coefficients is not None:
             self._coefficients.refresh()
 
@@ -121,10 +119,12 @@ class ShortHistory(Imputation):
     def _sweep(self, rng: np.random.Generator, unseen: Unseen) -> None:
         chain = self.chain
         # Tuning needs no more than to find the modes and the levels' weights.
-        count, climbs = (1, 1) if chain.tune else (_SWEEPS_AT_A_LEVEL, self._climbs)
+        count = 1 if chain.tune else _SWEEPS_AT_A_LEVEL
         sweep = partial(chain.sampler.sweep_unseen, rng, chain.informed(), unseen, count)
-        sweep()
-        if chain.sampler.has_free_edges(chain.state):
-            for _ in range(climbs):
-                self.state.climb(rng, chain, sweep)
-                sweep()
+        climbs = 1
+        if not chain.tune and chain.sampler.has_free_edges(chain.state):
+            # Rounding at random makes a draw's mean cost the same for ladders of any length.
+            climbs = max(1, int(self._calls / self.state.length + rng.random()))
+        for _ in range(climbs):
+            sweep()
+            self.state.climb(rng, chain, sweep)

@@ -13,7 +13,7 @@ from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.correction.correction import Correction, CorrectionState
 from pymc_graphs.steps.moves.base import Move, Stage, register
 from pymc_graphs.steps.moves.imputation import short_columns
-from pymc_graphs.steps.tempering import Ladder
+from pymc_graphs.steps.tempering import Ladder, count_levels
 from pymc_graphs.terms.conjugate.term import Statistics
 from pymc_graphs.terms.matrix import flat_stack
 from pymc_graphs.terms.rest import Rest
@@ -39,10 +39,10 @@ class Sweep(Move):
             yield cls(chain)
 
     def init(self, rng: np.random.Generator) -> None:
-        self.state, levels = SweepState(), self.chain.levels
+        self.state, levels = SweepState(), count_levels(self.chain)
         # A short history climbs a ladder of its own.
-        if levels is not None and levels > 1 and not short_columns(self.chain):
-            self.state.ladder = Ladder(levels, np.ones((1, 1)))
+        if levels > 1 and not short_columns(self.chain):
+            self.state.ladder = Ladder(levels)
         self._start(rng)
 
     def _start(self, rng: np.random.Generator) -> None:
@@ -52,8 +52,13 @@ class Sweep(Move):
         stats = self._sweep(rng)
         self._add_to_totals()
         if self.state.ladder is not None:
-            self.state.ladder.climb(rng, self.chain, partial(self._sweep, rng))
+            self.state.ladder.climb(rng, self.chain, partial(self._sweep_a_level, rng))
         return stats
+
+    def _sweep_a_level(self, rng: np.random.Generator) -> None:
+        for impute in self.chain.imputations:
+            impute(rng)
+        self._sweep(rng)
 
     def _sweep(self, rng: np.random.Generator) -> Stats:
         self.chain.sampler.sweep(rng, self.chain.informed())

@@ -106,9 +106,9 @@ class Sampler(ABC, Generic[State]):
         raise NotImplementedError
 
     def has_free_edges(self, state: State) -> bool:
-        """Tell whether the prior leaves any edge in doubt. Only `sweep_unseen` asks."""
+        """Tell whether the prior leaves any edge in doubt."""
         raise NotImplementedError
 
-    def favouring_edges(self, state: State, bonus: Array) -> AbstractContextManager[None]:
-        """Add a matrix to the prior log odds of the edges, for as long as the context lasts."""
+    def favouring_edges(self, state: State, bonus: float) -> AbstractContextManager[None]:
+        """Add a number to the prior log odds of the edges, for as long as the context lasts."""
         raise NotImplementedError

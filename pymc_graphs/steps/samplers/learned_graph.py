@@ -104,7 +104,7 @@ class LearnedGraphSampler(GWishartSampler):
         return bool(np.isfinite(state.log_odds).any())
 
     @contextmanager
-    def favouring_edges(self, state: GWishartState, bonus: Array) -> Iterator[None]:
+    def favouring_edges(self, state: GWishartState, bonus: float) -> Iterator[None]:
         plain, state.log_odds = state.log_odds, [odds + bonus for odds in state.log_odds]
         yield
         state.log_odds = plain

@@ -168,8 +168,12 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
             assert held.statistics is not None
             held.chain.sweep(rng, *held.statistics, held.law, self._repeats)
 
+    def has_free_edges(self, state: ShrinkageState) -> bool:
+        laws = (held.law for held in state.matrices)
+        return any(isinstance(law, SpikeSlab) and np.isfinite(logit(law.pi)).any() for law in laws)
+
     @contextmanager
-    def favouring_edges(self, state: ShrinkageState, bonus: Array) -> Iterator[None]:
+    def favouring_edges(self, state: ShrinkageState, bonus: float) -> Iterator[None]:
         plain = [held.law for held in state.matrices]
         for held in state.matrices:
             assert isinstance(held.law, SpikeSlab)
@@ -261,6 +265,9 @@ class _Proposer(Proposer):
         precisions = np.where(in_slab, self._entries.slab, self._entries.spike)
         np.fill_diagonal(precisions, 0.0)
         return SmoothPrior(0.0, np.diag(self._lam), precisions)
+
+    def point_mass_prior(self) -> EntryPrior | None:
+        return self._entries if self._masses.any() else None
 
     def neighbours(self, j: int) -> Mask:
         return (np.arange(len(self._lam)) != j) & ~self._zeros[j]
