@@ -129,7 +129,7 @@ def layer():
 
 
 @pytest.mark.parametrize("columns", [range(3), range(1, 2)], ids=["by_cell", "by_row"])
-@catches("latent.cells: pull = <<0.5>>", "latent.cells: <<new - old>>")
+@catches("latent.cells: pull = <<0.5>>", "latent.cells: (<<new - old>> if")
 def test_the_acceptance_of_a_cell(kernels, columns):
     """All cells before the one that is tested pass, and so change the law of its row."""
     cells, i, j = kernels["latent.cells"], 2, columns[-1]
@@ -151,6 +151,35 @@ def test_the_acceptance_of_a_cell(kernels, columns):
 
     assert_close(run(np.inf), proposed)
     ratio = layer()(run(np.inf)) - layer()(run(-np.inf))
+    assert_accepts(lambda e: run(e)[i, j] != CELLS[i, j], ratio)
+
+
+@catches(
+    "latent.cells: <<0.5 * (new * new - old * old)>>", "latent.cells: += <<entry>> * column[i]"
+)
+def test_the_acceptance_of_a_jump(kernels):
+    """All rows have one matrix here, whose zeros are skipped."""
+    cells, i, j, omega = kernels["latent.cells"], 2, 1, PRECISIONS[0].copy()
+    omega[1, 2] = omega[2, 1] = 0.0
+    law, normals = cells.RowLaw(omega[None], 0 * OWNERS, SCALES), np.full((3, 4), -0.4)
+    means, spreads = 0.5 * CELLS + 0.1, 1.0 / SCALES
+
+    def run(exponential):
+        exponentials, rows = np.full((3, 4), np.inf), CELLS.copy()
+        exponentials[j, i], exponentials[2] = exponential, -np.inf
+        proposed = cells.jump(normals, CELLS, means, spreads, 0, exponentials)
+        densities = [stats.poisson.logpmf(COUNTS, np.exp(x)) for x in (CELLS, proposed)]
+        cells.accept(exponentials, rows, proposed, law, np.ones((4, 3)), 0, *densities, 0.0)
+        return rows
+
+    with pm.Model() as model:
+        scaled = pm.MvNormal("scaled", tau=omega, shape=(4, 3))
+        pm.Poisson("y", pm.math.exp(scaled / SCALES), observed=COUNTS)
+
+    def log_weight(rows):
+        return log_density(model)(rows * SCALES) - stats.norm.logpdf(rows, means, spreads).sum()
+
+    ratio = log_weight(run(np.inf)) - log_weight(run(-np.inf))
     assert_accepts(lambda e: run(e)[i, j] != CELLS[i, j], ratio)
 
 

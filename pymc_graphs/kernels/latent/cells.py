@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.kernels.numerics.jit import kernel
+from pymc_graphs.kernels.numerics.jit import inner, kernel
 from pymc_graphs.kernels.numerics.linalg import draw_gaussian
 
 # A step, in conditional standard deviations, that suits a cell without data; and its acceptance.
@@ -41,6 +41,40 @@ def propose(uniforms: Array, rows: Array, law: RowLaw, widths: Array, first: int
 
 
 @kernel
+def jump(
+    normals: Array, rows: Array, means: Array, spreads: Array, first: int, exponentials: Array
+) -> Array:
+    """Propose those columns from fixed normal laws instead.
+
+    The log ratio of the two directions is added to the ``exponentials`` that `accept` will get.
+    """
+    proposed = rows.copy()
+    for i in range(len(rows)):
+        for c in range(len(normals)):
+            j, new = first + c, normals[c, i]
+            old = (rows[i, j] - means[i, j]) / spreads[i, j]
+            proposed[i, j] = means[i, j] + spreads[i, j] * new
+            exponentials[c, i] += 0.5 * (new * new - old * old)
+    return proposed
+
+
+@inner
+def _fill_pulls(law: RowLaw, columns: Array, j: int, pulls: Array) -> None:
+    """Write entry ``j`` of each row times its precision. Zeros of a single matrix cost nothing."""
+    precisions, owners, _ = law
+    for i in range(len(pulls)):
+        pulls[i] = 0.0
+    for k in range(len(columns)):
+        column, entry = columns[k], precisions[0, j, k]
+        if len(precisions) > 1:
+            for i in range(len(pulls)):
+                pulls[i] += precisions[owners[i], j, k] * column[i]
+        elif entry != 0.0:
+            for i in range(len(pulls)):
+                pulls[i] += entry * column[i]
+
+
+@kernel
 def accept(
     exponentials: Array,
     rows: Array,
@@ -51,31 +85,36 @@ def accept(
     densities: Array,
     proposed_densities: Array,
     gain: float,
-) -> None:
-    """Accept or reject each cell in place, and adapt its width by ``gain``.
+) -> int:
+    """Accept or reject each cell in place, adapt its width by ``gain``, and count those that pass.
 
     The data's log densities have a column for each cell, or one for the row if one column moved.
     The inner loop runs over rows, which do not wait for each other. It has no branches, since
     acceptance cannot be predicted.
     """
     precisions, owners, scales = law
-    scaled, p = rows * scales, rows.shape[1]
+    n, p = rows.shape
+    columns, pulls, count = np.empty((p, n)), np.empty(n), 0
+    for i in range(n):
+        for j in range(p):
+            columns[j, i] = rows[i, j] * scales[i, j]
     grow, shrink = np.exp(gain * (1.0 - _ACCEPTANCE)), np.exp(-gain * _ACCEPTANCE)
     for j in range(first, first + len(exponentials)):
         unit = min(j, densities.shape[1] - 1)
-        for i in range(len(rows)):
-            g, old, new = owners[i], densities[i, unit], proposed_densities[i, unit]
-            change = proposed[i, j] * scales[i, j] - scaled[i, j]
-            pull = 0.5 * precisions[g, j, j] * change
-            for k in range(p):
-                pull += precisions[g, j, k] * scaled[i, k]
+        _fill_pulls(law, columns, j, pulls)
+        for i in range(n):
+            old, new = densities[i, unit], proposed_densities[i, unit]
+            change = proposed[i, j] * scales[i, j] - columns[j, i]
+            pull = 0.5 * precisions[owners[i], j, j] * change + pulls[i]
             # Only a start can be impossible, and it wanders under the prior until it is not.
             log_ratio = (new - old if old > -np.inf else 0.0) - change * pull
             passed = log_ratio > -exponentials[j - first, i]
             rows[i, j] += passed * (proposed[i, j] - rows[i, j])
-            scaled[i, j] += passed * change
+            columns[j, i] += passed * change
             densities[i, unit] = new if passed else old
             widths[i, j] = min(widths[i, j] * (grow if passed else shrink), 1.2 * FREE_WIDTH)
+            count += passed
+    return count
 
 
 @kernel

@@ -14,6 +14,7 @@ from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.correction.stand_in import outer
 from pymc_graphs.steps.moves.base import Move, Stage, register
 from pymc_graphs.steps.moves.layer.drift import Drift, drift, fit_drift
+from pymc_graphs.steps.moves.layer.margins import Margins
 from pymc_graphs.steps.moves.layer.pace import Pace
 from pymc_graphs.steps.scaling import ACCEPTANCE, Scaling, rescaling
 from pymc_graphs.terms.inputs import Given
@@ -22,6 +23,8 @@ from pymc_graphs.terms.matrix import flat_stack
 from pymc_graphs.terms.refusals import Unsupported
 
 _WARM_SWEEPS = 60
+# After so many draws, tuning only refines the steps, and does that with fewer cycles.
+_BURN_IN, _FEWEST_CYCLES = 200, 4
 
 
 @dataclass
@@ -29,6 +32,7 @@ class LayerState:
     # The steps of the cells.
     widths: Array
     pace: Pace
+    margins: Margins
     # The rows of a start, until they reach the point.
     first: Array | None
     # A running mean of the residuals, at which the drift is fitted.
@@ -58,6 +62,8 @@ class LatentRows(Move):
 
     @property
     def cycles(self) -> int:
+        if self.chain.tune and self.state.tuned > _BURN_IN:
+            return max(_FEWEST_CYCLES, self.state.pace.cycles // 3)
         return self.state.pace.cycles
 
     def _read(self) -> None:
@@ -95,7 +101,7 @@ class LatentRows(Move):
         self._read()
         rows, p = self.rows, self._term.p
         widths = np.full(rows.shape, cells.FREE_WIDTH)
-        self.state = LayerState(widths, Pace.begin(p), rows, rows.copy())
+        self.state = LayerState(widths, Pace.begin(p), Margins(rows), rows, rows.copy())
         if np.linalg.matrix_rank(rows) < min(rows.shape):
             law = self._law(np.broadcast_to(np.eye(p), (*self._term.batch, p, p)).copy())
             for _ in range(_WARM_SWEEPS):
@@ -114,16 +120,26 @@ class LatentRows(Move):
         self._gain = 1.0 / np.sqrt(1.0 + state.tuned) if tune else 0.0
         self._drifted = False
 
-    def _sweep(self, rng: np.random.Generator, law: cells.RowLaw, gain: float) -> None:
-        units, rows, widths = self._density.cells, self.rows, self.state.widths
+    def _sweep(
+        self, rng: np.random.Generator, law: cells.RowLaw, gain: float, jumps: bool = False
+    ) -> float:
+        """Offer each cell a step, or else a jump. Return the share that pass."""
+        units, rows, state = self._density.cells, self.rows, self.state
         if self._densities is None:
             self._densities = self._density.totals(rows, self.given, units)
-        shape = units.shape[::-1]
+        shape, passed = units.shape[::-1], 0
         for first in range(0, self._term.p, shape[0]):
-            proposed = cells.propose(rng.random(shape), rows, law, widths, first)
-            densities = self._densities, self._density.totals(proposed, self.given, units)
             noise = rng.standard_exponential(shape)
-            cells.accept(noise, rows, proposed, law, widths, first, *densities, gain)
+            if jumps:
+                laws = state.margins.means, state.margins.spreads
+                proposed = cells.jump(rng.standard_normal(shape), rows, *laws, first, noise)
+            else:
+                proposed = cells.propose(rng.random(shape), rows, law, state.widths, first)
+            densities = self._densities, self._density.totals(proposed, self.given, units)
+            passed += cells.accept(
+                noise, rows, proposed, law, state.widths, first, *densities, gain
+            )
+        return passed / rows.size
 
     def _drift(self, rng: np.random.Generator, law: cells.RowLaw) -> None:
         state, count = self.state, len(self.layer.companions)
@@ -146,7 +162,15 @@ class LatentRows(Move):
         if self._density.has_gradient and not self._drifted:
             self._drift(rng, law)
         self._drifted = True
-        self._sweep(rng, law, 0.4 * self._gain)
+        margins, tune = self.state.margins, self.chain.tune
+        if margins.is_time_to_jump(tune):
+            acceptance = self._sweep(rng, law, 0.0, jumps=True)
+            if tune:
+                margins.observe_jumps(acceptance)
+        else:
+            self._sweep(rng, law, 0.4 * self._gain)
+        if tune:
+            margins.observe(self.rows)
         self._supply()
         return {}
 
