@@ -17,6 +17,7 @@ from pymc_graphs.backend.private import (
 )
 from pymc_graphs.sampling.options import Options
 from pymc_graphs.steps.base import GraphStep
+from pymc_graphs.steps.coefficients.step import NormalGibbs
 from pymc_graphs.steps.hyperparameters import ConjugateGibbs, HyperparameterStep
 from pymc_graphs.steps.scalars import ScalarSlice
 from pymc_graphs.terms.reading import read_plan
@@ -27,19 +28,24 @@ Steps: TypeAlias = BlockedStep | CompoundStep | Sequence[BlockedStep | CompoundS
 def make_steps(
     model: pm.Model, step: Steps | None, point: Point, options: Options
 ) -> list[BlockedStep]:
-    """Assign steps as PyMC would, but ours for hyperparameters first."""
+    """Assign steps as PyMC would, but ours for hyperparameters and normal slopes first."""
     if step is None:
         step = []
     given = list(step) if isinstance(step, Sequence) else [step]
     taken = {value for method in given for value in method.vars}
-    hyperparameters = (hyper.rv for hyper in read_plan(model).hyperparameters)
+    plan = read_plan(model)
+    # The sets of variables that each step would take. The user's steps must leave a set whole.
+    offers: dict[type[HyperparameterStep], list[list[Tensor]]] = {
+        ConjugateGibbs: [[hyper.rv] for hyper in plan.hyperparameters]
+    }
+    if "nuts" not in options.step_kwargs:  # or else the user expects NUTS to move these
+        offers[ScalarSlice] = [[scalar.rv] for scalar in plan.scalars]
+        offers[NormalGibbs] = [regression.priors for regression in plan.normal_regressions]
     common: dict[str, Any] = {"initial_point": point, "compile_kwargs": options.compile_kwargs}
-    if conjugate := [rv for rv in hyperparameters if model.rvs_to_values[rv] not in taken]:
-        given.append(ConjugateGibbs(conjugate, 1, model=model, **common))
-    # A user who passes options for NUTS expects it to move these.
-    scalars = [] if "nuts" in options.step_kwargs else read_plan(model).scalars
-    if sliced := [scalar.rv for scalar in scalars if model.rvs_to_values[scalar.rv] not in taken]:
-        given.append(ScalarSlice(sliced, 1, model=model, **common))
+    for kind, sets in offers.items():
+        free = (rvs for rvs in sets if taken.isdisjoint(model.rvs_to_values[rv] for rv in rvs))
+        if wanted := [rv for rvs in free for rv in rvs]:
+            given.append(kind(wanted, 1, model=model, **common))
     if (chosen := _all_ours(model, given)) is None:
         given, chosen = assign_step_methods(model, given, methods=STEP_METHODS)
     steps = instantiate_steppers(model, given, chosen, step_kwargs=options.step_kwargs, **common)

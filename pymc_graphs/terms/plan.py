@@ -187,6 +187,8 @@ class Plan:
     refuted: list[str]
     untested: list[str]
     partitions: list[PartitionPlan] = field(default_factory=list)
+    # Those of ``pm.Normal`` variables, which only `pymc_graphs.sample` takes from NUTS.
+    normal_regressions: list[RegressionPlan] = field(default_factory=list)
 
     def raise_refusals(self, priors: Iterable[Tensor]) -> None:
         for prior in priors:
@@ -194,7 +196,7 @@ class Plan:
                 raise ValueError(self.refusals[prior])
 
     def __str__(self) -> str:
-        lines = [str(part) for part in (*self.graphs, *self.regressions)]
+        lines = [str(part) for part in (*self.graphs, *self.regressions, *self.normal_regressions)]
         lines += [
             f"Shared scale of {matrix.variable.name}: {shared.rv.name}"
             for graph in self.graphs

@@ -29,6 +29,7 @@ from pymc_graphs.terms.matrix import leader
 from pymc_graphs.terms.partitions import PartitionPlan
 from pymc_graphs.terms.plan import Plan, RegressionPlan
 from pymc_graphs.terms.refusals import Refusal, check_listed_once, check_not_stacked, refusal
+from pymc_graphs.terms.regression.normal import normal_coefficients
 from pymc_graphs.terms.regression.tables import LinearTable, mixture_parameters, share_likelihoods
 from pymc_graphs.terms.scalars import SlicedScalar
 from pymc_graphs.terms.variables import family
@@ -92,6 +93,11 @@ def _read(model: pm.Model) -> Plan:
             plan.regressions.append(_read_regression(model, priors, check))
         except ValueError as error:
             plan.refusals.update(dict.fromkeys(priors, str(error)))
+    for priors in share_likelihoods(model, normal_coefficients(model, start, moved)):
+        with suppress(ValueError):
+            regression = _read_regression(model, priors, check)
+            if not regression.rest:
+                plan.normal_regressions.append(regression)
     for rv in filter(is_partition, model.free_RVs):
         try:
             plan.partitions.append(_read_partition(model, rv, check))

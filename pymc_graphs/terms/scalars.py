@@ -116,6 +116,7 @@ class SlicedScalar:
             raise Unsupported("is redrawn")
         self._arguments = value_inputs(model, outputs)
         self._prior_and_uses = Interpreter(self._arguments, outputs)
+        self._last: tuple[list[bytes], list[np.float64]] = [], []
 
     def compiled(self, compile_kwargs: CompileOptions) -> Self:
         fast = copy(self)
@@ -123,6 +124,7 @@ class SlicedScalar:
         return fast
 
     def refresh(self) -> None:
+        self._last = [], []
         for _, inputs in self._parts:
             inputs.refresh()
 
@@ -135,9 +137,15 @@ class SlicedScalar:
 
         @np.errstate(all="ignore")
         def log_density(value: float) -> float:
-            given = values_at(point | {self.key: np.asarray(value)}, self._arguments)
-            total, *uses = (np.float64(part.item()) for part in self._prior_and_uses(*given))
+            total, *uses = self._prior_at(point | {self.key: np.asarray(value)})
             total += sum(curve(use) for curve, use in zip(curves, uses, strict=True))
             return float(total) if total < np.inf and min(uses) > 0 else -np.inf
 
         return log_density
+
+    def _prior_at(self, point: Point) -> list[np.float64]:
+        """Return the log prior and the uses. A slice move begins where the last one ended."""
+        given = values_at(point, self._arguments)
+        if (key := [value.tobytes() for value in given]) != self._last[0]:
+            self._last = key, [np.float64(part.item()) for part in self._prior_and_uses(*given)]
+        return self._last[1]

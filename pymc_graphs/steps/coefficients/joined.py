@@ -31,26 +31,30 @@ class Joined:
         fixed = self._parameters.fixed
         # The variables that have a spike at all.
         self.selected = [n for n in self._spans if np.any(fixed.get(f"pi of {n}", 0.0) != 1)]
+        zeros = {f"centre of {name}": np.zeros(()) for name in self._spans}
+        self._centres = self._flat_parameter(zeros | fixed, "centre").astype(float)
+
+    def _flat_parameter(self, values: Point, key: str) -> Array:
+        parts = (np.broadcast_to(values[f"{key} of {n}"], s) for n, s in self._shapes.items())
+        return np.concatenate([part.ravel() for part in parts])
 
     def read(self, point: Point) -> Array:
-        return np.concatenate([point[name].ravel() for name in self._spans], dtype=float)
+        """Return the coefficients, less their prior's centre. Only a ``pm.Normal`` has one."""
+        return np.concatenate([point[name].ravel() for name in self._spans]) - self._centres
 
     def split(self, x: Array) -> Point:
         return {name: x[span].reshape(self._shapes[name]) for name, span in self._spans.items()}
 
     def write(self, point: Point, x: Array) -> None:
-        point.update({k: np.asarray(v, point[k].dtype) for k, v in self.split(x).items()})
+        values = self.split(x + self._centres)
+        point.update({name: np.asarray(values[name], point[name].dtype) for name in values})
         for seal, name in self._seals.items():
             point[seal.name] = np.asarray(seal_value(point[name].reshape(1, -1)))
 
     def prior(self, point: Point) -> Mixture:
         if self._prior is None or self._parameters.random:
-            values, self._flat = self._parameters(point), {}
-            for key in SpikeSlabCoefficientsRV.parameters:
-                parts = (
-                    np.broadcast_to(values[f"{key} of {n}"], s) for n, s in self._shapes.items()
-                )
-                self._flat[key] = np.concatenate([part.ravel() for part in parts])
+            values, keys = self._parameters(point), SpikeSlabCoefficientsRV.parameters
+            self._flat = {key: self._flat_parameter(values, key) for key in keys}
             check_mixture(self._flat, np.ravel)
             with np.errstate(divide="ignore"):
                 spike = self._flat["v0"] ** -2.0

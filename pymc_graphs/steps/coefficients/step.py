@@ -15,8 +15,9 @@ from pymc_graphs.steps.base import GraphStep, Stats, Updater
 from pymc_graphs.steps.coefficients.general import GeneralMove, GeneralState
 from pymc_graphs.steps.coefficients.joined import Joined
 from pymc_graphs.steps.coefficients.tables import Piece, Table
+from pymc_graphs.steps.hyperparameters import HyperparameterStep
 from pymc_graphs.terms.plan import RegressionPlan
-from pymc_graphs.terms.reading import regression_plans
+from pymc_graphs.terms.reading import read_plan, regression_plans
 from pymc_graphs.terms.rest import Logp
 
 
@@ -147,4 +148,16 @@ class CoefficientGibbs(GraphStep):
         self, model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions
     ) -> Sequence[Updater]:
         plans = regression_plans(model, rvs)
+        return [_RegressionUpdater(model, plan, point, compile_kwargs) for plan in plans]
+
+
+class NormalGibbs(HyperparameterStep):
+    """Draws the ``pm.Normal`` coefficients that the plan lists."""
+
+    name = "normal_gibbs"
+
+    def _make_updaters(
+        self, model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions
+    ) -> Sequence[Updater]:
+        plans = (plan for plan in read_plan(model).normal_regressions if plan.priors[0] in rvs)
         return [_RegressionUpdater(model, plan, point, compile_kwargs) for plan in plans]

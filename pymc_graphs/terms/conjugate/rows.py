@@ -58,7 +58,8 @@ def tail_log_density(squares: Array, nu: Array | None, size: int) -> float:
     """Sum the normal or Student t log kernel over squared distances in ``size`` dimensions."""
     if nu is None:
         return -0.5 * float(np.sum(squares))
-    return -0.5 * float(np.sum((nu + size) * np.log1p(squares / nu)))
+    logs = np.log1p(squares / nu)
+    return -0.5 * float((nu + size) * logs.sum() if nu.ndim == 0 else np.sum((nu + size) * logs))
 
 
 @register

@@ -4,6 +4,8 @@ from copy import copy
 from typing import Self
 
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor.random.basic import NormalRV
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.symbolic import dependents, value_ancestors
@@ -44,12 +46,16 @@ class LinearTable:
 
 
 def mixture_parameters(model: pm.Model, rvs: list[Tensor]) -> Inputs:
-    """Return the ``v0``, ``v1`` and ``pi`` of each, under names such as "v0 of B"."""
-    parameters = {}
+    """Return the ``v0``, ``v1``, ``pi`` and any ``centre`` of each, named as in "v0 of B"."""
+    parameters: dict[str, Tensor] = {}
     for rv in rvs:
-        op = rv.owner.op
-        for key, tensor in zip(op.parameters, op.dist_params(rv.owner), strict=True):
-            parameters[f"{key} of {rv.name}"] = tensor
+        op, tensors = rv.owner.op, rv.owner.op.dist_params(rv.owner)
+        if type(op) is NormalRV:  # which is a slab, beside a spike that it never visits
+            centre, width = tensors
+            named = {"v0": 0.5 * width, "v1": width, "pi": pt.constant(1.0), "centre": centre}
+        else:
+            named = dict(zip(op.parameters, tensors, strict=True))
+        parameters |= {f"{key} of {rv.name}": tensor for key, tensor in named.items()}
     return Inputs(model, parameters)
 
 
