@@ -39,9 +39,10 @@ class Draw:
     # The variables to store, and each step's statistics.
     values: Point
     stats: list[dict[str, Any]]
-    # Means over the iterations behind it, by variable: the edges' probabilities, and the matrices.
+    # Means over the iterations behind it, by variable: the edges' probabilities; and by variable
+    # and item, what the trace keeps only for each whole chain.
     inclusion: Point
-    means: Point
+    means: dict[tuple[str, str], np.ndarray]
     # Only for a callback.
     point: Point | None
 
@@ -95,10 +96,10 @@ class Chain:
             stats[i]["diverging"] = True
         recorder, inclusion, means = self._recorder, {}, {}
         for (name, item), mean in totals.means().items():
-            if item == "mean":
-                means[name] = mean
-            else:
+            if item in ("inclusion", "slab"):
                 inclusion[name] = _packed(item, mean)
+            else:
+                means[name, item] = mean
         is_wanted = not leg.tuning or recorder.keeps_tuning or recorder.keeps_points
         return Draw(
             self.number,

@@ -23,8 +23,8 @@ class Store:
         return self._kept[0]
 
     def add(self, draw: Draw) -> None:
-        for name, mean in draw.means.items():
-            self.totals[draw.chain].add(name, "mean", mean, draw.iterations)
+        for (name, item), mean in draw.means.items():
+            self.totals[draw.chain].add(name, item, mean, draw.iterations)
         if not draw.tuning:
             self._kept[1][draw.chain].append(replace(draw, means={}, point=None))
         elif self._keeps_tuning:

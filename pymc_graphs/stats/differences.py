@@ -16,6 +16,7 @@ from pymc_graphs.stats.batches import key_of, with_labels
 from pymc_graphs.stats.centrality import MEASURES, centrality_draws, resolve_groups
 from pymc_graphs.stats.diagnostics import mean_and_interval, share_within
 from pymc_graphs.stats.directed import network_traces
+from pymc_graphs.stats.members import has_members, variance_ratios
 from pymc_graphs.stats.trace import GraphTrace
 from pymc_graphs.tables.audit.findings import named
 from pymc_graphs.tables.checks import check_choice, check_fraction, check_positive
@@ -80,6 +81,10 @@ def compare_graphs(
             ``differ`` is whether it is below ``1 - interval``, so ``differ.any()`` answers whether
             the networks differ at all.
 
+        Where people vary about the networks, edges and lags in which they differ more than the
+        model allows get wider intervals, and count for less in ``tail_probability``. Centralities
+        and the global strength have no such correction.
+
     See Also
     --------
     learn_graph : Fits several groups, with ``by``.
@@ -109,7 +114,8 @@ def compare_graphs(
         ]
     if not cases:
         raise ValueError("The two batches share a dimension, but none of its labels. Relabel one.")
-    _warn_of_subjects(*cases[0][:2])
+    for trace in cases[0][: 1 if within_batch else 2]:
+        _warn_of_subjects(trace)
     pairs = [_Pair(a, b, joint, interval, negligible) for a, b, _ in cases]
     if measure == "network":
         parts = _networks(pairs, interval)
@@ -132,25 +138,25 @@ def _within(traces: list[GraphTrace]) -> Iterator[_Case]:
                 yield a, b, {"first": first, "second": second} | dict(others)
 
 
-def _variance_ratio(trace: GraphTrace) -> float:
-    """Return how much more the edges vary between samples than the likelihood allows for."""
+def _tail_ratio(trace: GraphTrace) -> float:
+    """Return how much more the edges vary between samples than normal rows allow for."""
     attributes = get_group(trace.idata, "posterior").attrs
     return float(attributes.get(f"{trace.name}_variance_ratio", 1.0))
 
 
-def _warn_of_subjects(a: GraphTrace, b: GraphTrace) -> None:
-    attributes = get_group(a.idata, "posterior").attrs | get_group(b.idata, "posterior").attrs
-    compares_populations = a.name == b.name and not a.name.endswith("_subject")
+def _warn_of_subjects(trace: GraphTrace) -> None:
+    attributes = get_group(trace.idata, "posterior").attrs
     if attributes.get("pooled_subjects"):
         text = (
             "With varying=False every row counts as a replicate, so chance differences between "
             "people pass for differences between networks. Fit again without varying=False."
         )
-    elif attributes.get("varying_subjects") and compares_populations:
+    elif has_members(trace) and variance_ratios(trace) is None:
         text = (
-            "Comparisons between groups of people can be too confident on real diaries, where "
-            "random halves were said to differ in up to 15 of 40 trials. Judge a difference "
-            "against fits in which the people's groups are shuffled."
+            f"The trace lacks the factors that allow for how people really differ in {trace.name!r}"
+            ", so comparisons can be too confident. pg.sample and learn_graph measure them, for up "
+            "to 1,600 lags. Sample again with one of those, or judge a difference against fits in "
+            "which the people's groups are shuffled."
         )
     else:
         return
@@ -179,6 +185,12 @@ class _Pair:
         pair_numbers = b.pair_numbers()
         self._twin = pair_numbers[order[a.rows], order[a.columns]]
         self._count = min(a.n_draws, b.n_draws)
+        first, second = (
+            np.ones(len(trace.rows)) if (ratios := variance_ratios(trace)) is None else ratios
+            for trace in (a, b)
+        )
+        # By pair: the factor on the spread of its difference, with people as the replicates.
+        self._widening = np.sqrt(np.maximum(0.5 * (first + second[self._twin]), 1.0))
 
     def _partners(self, count: int) -> Indices:
         """Separate runs may share a seed, which would tie their draws together."""
@@ -192,6 +204,9 @@ class _Pair:
             second = self.b.strength(self._twin[pairs])[index_b][partners]
             yield pairs, first, second
 
+    def _widened(self, pairs: Indices, gaps: Array) -> Array:
+        return gaps + (self._widening[pairs] - 1.0) * (gaps - gaps.mean(axis=0))
+
     def described(self, gaps: Array) -> dict[str, Array]:
         mean, lower, upper = mean_and_interval(gaps, self._interval)
         columns = {"difference": mean, "lower": lower, "upper": upper}
@@ -202,15 +217,15 @@ class _Pair:
     def all_negligible(self) -> dict[str, Array]:
         if self._negligible is None:
             return {}
-        sizes = [np.abs(first - second).max(axis=1) for _, first, second in self._strengths()]
-        largest = np.max(sizes, axis=0)[:, None]
+        gaps = (self._widened(pairs, first - second) for pairs, first, second in self._strengths())
+        largest = np.max([np.abs(block).max(axis=1) for block in gaps], axis=0)[:, None]
         return {"probability_negligible": share_within(largest, self._negligible)}
 
     def edges(self) -> pd.DataFrame:
         a, b = self.a, self.b
         parts = []
         for pairs, first, second in self._strengths():
-            columns = a.ends(pairs) | self.described(first - second)
+            columns = a.ends(pairs) | self.described(self._widened(pairs, first - second))
             if a.has_indicators and b.has_indicators:
                 twins = self._twin[pairs]
                 in_a = a.inclusion(pairs).mean(axis=(0, 1)).clip(0, 1)
@@ -243,7 +258,8 @@ class _Pair:
         """Return the edge that differs most, by how much, and each draw's largest deviation.
 
         The sizes are in Fisher's z, in which strong and weak edges are about equally uncertain.
-        Coefficients have units, and are measured by their posterior standard deviations.
+        Coefficients have units, and are measured by their posterior standard deviations. Either
+        counts for less where people differ in it more than the model allows.
         """
         edge, size = {}, -1.0
         deviations = np.zeros(self._count)
@@ -252,13 +268,13 @@ class _Pair:
                 gaps = (first - second) / np.maximum(np.std(first - second, axis=0), 1e-300)
             else:
                 gaps = np.arctanh(first) - np.arctanh(second)
-            means = gaps.mean(axis=0)
-            deviations = np.maximum(deviations, np.abs(gaps - means).max(axis=1))
+            deviations = np.maximum(deviations, np.abs(gaps - gaps.mean(axis=0)).max(axis=1))
+            means = gaps.mean(axis=0) / self._widening[pairs]
             k = np.abs(means).argmax()
             if abs(means[k]) > size:
                 largest = {"largest_difference": np.mean(first[:, k] - second[:, k])}
                 edge, size = self.a.ends(pairs[[k]]) | largest, abs(means[k])
-        ratio = 0.5 * (_variance_ratio(self.a) + _variance_ratio(self.b))
+        ratio = 0.5 * (_tail_ratio(self.a) + _tail_ratio(self.b))
         return edge, size, deviations * np.sqrt(ratio)
 
 

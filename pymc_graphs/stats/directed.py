@@ -7,9 +7,10 @@ from itertools import product
 import numpy as np
 
 from pymc_graphs.backend.aliases import Trace
+from pymc_graphs.backend.versions import get_group
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.stats.coefficients import CoefficientTrace, names_coefficients
-from pymc_graphs.stats.trace import GraphTrace, sampled_traces
+from pymc_graphs.stats.trace import GraphTrace, picked_labels, sampled_traces
 
 
 class DirectedTrace(GraphTrace):
@@ -19,6 +20,7 @@ class DirectedTrace(GraphTrace):
 
     def __init__(self, idata: Trace, name: str, where: dict[Hashable, Hashable]) -> None:
         self.idata, self.name, self.where = idata, name, where
+        self._selection = picked_labels(get_group(idata, "posterior")[name]) | where
         self._source = source = CoefficientTrace(idata, name, where)
         self.has_indicators, self.is_varying = source.has_indicators, not source.has_indicators
         self._read(source.draws)

@@ -1,6 +1,7 @@
 """How much each edge differs among the subjects or studies of a population."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,30 @@ def varies_by_member(idata: Trace, name: str | None) -> bool:
     if names_coefficients(idata, name):
         return coefficients_population(idata, str(name)) is not None
     return name in (records := graph_records(idata)) and records[str(name)].is_varying
+
+
+def _population(trace: GraphTrace) -> str:
+    """Return the variable that a trace is, or that it is a group's version of."""
+    return (trace.is_directed and coefficients_population(trace.idata, trace.name)) or trace.name
+
+
+def has_members(trace: GraphTrace) -> bool:
+    """Tell whether subjects vary about this network of `learn_graph`, or about these lags."""
+    has_subjects = get_group(trace.idata, "posterior").attrs.get("varying_subjects")
+    return bool(has_subjects) and trace.name in ("omega", "sigma", "lagged", "lagged_group")
+
+
+def variance_ratios(trace: GraphTrace) -> Array | None:
+    """Return each pair's sandwich factor, if members vary about this graph and it was measured."""
+    ratios = trace.statistic(_population(trace), trace_format.VARIANCE_RATIO)
+    # The subjects' own lags name the same population as the groups' do.
+    if ratios is None or (trace.is_varying and not has_members(trace)):
+        return None
+    ratios = ratios.mean("chain") if "chain" in ratios.dims else ratios
+    with suppress(KeyError, ValueError):  # the user has relabelled the posterior alone
+        matrix = ratios.sel(dict.fromkeys(trace.dims, trace.labels.to_numpy()))
+        return matrix.transpose(*trace.dims).to_numpy()[trace.rows, trace.columns]
+    return None
 
 
 def _some_draws(values: xr.DataArray) -> Iterable[Array]:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterator
 from copy import copy
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,6 +62,12 @@ def _choose(idata: Trace, var_name: str | None) -> tuple[str, Record]:
     return name, records[name]
 
 
+def picked_labels(draws: xr.DataArray) -> dict[Hashable, Any]:
+    """Return the labels by which the user has picked one of a batch, from the posterior alone."""
+    picked = {dim: label.to_numpy() for dim, label in draws.coords.items() if label.ndim == 0}
+    return {dim: label for dim, label in picked.items() if dim not in SAMPLE_DIMS}
+
+
 class GraphTrace:
     """The draws of one graph. Pairs of nodes are counted along the upper triangle.
 
@@ -86,9 +93,7 @@ class GraphTrace:
         self._records = {self.name: record}
         if self.graph_name != self.name:
             self._records[self.graph_name] = read_record(constants, self.graph_name) or record
-        # The user may have picked one of a batch from the posterior alone.
-        picked = {k: v.to_numpy() for k, v in draws.coords.items() if v.ndim == 0}
-        self._selection = {k: v for k, v in picked.items() if k not in SAMPLE_DIMS} | self.where
+        self._selection = picked_labels(draws) | self.where
         self._read(self.with_sample_dims(self.part_of(draws)))
         positions = self.labels
         if record.order is not None and record.order.dims[-1] in draws.dims:

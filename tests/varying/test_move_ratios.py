@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from densities import integrate
 from exact import assert_matches, weighted_mean
 from people import diary
 from planted import plant
@@ -159,24 +160,43 @@ def test_the_spread_of_the_lags_given_the_ratios(kernels, run):
     assert_constant(totals)
 
 
-@catches("latent.lags: <<-cohorts * step>>", "latent.lags: growth * (<<gradient>>")
-def test_the_two_steps_of_the_width_of_one_lag(kernels, run):
-    def move(turn, exponential):
-        series_move, regressions, centres, point = regressions_of(run)
-        widths = series_move._term.lags.prior(point)["dispersion"].reshape(6, 3)
-        normals, logs = [0.0] * 36, point[RATIOS].reshape(6, 3).copy()
-        normals[turn] = 4.0
-        numbers = {"standard_normal": normals, "random": 0.3, "standard_exponential": exponential}
-        rng = Script({f"sweep_ratios.{name}": value for name, value in numbers.items()})
-        kernels["latent.lags"].sweep_ratios(rng, regressions, widths, logs, 0.5)
-        own = centres + regressions.deviations.reshape(centres.shape)
-        step = logs[0, 0] - point[RATIOS].flat[0]
-        moved = point | {RATIOS: logs.reshape(2, 3, 3), "lagged_subject": own}
-        # The second step rescales four deviations.
-        return step, run.logp(moved) - run.logp(point) + 4 * turn * step
+@catches(
+    "latent.lags: += <<np.log(growth)>>",
+    "latent.lags: -= <<weight * row[b] * gradient>>",
+    "latent.lags: -= <<weight * row[b] * row[d]>>",
+)
+def test_the_width_of_a_lag_moves_with_the_deviations_integrated_out(kernels, run):
+    """The first two lags have moved when the third is tested."""
+    lags, j = kernels["latent.lags"], 1
 
-    for turn in (0, 1):
-        assert_accepts(lambda e, turn=turn: move(turn, e)[0] != 0, move(turn, np.inf)[1], 1e-8)
+    def move(exponential):
+        series_move, regressions, _, point = regressions_of(run)
+        widths = series_move._term.lags.prior(point)["dispersion"].reshape(6, 3)[:, j].copy()
+        logs, tried = point[RATIOS].reshape(6, 3)[:, j].copy(), [0, 6, 12]
+        normals, exponentials = np.zeros(36), np.full(36, -np.inf)
+        normals[tried], exponentials[tried] = (0.7, 0.9, 1.2), (np.inf, np.inf, exponential)
+        numbers = {"standard_normal": list(normals), "standard_exponential": list(exponentials)}
+        rng = Script({f"move_ratios.{name}": v for name, v in (numbers | {"random": 0.3}).items()})
+        lags.move_ratios(rng, lags.collapse(regressions, widths, j), widths, logs, 0.5)
+        return logs
+
+    def marginal(logs):
+        all_logs = run.point[RATIOS].copy()
+        all_logs.reshape(6, 3)[:, j] = logs
+
+        def logp(values):
+            own = run.point["lagged_subject"].copy()
+            own.reshape(4, 6, 3)[..., j] = values
+            moved = run.point | {RATIOS: all_logs, "lagged_subject": own}
+            return run._factors(run._terms, moved).sum()
+
+        # The subjects are independent, so one subject's integral is taken at a time.
+        old = run.point["lagged_subject"].reshape(4, 6, 3)[..., j]
+        parts = (lambda x, s=s: logp(old + np.outer(np.arange(4) == s, x)) for s in range(4))
+        return sum(integrate(part, 6).log_integral for part in parts) - 3 * logp(old)
+
+    log_ratio = marginal(move(np.inf)) - marginal(move(-np.inf))
+    assert_accepts(lambda e: move(e)[2] != move(-np.inf)[2], log_ratio, 1e-7)
 
 
 @catches("latent.lags: = <<shift>> - 0.5 * (shared")

@@ -5,11 +5,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from people import diary, partial
 from scipy import stats
 from support import chain_precision, learn, values
 
 import pymc_graphs as pg
+from pymc_graphs.backend.versions import get_group, make_trace
 from pymc_graphs.study import completion
 from pymc_graphs.study.comparisons import variance_ratio
 from pymc_graphs.terms.reading import read_plan
@@ -56,15 +58,34 @@ def test_how_much_people_differ(idata):
 
 def test_the_groups_differ_in_one_lag_and_in_no_edge(idata):
     assert mean_of(idata, "lagged_group").mean(axis=0) == pytest.approx(mean_of(idata, "lagged"))
-    with pytest.warns(pg.DataWarning, match="too confident on real diaries"):
-        top = pg.compare_graphs(idata, var_names="lagged_group").iloc[0]
+    top = pg.compare_graphs(idata, var_names="lagged_group").iloc[0]
     assert list(top[:5]) == ["control", "treated", 1, "b", "a"]
     assert top["lower"] < -0.3 < top["upper"] < 0
-    with pytest.warns(pg.DataWarning, match="groups are shuffled"):
-        verdict = pg.compare_graphs(idata, var_names="lagged_group", measure="network")
-    assert verdict["differ"].all()
-    with pytest.warns(pg.DataWarning, match="too confident on real diaries"):
-        assert not pg.compare_graphs(idata, measure="network")["differ"].any()
+    assert pg.compare_graphs(idata, var_names="lagged_group", measure="network")["differ"].all()
+    assert not pg.compare_graphs(idata, measure="network")["differ"].any()
+
+
+@pytest.mark.parametrize(("name", "population"), [("omega", "omega"), ("lagged_group", "lagged")])
+def test_a_difference_is_widened_by_its_variance_ratio(idata, name, population):
+    key, stats = f"{population}__variance_ratio", get_group(idata, "sample_stats")
+    groups = {group: get_group(idata, group) for group in ("posterior", "constant_data")}
+
+    def compared(stats, **options):
+        trace = make_trace(groups | {"sample_stats": stats})
+        table = pg.compare_graphs(trace, var_names=name, **options)
+        return table.set_index(["source", "target"]).sort_index()
+
+    with pytest.warns(pg.DataWarning, match="can be too confident"):
+        plain = compared(stats.drop_vars(key))
+    ratios = xr.full_like(stats[key], 0.5)
+    ratios.loc[{"node": ["a", "b"], "node_": ["a", "b"]}] = 400.0
+    stats = stats.assign_coords({key: ratios.variable})
+    wide = compared(stats)
+    is_wide = [{*pair} <= {"a", "b"} for pair in plain.index]
+    widths = (wide["upper"] - wide["lower"]) / (plain["upper"] - plain["lower"])
+    assert widths.to_numpy() == pytest.approx(np.where(is_wide, 20.0, 1.0))
+    assert wide["difference"].to_numpy() == pytest.approx(plain["difference"].to_numpy())
+    assert not compared(stats, measure="network")["differ"].any()
 
 
 def test_summaries_of_one_person(idata):

@@ -14,8 +14,11 @@ from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.linalg import dot, factor_in_place, solve_lower, solve_upper
 from pymc_graphs.kernels.numerics.variates import spread_given_squares, truncated_normal
 
-# The width of a random walk's step, in standard deviations of its target.
-_STEP = 2.4
+# The proposals for a lag's ratio in one visit, and the longest typical step of its log. A single
+# person far from the others gives it a second mode, at up to ten times the first.
+_TRIES, _LONGEST_STEP = 6, 2.5
+# The share of the responses whose ratios move in a sweep. Each needs a second `collapse`.
+_RATIO_SHARE = 0.5
 
 
 class Regressions(NamedTuple):
@@ -26,6 +29,13 @@ class Regressions(NamedTuple):
     precisions: Array
     contrasts: Array
     deviations: Array
+
+
+class Ratios(NamedTuple):
+    """The logs of each lag's own factor on its deviations' width, and their prior's width."""
+
+    logs: Array
+    spread: float
 
 
 class Collapsed(NamedTuple):
@@ -69,6 +79,38 @@ def collapse(regressions: Regressions, widths: Array, j: int) -> Collapsed:
 
 
 @kernel
+def move_ratios(
+    rng: np.random.Generator, collapsed: Collapsed, widths: Array, logs: Array, spread: float
+) -> None:
+    """Move a response's ``logs``, and its ``widths`` with them, with the deviations integrated out.
+
+    A change in one variance is of rank one. The ``collapsed`` factors are stale afterwards.
+    """
+    curvatures, gradients, _, _ = collapsed
+    cohorts, k = gradients.shape
+    row = np.empty(k)
+    for a in range(k):
+        first, value, change = logs[a], -0.5 * (logs[a] / spread) ** 2, 0.0
+        for _ in range(_TRIES):
+            new = logs[a] + _LONGEST_STEP * rng.standard_normal() * np.exp(-2.5 * rng.random())
+            added, proposed = widths[a] ** 2 * np.expm1(2.0 * (new - first)), (new / spread) ** 2
+            for c in range(cohorts):
+                growth = 1.0 + added * curvatures[c, a, a]
+                proposed += np.log(growth) - added * gradients[c, a] ** 2 / growth
+            if -0.5 * proposed - value > -rng.standard_exponential():
+                logs[a], value, change = new, -0.5 * proposed, added
+        widths[a] *= np.exp(logs[a] - first)
+        for c in range(cohorts):
+            weight, gradient = change / (1.0 + change * curvatures[c, a, a]), gradients[c, a]
+            for b in range(k):
+                row[b] = curvatures[c, a, b]
+            for b in range(a + 1, k):
+                gradients[c, b] -= weight * row[b] * gradient
+                for d in range(k):
+                    curvatures[c, b, d] -= weight * row[b] * row[d]
+
+
+@kernel
 def draw_deviations(
     rng: np.random.Generator,
     regressions: Regressions,
@@ -101,13 +143,22 @@ def sweep(
     population: Array,
     prior: Mixture,
     widths: Array,
+    ratios: Ratios | None,
 ) -> None:
-    """Redraw all lags in place. The prior's arrays have the shape of the ``population``."""
+    """Redraw all lags in place, and any ``ratios`` with the ``widths`` that they are part of.
+
+    The prior's arrays have the shape of the ``population``.
+    """
     contrasts, (terms, k, p) = regressions.contrasts, population.shape
     pairs = (contrasts[:, :, None] * contrasts[:, None, :]).reshape(len(contrasts), -1).T
     for j in range(p):
         column_widths, old = widths[:, j].copy(), population[..., j].flatten()
         collapsed = collapse(regressions, column_widths, j)
+        if ratios is not None and rng.random() < _RATIO_SHARE:
+            logs = ratios.logs[:, j].copy()
+            move_ratios(rng, collapsed, column_widths, logs, ratios.spread)
+            ratios.logs[:, j], widths[:, j] = logs, column_widths
+            collapsed = collapse(regressions, column_widths, j)
         blocks = (pairs @ collapsed.curvatures.reshape(-1, k * k)).reshape(terms, terms, k, k)
         curvature = blocks.swapaxes(1, 2).reshape(len(old), len(old))
         gradient = (contrasts.T @ collapsed.gradients).ravel()
@@ -139,44 +190,6 @@ def draw_spread(
     deviations += (new - spread) * direction
     scores -= (new - spread) * image
     return float(new)
-
-
-@kernel
-def sweep_ratios(
-    rng: np.random.Generator, regressions: Regressions, widths: Array, logs: Array, spread: float
-) -> None:
-    """Move each lag's own factor on the width of its deviations, whose log is normal.
-
-    ``widths`` include these factors. Each gets one step given the deviations, and one that takes
-    the deviations along.
-    """
-    grams, scores, precisions, _, deviations = regressions
-    cohorts, k, p = scores.shape
-    for a in range(k):
-        for j in range(p):
-            squares = curvature = gradient = 0.0
-            for c in range(cohorts):
-                value = deviations[c, a, j]
-                squares += (value / widths[a, j]) ** 2
-                curvature += value**2 * grams[c, a, a] * precisions[c, j, j]
-                gradient += value * dot(scores[c, a], precisions[c, j], p)
-            step = _STEP * rng.standard_normal() / np.sqrt(2.0 * cohorts + spread**-2.0)
-            log_ratio = -cohorts * step - 0.5 * squares * np.expm1(-2.0 * step)
-            log_ratio -= step * (logs[a, j] + 0.5 * step) / spread**2
-            if log_ratio > -rng.standard_exponential():
-                logs[a, j] += step
-            # The step may not depend on the curvature, which it changes.
-            step = _STEP * spread * rng.standard_normal() * np.exp(-2.0 * rng.random())
-            growth = np.expm1(step)
-            log_ratio = growth * (gradient - 0.5 * growth * curvature)
-            log_ratio -= (0.5 * step + logs[a, j]) * step / spread**2
-            if log_ratio > -rng.standard_exponential():
-                logs[a, j] += step
-                for c in range(cohorts):
-                    change = growth * deviations[c, a, j]
-                    deviations[c, a, j] += change
-                    for b in range(k):
-                        scores[c, b, j] -= change * grams[c, a, b]
 
 
 def trade_spread(

@@ -14,8 +14,10 @@ import numpy as np
 import pymc as pm
 
 from pymc_graphs.backend.aliases import CompileOptions
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.varying import check_nu
 from pymc_graphs.kernels.latent import members as kernels
+from pymc_graphs.kernels.latent.sandwich import edge_variance_ratios
 from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import MOVES, Move, Stage, register
@@ -230,6 +232,7 @@ class IntegratedMembers(Move):
             family.centre_on(self.chain.precision(self._v))
             family.redraw(rng)
             family.chain.store()
+            self._add_to_totals(family)
             if family.plan.scales is not None:
                 family.scales.store()
             for move in family.moves:
@@ -237,6 +240,13 @@ class IntegratedMembers(Move):
                 self._reported |= move.report()
                 if move.stage == Stage.POINT:
                     self._reported |= move.step(rng)
+
+    def _add_to_totals(self, family: _Family) -> None:
+        variable, state = self.chain.sampler.variables[self._v], family.chain.state
+        if self.chain.totals is not None:
+            ratios = edge_variance_ratios(state.evidence, state.centres, state.nu, variable.kind)
+            whole = np.broadcast_to(ratios, (*variable.batch, *ratios.shape))
+            self.chain.totals.add(variable.name, trace_format.VARIANCE_RATIO, whole)
 
     def report(self) -> Stats:
         return self._reported

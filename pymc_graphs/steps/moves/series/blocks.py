@@ -10,12 +10,16 @@ from pymc_graphs.backend.aliases import CompileOptions, Point
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import lags as lag_kernels
 from pymc_graphs.kernels.latent.regression import Mixture, draw_block
+from pymc_graphs.kernels.latent.sandwich import lag_variance_ratios
 from pymc_graphs.kernels.latent.series import Laws
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.steps.base import Totals
 from pymc_graphs.steps.coefficients.joined import Joined
 from pymc_graphs.terms.series.rows import Cohorts
 from pymc_graphs.terms.series.term import Block, LagWidths, lag_classes
+
+# The sandwich inverts, for each subject, a matrix with a row for each lag.
+_MOST_SANDWICHED = 1600
 
 
 @dataclass
@@ -151,29 +155,31 @@ class Lags(_Coefficients):
         regressions, widths = self._regressions(now, laws, products), np.zeros(shape[1:])
         if block.rv is not None:
             regressions.deviations[:] = now.lags - np.tensordot(layout.contrasts, population, 1)
-            widths = block.prior(point)["dispersion"].reshape(-1, *shape[1:])[0]
-        prior = Mixture(*(part.reshape(shape) for part in joined.prior(point)))
-        lag_kernels.sweep(rng, regressions, population, prior, widths)
-        joined.write(point, population.ravel())
+            widths[:] = block.prior(point)["dispersion"].reshape(-1, *shape[1:])[0]
+        prior, ratios = Mixture(*(part.reshape(shape) for part in joined.prior(point))), None
         if block.widths is not None:
-            self._draw_widths(rng, point, regressions, block.widths, widths)
+            logs = np.array(point[block.widths.key], float).reshape(widths.shape)
+            ratios = lag_kernels.Ratios(logs, block.widths.log_width)
+        lag_kernels.sweep(rng, regressions, population, prior, widths, ratios)
+        joined.write(point, population.ravel())
+        self._last = regressions, widths, prior.slab[0]
+        if block.widths is not None:
+            self._draw_spreads(rng, point, regressions, block.widths, logs)
         now.lags = np.tensordot(layout.contrasts, population, 1)
         if block.rv is not None:
             now.lags += regressions.deviations
             old = point[block.rv.name]
             point[block.rv.name] = now.lags.reshape(old.shape).astype(old.dtype)
 
-    def _draw_widths(
+    def _draw_spreads(
         self,
         rng: np.random.Generator,
         point: Point,
         regressions: lag_kernels.Regressions,
         plan: LagWidths,
-        widths: Array,
+        logs: Array,
     ) -> None:
         layout, spread, spreads = self._cohorts.layout, plan.spread, []
-        logs = np.array(point[plan.key], float).reshape(widths.shape)
-        lag_kernels.sweep_ratios(rng, regressions, widths.copy(), logs, plan.log_width)
         for units in lag_classes(layout.lag_units, len(layout.previous)):
             shared = lag_kernels.draw_spread(rng, regressions, units * np.exp(logs), spread.limit)
             shift = lag_kernels.trade_spread(
@@ -202,3 +208,12 @@ class Lags(_Coefficients):
     def add_to(self, totals: Totals, point: Point) -> None:
         assert self._joined is not None
         self._joined.add_to(totals, self._joined.read(point))
+
+    def variance_ratios(self) -> tuple[str, Array] | None:
+        """Return the population's name and its `lag_variance_ratios`, as of the last `draw`."""
+        (regressions, widths, priors), block = self._last, self._block
+        if block.rv is None or block.coefficients is None or widths.size > _MOST_SANDWICHED:
+            return None
+        population = block.coefficients.priors[0]
+        ratios = lag_variance_ratios(regressions, widths, priors)
+        return population.name, ratios.reshape(-1, self._cohorts.p, self._cohorts.p)

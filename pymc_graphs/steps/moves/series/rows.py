@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_graphs.backend.aliases import CompileOptions
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.seal import seal_value
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent import linked_scores, series
@@ -14,11 +15,14 @@ from pymc_graphs.kernels.latent.copula import Scores
 from pymc_graphs.kernels.latent.members import draw_wisharts
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.kernels.numerics.packing import pack_stack
-from pymc_graphs.steps.base import Stats
+from pymc_graphs.steps.base import Stats, Totals
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import Move, Stage, register
 from pymc_graphs.steps.moves.series.blocks import Lags, Means, Parameters, Products, sum_by
 from pymc_graphs.terms.series.term import SeriesTerm
+
+# The draws between two measurements of the lags' variance ratios: these, and one for so much work.
+_LEAST_PERIOD, _WORK_A_DRAW = 20, 30_000_000
 
 
 @dataclass
@@ -27,6 +31,9 @@ class SeriesState:
     margins: list[Scores]
     # The products, if no latent variable changes them.
     products: Products | None = None
+    # The draws that have been added to the totals, and the latest variance ratios of the lags.
+    draws: int = 0
+    ratios: tuple[str, Array] | None = None
 
 
 @register
@@ -152,4 +159,14 @@ class SeriesRows(Move):
             key, sealed = self._term.seal
             point[key] = np.asarray(seal_value(sealed(point)["matrix"]))
         if self._lags is not None and self.chain.totals is not None:
-            self._lags.add_to(self.chain.totals, point)
+            self._add_to_totals(self._lags, self.chain.totals)
+
+    def _add_to_totals(self, lags: Lags, totals: Totals) -> None:
+        """The ratios cost much and change little, so they are measured only now and then."""
+        state, work = self.state, len(self._now.lags) * self._now.lags[0].size ** 3
+        lags.add_to(totals, self.chain.point)
+        if state.draws % (_LEAST_PERIOD + work // _WORK_A_DRAW) == 0:
+            state.ratios = lags.variance_ratios()
+        state.draws += 1
+        if state.ratios is not None:
+            totals.add(state.ratios[0], trace_format.VARIANCE_RATIO, state.ratios[1])
