@@ -114,8 +114,8 @@ def compare_graphs(
         ]
     if not cases:
         raise ValueError("The two batches share a dimension, but none of its labels. Relabel one.")
-    for trace in cases[0][: 1 if within_batch else 2]:
-        _warn_of_subjects(trace)
+    if texts := list(filter(None, map(_doubt_about_subjects, cases[0][:2]))):
+        warnings.warn(texts[0], DataWarning, stacklevel=2)
     pairs = [_Pair(a, b, joint, interval, negligible) for a, b, _ in cases]
     if measure == "network":
         parts = _networks(pairs, interval)
@@ -144,23 +144,20 @@ def _tail_ratio(trace: GraphTrace) -> float:
     return float(attributes.get(f"{trace.name}_variance_ratio", 1.0))
 
 
-def _warn_of_subjects(trace: GraphTrace) -> None:
-    attributes = get_group(trace.idata, "posterior").attrs
-    if attributes.get("pooled_subjects"):
-        text = (
+def _doubt_about_subjects(trace: GraphTrace) -> str | None:
+    if get_group(trace.idata, "posterior").attrs.get("pooled_subjects"):
+        return (
             "With varying=False every row counts as a replicate, so chance differences between "
             "people pass for differences between networks. Fit again without varying=False."
         )
-    elif has_members(trace) and variance_ratios(trace) is None:
-        text = (
-            f"The trace lacks the factors that allow for how people really differ in {trace.name!r}"
-            ", so comparisons can be too confident. pg.sample and learn_graph measure them, for up "
-            "to 1,600 lags. Sample again with one of those, or judge a difference against fits in "
-            "which the people's groups are shuffled."
+    if has_members(trace) and variance_ratios(trace) is None:
+        return (
+            f"Comparisons of {trace.name!r} can be too confident, since the trace lacks the "
+            "factors that allow for how people really differ. pg.sample and learn_graph measure "
+            "them, for up to 1,600 lags. Sample again with one of those, or judge a difference "
+            "against fits in which the people's groups are shuffled."
         )
-    else:
-        return
-    warnings.warn(text, DataWarning, stacklevel=3)
+    return None
 
 
 class _Pair:

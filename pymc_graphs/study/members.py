@@ -70,19 +70,32 @@ def find_floors(study: Study) -> Array:
     """Return what to add to each subject's sums of squares, so that no column is fitted exactly.
 
     A subject who always gives one answer, or the answer before, would have errors of 0 and an
-    infinite likelihood. Answers are known only to within their rounding, so the variance is topped
-    up to that. One row's worth of rounding is added in any case, against other exact fits.
+    infinite likelihood. So nearly would one whose rare other answers follow those of another
+    column. Answers are known only to within their rounding, so the variance is topped up to that.
+    One row's worth of rounding is added in any case, against other exact fits.
     """
     rows, codes = study.rows[study.modelled], study.units.codes[study.modelled]
     steps = [np.diff(np.unique(column[~np.isnan(column)])).min() for column in study.rows.T]
     rounding, variances = np.square(steps) / 12, _variances(study, rows, codes)
     least = np.maximum(rounding, _LEAST_SHARE**2 * variances.mean().fillna(0.0))
     if study.previous is not None:
-        changes = rows - study.rows[study.previous[0, study.modelled]]
-        variances = np.fmin(variances, _variances(study, changes, codes))
+        earlier = study.rows[study.previous[:, study.modelled]]
+        variances *= 1.0 - _most_explained(rows, np.hstack(list(earlier)), codes)
+        variances = np.fmin(variances, _variances(study, rows - earlier[0], codes))
     counts = pd.DataFrame(rows).groupby(codes).count()
     floors = ((least - variances).clip(lower=0.0) * (counts - 1)).fillna(0.0) + rounding
     return floors.reindex(range(study.units.groups.size), fill_value=0.0).to_numpy()
+
+
+def _most_explained(rows: Array, earlier: Array, codes: Indices) -> Array:
+    """Return the largest squared correlation of each subject's columns with any earlier one."""
+    p, subjects = rows.shape[1], pd.DataFrame(np.hstack([rows, earlier])).groupby(codes)
+    shares = np.zeros((subjects.ngroups, p))
+    for share, (_, table) in zip(shares, subjects, strict=True):
+        if len(table) >= _MANY_ROWS:
+            correlations = table.corr(min_periods=_MANY_ROWS).to_numpy()[:p, p:]
+            share[:] = np.nan_to_num(correlations**2).max(axis=1)
+    return shares.clip(max=1.0)
 
 
 def _variances(study: Study, values: Array, codes: Indices) -> pd.DataFrame:

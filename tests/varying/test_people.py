@@ -184,6 +184,19 @@ def test_an_answer_that_never_changes_keeps_a_finite_scale():
     assert mean_of(idata, "omega_subject")[:4, 1, 1] == pytest.approx(12, rel=0.4)
 
 
+def test_an_answer_that_another_column_foretells_is_topped_up_to_its_rounding():
+    table = TABLE[TABLE["id"] < 12].drop(columns="arm").round().dropna()
+    table["t"] = table.groupby("id").cumcount()
+    is_odd, is_rare = table["id"] == 0, table["t"] % 9 == 4
+    table.loc[is_odd, "a"] = 2.0 * is_rare
+    table.loc[is_odd, "b"] = 2.0 * is_rare.shift(fill_value=False)
+    (graph,) = read_plan(pg.graph_model(table, **DESIGN)).graphs
+    (series,) = (t for t in graph.matrices[0].members[0].plan.matrices[0].terms if t.name == "y")
+    floors, rows = series.layout.floors, is_odd.sum() - 1
+    assert floors[0, :2] == pytest.approx([1 / 12, rows / 12])
+    assert floors[1:] == pytest.approx(1 / 12)
+
+
 @pytest.mark.parametrize("design", [{"time": ["id", "t"]}, DESIGN])
 def test_the_copula_finds_the_lags_of_sliders_that_rest_at_zero(design):
     table, truth = diary(people=20, rows=80, nu=1e4, scales=0, lags=0, gaps=0.05)
