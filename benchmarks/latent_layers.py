@@ -72,11 +72,11 @@ def volatility():
     pm.MvNormal("y", cov=covariance, observed=rows * np.exp(path / 2)[:, None])
 
 
-def measure(declare, **options):
+def measure(declare, sample=pm.sample):
     with pm.Model() as model:
         declare()
         names = [name for name in ("omega", "mu", "sigma") if name in model.named_vars]
-        idata = pm.sample(chains=2, cores=1, var_names=names, random_seed=1, **QUIET | options)
+        idata = sample(chains=2, cores=1, var_names=names, random_seed=1, **QUIET)
     posterior = idata["posterior"]
     omega, seconds = posterior["omega"].to_numpy(), posterior.attrs["sampling_time"]
     root = np.sqrt(omega.diagonal(0, 2, 3))
@@ -87,7 +87,8 @@ def measure(declare, **options):
         others += [*np.moveaxis(posterior["mu"].to_numpy(), -1, 0)]
     least = min(float(az.ess(draws)) for draws in partial)
     return {
-        "model": declare.__name__.replace("_", " "),
+        "model": declare.__name__.replace("_", " ")
+        + (", by pg.sample" if sample is pg.sample else ""),
         "seconds": seconds,
         "effective draws": least,
         "a second": least / seconds,
@@ -98,6 +99,7 @@ def measure(declare, **options):
 
 def layers():
     """the worst partial correlation, over two chains of 1000 + 1000 draws on one core."""
+    yield measure(poisson, pg.sample)
     models = poisson, binomial, centred_effects, non_centred_effects, probit, threshold_probit
     yield from map(measure, (*models, volatility))
 
@@ -117,7 +119,7 @@ def oaks():
 def hidden_factor():
     """3,000 rows of a chain of 8 nodes, plus a factor with free loadings: 500 + 500 draws."""
     truth = np.eye(8) - 0.35 * (np.eye(8, k=1) + np.eye(8, k=-1))
-    for seed, v0 in enumerate([0.0, 0.0, 0.0, 0.02, 0.02]):
+    for seed, v0 in enumerate([0.0, 0.0, 0.0, 0.0, 0.02]):
         rng = np.random.default_rng(seed)
         loadings = rng.normal(1.5, 0.5, (8, 1))
         covariance = np.linalg.inv(truth) + loadings @ loadings.T

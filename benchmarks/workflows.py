@@ -1,11 +1,13 @@
 """Time and memory of whole tasks, as a user meets them."""
 
+import sys
 from functools import partial
 
 from common import QUIET, each, main, reference_data, seconds  # isort: skip
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 from scipy.linalg import toeplitz
 
@@ -62,17 +64,21 @@ def funds():
 
     young = returns.columns[returns.count() < 70]
     fit(young[0], 0, draws=50, tune=50, cores=1)  # load the kernels
+    figures = {}
     for name in young:
-        times, runs = zip(*(seconds(partial(fit, name, seed)) for seed in (1, 2)), strict=True)
+        spent, runs = zip(*(seconds(partial(fit, name, seed)) for seed in (1, 2)), strict=True)
         first, second = map(pg.edge_probabilities, runs)
         alphas = np.array([run["posterior"]["alpha"].sel(asset=name) for run in runs])
-        yield {
-            "fund": name,
-            "seconds": ", ".join(f"{spent:.1f}" for spent in times),
+        figures[name] = {
+            "seconds for a run": np.mean(spent),
             "largest gap of an edge": float(abs(first - second).max()),
             "gap of alpha, in sd": abs(alphas[0].mean() - alphas[1].mean()) / alphas.std(),
-            "worst R-hat": f"{max(pg.edge_summary(run)['r_hat'].max() for run in runs):.3f}",
+            "worst R-hat": max(pg.edge_summary(run)["r_hat"].max() for run in runs),
         }
+        print(name, figures[name], file=sys.stderr)
+    for what, values in pd.DataFrame(figures).iterrows():
+        worst = ", ".join(f"{value:.3g} ({name})" for name, value in values.nlargest(2).items())
+        yield {"over the 19 funds": what, "median": values.median(), "the two worst": worst}
 
 
 def thousand():

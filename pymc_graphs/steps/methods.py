@@ -101,7 +101,7 @@ class PrecisionGibbs(_ShrinkageGibbs):
         For a graph with several modes. Each sweep is followed by a climb through so many levels,
         counting the posterior's own, in which edges are ever cheaper. The posterior stays exact,
         and a draw costs about ``2 * tempering - 1`` sweeps. By default a graph of up to 30 nodes
-        gets 3 levels if a column is mostly missing, as a young fund's is. 1 turns it off.
+        gets 4 levels if a column is mostly missing, as a young fund's is. 1 turns it off.
     model, rng, **kwargs
         As for any step method of PyMC.
 

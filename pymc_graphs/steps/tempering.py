@@ -21,7 +21,7 @@ from pymc_graphs.terms.conjugate.term import Term
 
 # The levels of a ladder that is chosen without being asked for, and the most nodes that get one.
 # In a larger graph the steps are too small to lower any barrier.
-_AUTOMATIC_LEVELS, _MOST_NODES = 3, 30
+_AUTOMATIC_LEVELS, _MOST_NODES = 4, 30
 # A step is worth this many standard deviations of the number of edges, up to the largest bonus.
 _STEP, _LARGEST_STEP = 1.5, 0.8
 # The ladder learns from so many sweeps at the least. Its means forget over so many visits, or over

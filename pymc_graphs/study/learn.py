@@ -153,6 +153,7 @@ def learn_graph(
         Passed to `sample`. Unless ``draws`` is given, ``mcse`` is 0.02: sampling goes on until
         uncertain probabilities have about that Monte Carlo error, and R-hats are below 1.05. Each
         chain stores 500 draws, or 1,000 under a prior without probabilities, if they fit in memory.
+        With probabilities among over 500 nodes, it stores at most 200.
 
     Returns
     -------

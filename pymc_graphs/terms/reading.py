@@ -29,7 +29,7 @@ from pymc_graphs.terms.matrix import leader
 from pymc_graphs.terms.partitions import PartitionPlan
 from pymc_graphs.terms.plan import Plan, RegressionPlan
 from pymc_graphs.terms.refusals import Refusal, check_listed_once, check_not_stacked, refusal
-from pymc_graphs.terms.regression.normal import normal_coefficients
+from pymc_graphs.terms.regression.normal import normal_coefficients, require_small_designs
 from pymc_graphs.terms.regression.tables import LinearTable, mixture_parameters, share_likelihoods
 from pymc_graphs.terms.scalars import SlicedScalar
 from pymc_graphs.terms.variables import family
@@ -94,7 +94,8 @@ def _read(model: pm.Model) -> Plan:
         except ValueError as error:
             plan.refusals.update(dict.fromkeys(priors, str(error)))
     for priors in share_likelihoods(model, normal_coefficients(model, start, moved)):
-        with suppress(ValueError):
+        with suppress(Refusal), check.attempt(priors[0].name, priors[0]):
+            require_small_designs(model, priors, start)
             regression = _read_regression(model, priors, check)
             if not regression.rest:
                 plan.normal_regressions.append(regression)

@@ -3,6 +3,7 @@
 import exact
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from planted import plant
 from steps.test_scalars import RUN, assigned
@@ -57,6 +58,11 @@ MEANS = {
     "not linear": (lambda: X @ pm.math.exp(pm.Normal("b", shape=(1, 3))), False),
     "a product": (lambda: pm.Normal("a") * X @ pm.Normal("b", shape=(1, 3)), False),
     "beside NUTS": (lambda: pm.Laplace("a", 0, 1) + X @ pm.Normal("b", shape=(1, 3)), False),
+    "random loadings": (
+        lambda: pm.Normal("f", shape=(30, 1)) @ pg.SpikeSlabCoefficients("b", 0.1, 1, shape=(1, 3)),
+        False,
+    ),
+    "wide": (lambda: pm.Normal("f", shape=(30, 5)) @ np.arange(1.0, 16.0).reshape(5, 3), False),
     "transformed": (
         lambda: X * pm.Normal("b", 1, transform=pm.distributions.transforms.log),
         False,
@@ -80,4 +86,12 @@ def test_options_for_nuts_or_another_use_leave_the_slopes_to_it():
         pm.MvNormal("y", X @ slopes, tau=pg.GraphicalLasso("omega", 3), observed=Y)
         assert any(isinstance(step, pm.NUTS) for step in assigned(model, target_accept=0.9))
         pm.Potential("penalty", -abs(slopes).sum())
+    assert any(isinstance(step, pm.NUTS) for step in assigned(model))
+
+
+def test_a_centre_that_uses_the_shape_of_another_variable_is_left_to_nuts():
+    with pm.Model() as model:
+        omega = pg.GraphicalLasso("omega", 3)
+        slopes = pm.Normal("b", pt.eye(omega.shape[0]), 0.1, shape=(3, 3))
+        pm.MvNormal("y", Y[:-1] @ slopes, tau=omega, observed=Y[1:])
     assert any(isinstance(step, pm.NUTS) for step in assigned(model))

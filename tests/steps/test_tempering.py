@@ -187,7 +187,7 @@ def test_the_hand_written_fund_gets_the_sampler_of_sparse_sur():
         )
         assert list(places) == [0, 4]
         np.testing.assert_allclose(design, np.column_stack([np.ones(len(rows)), market]))
-        assert len(move.state._means) == 3
+        assert len(move.state._means) == 4
 
 
 def young_column(tempering=None, gaps=6, p=3):

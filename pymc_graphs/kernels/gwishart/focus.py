@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices
 
-# The last is within the default tuning.
+# The last is within the default tuning of `pymc_graphs.sample`.
 _REVISIONS = (15, 30, 60, 120, 250, 500, 1000)
 # The variance of its conditional probability from which an edge counts as slow.
 _SLOW = 0.03

@@ -30,9 +30,6 @@ from pymc_graphs.kernels.numerics.jit import allocating, inner, kernel, pasted
 from pymc_graphs.kernels.numerics.linalg import small_inverse
 from pymc_graphs.kernels.numerics.panels import covariance_row, flush
 
-# How many random nodes join the short node's neighbours as candidates.
-_STRANGERS = 2
-
 
 class Unseen(NamedTuple):
     """A short node, the count and scatter of the rows that lack it, and its own regressors."""
@@ -101,20 +98,13 @@ def _list_candidates(
     """List nodes whose edges to ``a`` may change together, and return their number.
 
     An edge to ``j`` alters ``K`` between ``a`` and the other neighbours of ``j``, which come next.
+    Other edges have no part in the modes, and are left to the ordinary sweep.
     """
-    size, degree = 0, graph.degree[j]
+    size = 0
     shuffle_neighbours(rng, graph, j, order)
-    for turn in range(-1, degree + _STRANGERS):
-        if turn < 0:
-            k = j
-        elif turn < degree:
-            k = order[turn]
-        else:
-            k = int(rng.random() * len(order))
-        joins = k != a and size < MOST_CANDIDATES and abs(log_odds[a, k]) < np.inf
-        for t in range(size):
-            joins = joins and out[t] != k
-        if joins:
+    for turn in range(-1, graph.degree[j]):
+        k = j if turn < 0 else order[turn]
+        if k != a and size < MOST_CANDIDATES and abs(log_odds[a, k]) < np.inf:
             out[size] = k
             size += 1
     return size

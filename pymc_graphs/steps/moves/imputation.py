@@ -55,11 +55,14 @@ class Imputation(Move):
         if term.cells is not None:
             # Imputed cells hold the matrix back for about this many sweeps.
             seen = ~term.inputs.fixed["mask"].reshape(-1, term.p)
-            sweeps = min(_MOST_CYCLES, round(len(seen) / max(1, seen.sum(axis=0).min())))
-            self._cycles = math.ceil(sweeps / count_levels(chain))
+            self._cycles = min(_MOST_CYCLES, round(len(seen) / max(1, seen.sum(axis=0).min())))
+        self._levels = count_levels(chain)
 
     @property
     def cycles(self) -> int:
+        """A climb of tempering imputes and sweeps at each level, and so stands for several."""
+        if self._levels > 1 and self.chain.sampler.has_free_edges(self.chain.state):
+            return math.ceil(self._cycles / self._levels)
         return self._cycles
 
     def init(self, rng: np.random.Generator) -> None:

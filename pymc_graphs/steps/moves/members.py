@@ -243,9 +243,11 @@ class IntegratedMembers(Move):
 
     def _add_to_totals(self, family: _Family) -> None:
         variable, state = self.chain.sampler.variables[self._v], family.chain.state
-        if self.chain.totals is not None:
-            ratios = edge_variance_ratios(state.evidence, state.centres, state.nu, variable.kind)
-            whole = np.broadcast_to(ratios, (*variable.batch, *ratios.shape))
+        if self.chain.totals is not None and self._stands_alone(family):
+            ratios = np.ones(family.frames.matrices.shape)
+            arguments = state.evidence, state.centres, state.nu, variable.kind
+            ratios[np.unique(family.frames.owners)] = edge_variance_ratios(*arguments)
+            whole = ratios.reshape(*variable.batch, variable.p, variable.p)
             self.chain.totals.add(variable.name, trace_format.VARIANCE_RATIO, whole)
 
     def report(self) -> Stats:

@@ -27,6 +27,8 @@ from pymc_graphs.terms.regression.design import Design
 
 # About so many columns are redrawn in a draw, in calls of so many sweeps.
 _MOST_VISITS, _SWEEPS_AT_A_LEVEL = 660, 6
+# The mean climbs in a draw of tuning, which needs no more than to weigh the levels.
+_TUNING_CLIMBS = 0.25
 # Each sweep factors the cross products of a column's own regressors.
 _MOST_REGRESSORS = 30
 
@@ -78,9 +80,13 @@ class ShortHistory(Imputation):
     def __init__(self, chain: Chain, term: RowsTerm, coefficients: _OwnCoefficients | None) -> None:
         super().__init__(chain, 0, term)
         self._columns, self._coefficients = short_columns(chain), coefficients
-        # Cells that are integrated out hold nothing back.
+        # Cells that are integrated out hold nothing back. The climbs are this move's own.
         self._cycles = min(self._cycles, len(self._columns))
         self._calls = min(term.p**2 / 2, _MOST_VISITS / term.p) / self._cycles / _SWEEPS_AT_A_LEVEL
+
+    @property
+    def cycles(self) -> int:
+        return self._cycles
 
     def init(self, rng: np.random.Generator) -> None:
         super().init(rng)
@@ -118,13 +124,12 @@ class ShortHistory(Imputation):
 
     def _sweep(self, rng: np.random.Generator, unseen: Unseen) -> None:
         chain = self.chain
-        # Tuning needs no more than to find the modes and the levels' weights.
-        count = 1 if chain.tune else _SWEEPS_AT_A_LEVEL
-        sweep = partial(chain.sampler.sweep_unseen, rng, chain.informed(), unseen, count)
-        climbs = 1
-        if not chain.tune and chain.sampler.has_free_edges(chain.state):
-            # Rounding at random makes a draw's mean cost the same for ladders of any length.
-            climbs = max(1, int(self._calls / self.state.length + rng.random()))
+        sweep = partial(chain.sampler.sweep_unseen, rng, chain.informed(), unseen)
+        # Rounding at random makes a draw's mean cost the same for ladders of any length.
+        wanted = _TUNING_CLIMBS if chain.tune else self._calls / self.state.length
+        climbs = int(wanted + rng.random()) if chain.sampler.has_free_edges(chain.state) else 0
+        if climbs == 0:
+            sweep(1)
         for _ in range(climbs):
-            sweep()
-            self.state.climb(rng, chain, sweep)
+            sweep(_SWEEPS_AT_A_LEVEL)
+            self.state.climb(rng, chain, partial(sweep, _SWEEPS_AT_A_LEVEL))

@@ -15,9 +15,10 @@ from pymc_graphs.study.priors.edges import (
 )
 from pymc_graphs.study.study import Prior, Study
 
-# Edges across communities are many and small, so their slab may be this few sampling errors wide.
-_ERRORS_IN_COMMUNITIES = 1.5
-_RATE_INSIDE, _RATE_ACROSS = SLAB_RATE, SLAB_RATE / 16
+# With communities the slabs may be this few sampling errors wide. Edges across them are many and
+# small. A slab as narrow inside would raise the probabilities of pure noise, which is one community.
+_ERRORS_INSIDE, _ERRORS_ACROSS = 1.5, 0.8
+_RATE_ACROSS = 0.002
 
 
 def _declare_variance(name: str, rate: float, least: float) -> Tensor:
@@ -37,8 +38,9 @@ class SpikeSlabPrior(Prior):
             least = least_slab_variance(level.n)
             variance = _declare_variance(f"slab_variance{network.suffix}", SLAB_RATE, least)
         else:
-            least = least_slab_variance(level.n, _ERRORS_IN_COMMUNITIES, 4 * SPIKE)
-            inside = _declare_variance("slab_variance", _RATE_INSIDE, least)
+            least = least_slab_variance(level.n, _ERRORS_INSIDE, 4 * SPIKE)
+            inside = _declare_variance("slab_variance", SLAB_RATE, least)
+            least = least_slab_variance(level.n, _ERRORS_ACROSS, 4 * SPIKE)
             across = _declare_variance("slab_variance_across", _RATE_ACROSS, least)
             variance = pt.where(network.together, inside, across)
         slab = pt.sqrt(variance)

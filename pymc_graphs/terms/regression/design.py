@@ -82,7 +82,12 @@ class DesignReader:
         return fast
 
     def __call__(
-        self, point: Point, shape: tuple[int, ...], q: int, earlier: Design | None = None
+        self,
+        point: Point,
+        shape: tuple[int, ...],
+        q: int,
+        earlier: Design | None = None,
+        most_columns: float = np.inf,
     ) -> Design:
         """Return the design for data of this shape, seen as a table of ``q`` columns."""
         if earlier is not None and (design := self._refilled(point, shape, q, earlier)):
@@ -108,6 +113,8 @@ class DesignReader:
                     if j == 0 or not shared:
                         columns.append(table[:, j])
                     cells.append((start + owners[j], len(columns) - 1, int(j)))
+                if len(columns) > most_columns:
+                    raise Unsupported("has too many regressors")
         rows = int(np.prod(shape)) // q
         return Design(np.array(columns, float).reshape(-1, rows).T, *_layers(cells, starts[-1]))
 

@@ -4,16 +4,19 @@ They have conjugate draws, on condensed rows, just as `SpikeSlabCoefficients` wi
 """
 
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 
 from pymc_graphs.backend.aliases import Point, Tensor
-from pymc_graphs.backend.symbolic import dependents, is_random, value_ancestors
+from pymc_graphs.backend.symbolic import by_node, dependents, value_ancestors
 from pymc_graphs.distributions.labels import priors_behind
-from pymc_graphs.terms.conjugate.rows import read_rows
+from pymc_graphs.terms.conjugate.rows import joined_table, read_rows
+from pymc_graphs.terms.refusals import Unsupported
+from pymc_graphs.terms.regression.tables import LinearTable, count_responses
 from pymc_graphs.terms.variables import family, is_hidden
 
 # The design is held as a dense matrix, which would not suit a variable with a number for each row.
-_MOST_NUMBERS = 1000
+_MOST_NUMBERS, _MOST_COLUMNS = 1000, 300
 
 
 def normal_coefficients(model: pm.Model, start: Point, moved: set[Tensor]) -> list[Tensor]:
@@ -31,10 +34,23 @@ def normal_coefficients(model: pm.Model, start: Point, moved: set[Tensor]) -> li
     return [rv for rv in means if left.isdisjoint(value_ancestors(means[rv], model.basic_RVs))]
 
 
+def require_small_designs(model: pm.Model, rvs: list[Tensor], start: Point) -> None:
+    """Raise `Unsupported` unless each table is linear in them, with a few fixed regressors."""
+    for user, *_ in by_node([user for rv in rvs for user in dependents(model, rv)]):
+        table = LinearTable(model, user, rvs, start)
+        if table.design.varies:
+            raise Unsupported("has regressors that are random")
+        values = table.inputs(start)
+        errors = joined_table(values) - values["mean"]
+        q = count_responses(values, errors)
+        table.design(start, errors.shape, q, most_columns=_MOST_COLUMNS)
+
+
 def _has_fixed_normal_prior(model: pm.Model, rv: Tensor) -> bool:
     if type(rv.owner.op) is not NormalRV or model.rvs_to_transforms[rv] is not None:
         return False
-    return not any(map(is_random, rv.owner.op.dist_params(rv.owner)))
+    # Even another variable's shape would keep the parameters from being read once and for all.
+    return set(model.basic_RVs).isdisjoint(ancestors(rv.owner.op.dist_params(rv.owner)))
 
 
 def _mean_of_rows(model: pm.Model, rv: Tensor, user: Tensor) -> Tensor | None:
