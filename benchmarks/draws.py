@@ -6,10 +6,19 @@ from common import QUIET, main, seconds  # isort: skip
 
 import arviz as az
 import numpy as np
+import pymc as pm
 
 import pymc_graphs as pg
 
 _SUBJECTS, _DRAWS, _TUNE, _ROUNDS = 40, 800, 200, 3
+
+
+def _by_hand(rows, covariates):
+    with pm.Model() as model:
+        omega = pg.SpikeSlabPrecision("omega", 12, v0=0, v1=0.4, pi=pm.Beta("pi", 1, 1))
+        mean = pm.Normal("alpha", shape=12) + covariates @ pm.Normal("beta", shape=(3, 12))
+        pm.MvNormal("y", mean, tau=omega, observed=rows)
+    return model
 
 
 def _calls(n):
@@ -22,9 +31,11 @@ def _calls(n):
     for i in np.flatnonzero(time):
         diary[i] += 0.3 * diary[i - 1]
     diary += rng.normal(size=(_SUBJECTS, 12))[subject]
+    covariates = rng.normal(size=(n, 3))
     return {
         "plain": {"data": rows},
-        "covariates": {"data": rows, "covariates": rng.normal(size=(n, 3))},
+        "covariates": {"data": rows, "covariates": covariates},
+        "covariates, by hand": {"model": _by_hand(rows, covariates)},
         "by": {"data": rows, "by": by},
         "subject and time": {"data": diary, "subject": subject, "time": time, "varying": False},
         "subjects who vary": {"data": diary, "subject": subject, "time": time},
@@ -37,7 +48,8 @@ def _calls(n):
 def _fit(arguments, seed, draws=_DRAWS, tune=_TUNE):
     """Return the milliseconds of a draw, the seconds of set-up, and the posterior."""
     run = {"draws": draws, "tune": tune, "chains": 1, "cores": 1, "random_seed": seed}
-    spent, idata = seconds(partial(pg.learn_graph, **arguments, **run, **QUIET))
+    fit = pg.sample if "model" in arguments else pg.learn_graph
+    spent, idata = seconds(partial(fit, **arguments, **run, **QUIET))
     sampling = idata["posterior"].attrs["sampling_time"]
     return 1e3 * sampling / (draws + tune), spent - sampling, idata["posterior"]
 

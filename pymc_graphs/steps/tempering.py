@@ -36,7 +36,7 @@ def count_levels(chain: Chain) -> int:
     if chain.levels is not None:
         return chain.levels
     terms = [term for likelihood in chain.likelihoods for term in likelihood.terms]
-    is_small = chain.sampler.variables[0].p <= _MOST_NODES
+    is_small = chain.plan.priors[0].type.shape[-1] <= _MOST_NODES
     return _AUTOMATIC_LEVELS if is_small and any(map(mostly_missing, terms)) else 1
 
 

@@ -190,7 +190,7 @@ def test_an_answer_that_another_column_foretells_is_topped_up_to_its_rounding():
     is_odd, is_rare = table["id"] == 0, table["t"] % 9 == 4
     table.loc[is_odd, "a"] = 2.0 * is_rare
     table.loc[is_odd, "b"] = 2.0 * is_rare.shift(fill_value=False)
-    (graph,) = read_plan(pg.graph_model(table, **DESIGN)).graphs
+    graph = read_plan(pg.graph_model(table, **DESIGN)).graphs[0]
     (series,) = (t for t in graph.matrices[0].members[0].plan.matrices[0].terms if t.name == "y")
     floors, rows = series.layout.floors, is_odd.sum() - 1
     assert floors[0, :2] == pytest.approx([1 / 12, rows / 12])

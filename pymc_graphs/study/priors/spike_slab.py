@@ -16,7 +16,7 @@ from pymc_graphs.study.priors.edges import (
 from pymc_graphs.study.study import Prior, Study
 
 # With communities the slabs may be this few sampling errors wide. Edges across them are many and
-# small. A slab as narrow inside would raise the probabilities of pure noise, which is one community.
+# small. A slab as narrow inside would raise the probabilities in a table of pure noise.
 _ERRORS_INSIDE, _ERRORS_ACROSS = 1.5, 0.8
 _RATE_ACROSS = 0.002
 
