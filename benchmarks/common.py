@@ -99,6 +99,8 @@ def show(rows):
     """Print dictionaries as a Markdown table, a row at a time, and return them."""
 
     def cell(value):
+        if isinstance(value, float) and np.isnan(value):
+            return ""
         if isinstance(value, float):
             return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
         return str(value)

@@ -76,6 +76,7 @@ def test_transport_alone_gives_the_posterior(pi):
     assert transport_z(pi) < exact.LIMIT
 
 
+@pytest.mark.exhaustive
 def test_enumeration_catches_a_wrong_transport():
     assert transport_z(FREE, extra_df=2.0) > exact.LIMIT
 

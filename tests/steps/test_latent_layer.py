@@ -141,26 +141,22 @@ def largest_z(spelling, data, prior, beside=True, draws=700):
 
 
 @pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spelling", "data", "prior"),
     [
         ("centred", "gaps", "spike_slab"),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [
-                ("white", "gaps", "spike_slab"),
-                ("centred", "poisson", "learned"),
-                ("centred", "probit", "covariance"),
-                ("centred", "threshold", "spike_slab"),
-                ("mean outside", "negative binomial", "lasso"),
-                ("mean outside", "invalid rates", "learned"),
-                ("scaled", "multinomial", "spike_slab"),
-                ("white, transposed", "ordered", "learned"),
-                ("white columns", "groups", "covariance"),
-                ("white, scaled", "binomial", "lasso"),
-                ("white, solved", "poisson", "learned"),
-            ]
-        ),
+        ("white", "gaps", "spike_slab"),
+        ("centred", "poisson", "learned"),
+        ("centred", "probit", "covariance"),
+        ("centred", "threshold", "spike_slab"),
+        ("mean outside", "negative binomial", "lasso"),
+        ("mean outside", "invalid rates", "learned"),
+        ("scaled", "multinomial", "spike_slab"),
+        ("white, transposed", "ordered", "learned"),
+        ("white columns", "groups", "covariance"),
+        ("white, scaled", "binomial", "lasso"),
+        ("white, solved", "poisson", "learned"),
     ],
 )
 def test_against_importance_sampling(spelling, data, prior):

@@ -39,6 +39,15 @@ def test_items_that_a_gate_skipped(lowest):
     assert false_edges(table) <= 2
 
 
+def test_species_that_are_absent_together_are_no_skipped_items():
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(5.0, (200, 5))
+    counts[rng.random(200) < 0.5, :3] = 0
+    with pytest.warns(pg.DataWarning, match="like items that were skipped"):
+        pg.graph_model(counts)
+    assert pg.graph_model(counts, likelihood="poisson").data_warnings == ()
+
+
 def unsure():
     """Some people often do not know."""
     rng = np.random.default_rng(1)

@@ -19,7 +19,8 @@ _MOST_LOG_RATE = 40.0
 class Poisson(Likelihood):
     name = "poisson"
     variables = ("log_rate",)
-    weaknesses = Weaknesses(outliers=False, piles=False)
+    # Species that are absent together are what counts are modelled for, and no skipped items.
+    weaknesses = Weaknesses(outliers=False, piles=False, skipped_items=False)
     has_link = True
     takes_lags = False
     takes_exposure = True

@@ -26,6 +26,7 @@ class Weaknesses(NamedTuple):
     spikes: bool = False
     rare_coincidences: bool = True
     piles: bool = True
+    skipped_items: bool = True
 
 
 # These likelihoods may be given by name. Ranks and the t absorb outliers.
@@ -85,8 +86,10 @@ def examine(
     of_ids, columns = identifiers(cells)
     cells = cells.without(columns)
     of_codes, cells = missing_codes(cells)
-    of_skips, cells = skipped_items(cells)
-    findings += of_totals + of_ids + of_codes + of_skips
+    findings += of_totals + of_ids + of_codes
+    if weaknesses.skipped_items:
+        of_skips, cells = skipped_items(cells)
+        findings += of_skips
     if weaknesses.piles:
         findings += piles_at_an_end(cells)
     of_outliers, rows = gross_outliers(cells)
