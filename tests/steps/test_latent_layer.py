@@ -3,6 +3,7 @@
 import logging
 import tracemalloc
 from functools import partial
+from unittest import mock
 
 import exact
 import numpy as np
@@ -18,6 +19,7 @@ from support import MILD_ROWS, matrix_plan, sample, values
 import pymc_graphs as pg
 from pymc_graphs.kernels.latent import cells
 from pymc_graphs.steps.moves.layer import rows as layer_moves
+from pymc_graphs.steps.moves.layer.pace import Pace
 from pymc_graphs.steps.scaling import Scaling
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -119,7 +121,8 @@ def build(spelling, data, prior="spike_slab", beside=False):
 
 def largest_z(spelling, data, prior, beside=True, draws=700):
     model = build(spelling, data, prior, beside)
-    with model:
+    # Tuning would make the moves of the scales so rare that other moves could hide their faults.
+    with model, mock.patch.object(Pace, "period", property(lambda pace: 6, lambda *_: None)):
         # Metropolis is quick, and leaves most of the work to the moves under test.
         others = [rv for rv in model.free_RVs if rv.name in ("mu", "slopes", "s")]
         idata = sample(draws, tune=150, step=pm.Metropolis(others))
@@ -172,14 +175,14 @@ def under_a_wider_prior(right):
     return wrong
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")
 @pytest.mark.parametrize(
     ("owner", "name", "spoil"),
     [
         (cells, "accept", lambda right: lambda noise, *a: right(noise + 1.0, *a)),
         (layer_moves, "drift", under_a_wider_prior),
-        (Scaling, "propose", lambda right: lambda self, logs: right(self, logs) + 8 * logs.sum()),
+        (Scaling, "propose", lambda right: lambda self, logs: right(self, logs) + 3 * logs.sum()),
     ],
     ids=["lenient cells", "a drift under the wrong prior", "the wrong Jacobian"],
 )
