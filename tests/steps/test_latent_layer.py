@@ -121,8 +121,9 @@ def build(spelling, data, prior="spike_slab", beside=False):
 
 def largest_z(spelling, data, prior, beside=True, draws=700):
     model = build(spelling, data, prior, beside)
-    # Tuning would make the moves of the scales so rare that other moves could hide their faults.
-    with model, mock.patch.object(Pace, "period", property(lambda pace: 6, lambda *_: None)):
+    # Tuning would make so many sweeps of the cells that they could hide a fault in a rarer move.
+    four = property(lambda pace: 4, lambda pace, value: None)
+    with model, mock.patch.multiple(Pace, cycles=four, period=four):
         # Metropolis is quick, and leaves most of the work to the moves under test.
         others = [rv for rv in model.free_RVs if rv.name in ("mu", "slopes", "s")]
         idata = sample(draws, tune=150, step=pm.Metropolis(others))
