@@ -1,7 +1,7 @@
 """Each cell's own posterior, as tuning has seen it, from which the cell can be proposed afresh.
 
-Where a cell's law hardly depends on the rest of its row, nearly all such jumps pass, and one does
-the work of three steps of a random walk. Steps come in between, since only they serve the tails.
+Where a cell's law hardly depends on the rest of its row, nearly all such jumps pass, and they mix
+faster than the steps of a random walk. Steps come in between, since only they serve the tails.
 """
 
 import numpy as np
