@@ -97,6 +97,8 @@ def _read(model: pm.Model) -> Plan:
         with suppress(Refusal), check.attempt(priors[0].name, priors[0]):
             require_small_designs(model, priors, start)
             regression = _read_regression(model, priors, check)
+            for rv in priors:
+                readings.check_normal_prior(check, rv, regression.parameters)
             if not regression.rest:
                 plan.normal_regressions.append(regression)
     for rv in filter(is_partition, model.free_RVs):

@@ -19,7 +19,7 @@ from pymc_graphs.terms.check import factors
 from pymc_graphs.terms.conjugate import forms, rows, scatter
 from pymc_graphs.terms.layers import effects, finding, separation, spellings
 from pymc_graphs.terms.reading import read_plan
-from pymc_graphs.terms.regression import design
+from pymc_graphs.terms.regression import design, tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 Y, GROUP = MILD_ROWS, np.arange(8) % 2
@@ -67,6 +67,10 @@ def spread_with_other_data():
 def squared_coefficients():
     B = coefficients()
     pm.Normal("y", (X @ B) * (X @ B), observed=Y)
+
+
+def normal_slopes():
+    pm.MvNormal("y", X @ pm.Normal("b", 0.3, 0.7, shape=(2, 3)), tau=prior(), observed=Y)
 
 
 class Fault(NamedTuple):
@@ -194,6 +198,12 @@ FAULTS = {
         "[::-1].reshape(shape)",
         lambda: prior(pi=pm.Beta("pi", 2, 2, shape=2)[np.outer(GROUP[1:4], GROUP[1:4])]),
     ),
+    "the centre of a normal prior": Fault(
+        tables.mixture_parameters, '"centre": centre', '"centre": -centre', normal_slopes
+    ),
+    "the width of a normal prior": Fault(
+        tables.mixture_parameters, '"v1": width', '"v1": width**2', normal_slopes
+    ),
     "the users of a shared scale": Fault(
         shared_scales.find_shared_scales, "[rv, *users,", "[rv,", spread_with_other_data
     ),
@@ -210,7 +220,7 @@ def claims(plan):
     """Count the readings that a move would rely on."""
     matrices = [matrix for graph in plan.graphs for matrix in graph.matrices]
     kinds = [(m.terms_without_layers, m.layers, m.shared_scales) for m in matrices]
-    kinds += [(regression.tables,) for regression in plan.regressions]
+    kinds += [(regression.tables,) for regression in plan.regressions + plan.normal_regressions]
     return len(plan.hyperparameters) + sum(len(kind) for part in kinds for kind in part)
 
 

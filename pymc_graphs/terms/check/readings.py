@@ -190,6 +190,18 @@ def check_table(check: Check, rvs: list[Tensor], twins: list[Tensor], table: Lin
     check.require_confined(table.latents, twins)
 
 
+def check_normal_prior(check: Check, rv: Tensor, parameters: Inputs) -> None:
+    """The ``parameters`` are those of `mixture_parameters`, which reads a normal as one slab."""
+
+    def predict(before: Point, after: Point) -> float:
+        values = parameters(before)
+        centre, width = values[f"centre of {rv.name}"], values[f"v1 of {rv.name}"]
+        old, new = (np.sum(((end[rv.name] - centre) / width) ** 2) for end in (before, after))
+        return float(0.5 * (old - new))
+
+    check.require([rv], check.varying([rv]), predict)
+
+
 def check_hyperparameter(check: Check, hyper: Hyperparameter) -> None:
     def predict(before: Point, after: Point) -> float:
         old, new = (_hyper_log_density(hyper, before, end[hyper.key]) for end in (before, after))
