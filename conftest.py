@@ -1,3 +1,4 @@
+import gc
 import logging
 import multiprocessing
 from collections import defaultdict
@@ -16,6 +17,8 @@ from pymc_graphs.sampling import workers
 
 matplotlib.use("Agg")
 logging.getLogger("pymc").setLevel(logging.ERROR)
+# Recording where each node of a graph was made takes a fifth of the time under pytest's deep stack.
+pytensor.config.traceback__limit = 0
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -55,17 +58,32 @@ def moving_at_once(monkeypatch):
 
 def pytest_addoption(parser):
     parser.addoption("--spawn", action="store_true", help="start processes as Windows does")
-    parser.addoption("--every", type=int, default=1, help="of over three cases, run one in so many")
 
 
-@pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(config, items):
+def _tier(item):
+    if item.get_closest_marker("exhaustive"):
+        return "exhaustive"
+    return "slow" if item.get_closest_marker("slow") else "quick"
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    """Under `sampled(quick=n)` one in n quick cases stays quick, and likewise for `slow=n`."""
     cases = defaultdict(list)
     for item in items:
-        cases[item.nodeid.partition("[")[0]].append(item)
-    every = config.getoption("--every")
-    kept = {item for some in cases.values() for item in some[:: every if len(some) > 3 else 1]}
-    items[:] = [item for item in items if item in kept]
+        if item.get_closest_marker("sampled"):
+            cases[item.nodeid.partition("[")[0], _tier(item)].append(item)
+    for (_, tier), some in cases.items():
+        every = some[0].get_closest_marker("sampled").kwargs.get(tier, 1)
+        for place, item in enumerate(some):
+            if place % every:
+                item.add_marker("slow" if tier == "quick" else "exhaustive")
+
+
+def pytest_collection_finish():
+    # What has been imported lives to the end, so the collector need not walk through it again.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(autouse=True)

@@ -82,13 +82,14 @@ def labels_under(pi, draws):
     return features(values(idata, "z"))
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("pi", [by_pair, by_label])
 def test_the_step_against_enumeration(pi):
     exact = enumerated(edges_log_likelihood(pi(LABELLINGS, np.where, np.equal)))
     assert_matches(labels_under(pi, 2000), exact)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_slightly_wrong_correction_is_caught(monkeypatch):
     plant(monkeypatch, _PartitionUpdater._corrected_sweep, "- change >", "- 0.9 * change >")
     exact = enumerated(edges_log_likelihood(by_label(LABELLINGS, np.where, np.equal)))

@@ -145,6 +145,7 @@ def test_draws_fall_back_to_the_chain():
     exact.assert_same_law(np.trace(draws, axis1=1, axis2=2), stats.chi2(120 + adjacency.sum()).cdf)
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "column", "edgewise", "clique"])
 @pytest.mark.parametrize("family", ["circle", "random", "two_clique"])

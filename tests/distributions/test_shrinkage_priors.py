@@ -68,6 +68,7 @@ def kernel(name, p=3):
     return distribution.rv_op.kernel(p, LAM, **arrays), distribution.rv_op.kind
 
 
+@pytest.mark.sampled(quick=4, slow=3)
 @EACH
 @METHODS
 def test_posterior(name, method):
@@ -96,6 +97,7 @@ def geweke_z(name, method, rows_claimed=3):
     return exact.z_scores(features(draws), exact.weighted_mean(features(prior_draws(name)))).max()
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @EACH
 @METHODS
@@ -103,7 +105,7 @@ def test_geweke(name, method):
     assert geweke_z(name, method) < exact.LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_geweke_catches_a_wrong_covariance_kernel():
     assert geweke_z("covariance_lasso", "scan", rows_claimed=2.8) > exact.LIMIT
 

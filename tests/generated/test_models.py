@@ -78,12 +78,14 @@ def test_a_model_passes_the_check_or_is_refused(seed):
     check_reading(seed)
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.usefixtures("interpreted")
 @seeds(quick=range(42, 44), slow=range(44, 56), exhaustive=range(56, 400))
 def test_a_model_gives_finite_draws(seed):
     check_first_draws(seed)
 
 
+@pytest.mark.sampled(slow=3)
 @seeds(slow=[1, 7, 8, 12, 19, 20], exhaustive=range(21, 200))
 def test_a_model_meets_importance_sampling(seed):
     check_posterior(seed)

@@ -68,6 +68,7 @@ def check_recipe(recipe):
     np.testing.assert_allclose(np.diff(totals), np.diff(expected), atol=1e-6)
 
 
+@pytest.mark.sampled(quick=3)
 @pytest.mark.parametrize("seed", range(24))
 def test_the_weights_follow_the_logp_of_pymc(seed):
     check_recipe(generate(seed))

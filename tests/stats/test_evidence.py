@@ -13,6 +13,7 @@ RUN = {"tune": 30, "cores": 1, "chains": 1, "random_seed": 1, "progressbar": Fal
 RUN |= {"compute_convergence_checks": False}
 
 
+@pytest.mark.slow
 def test_the_probability_of_a_negligible_edge_is_calibrated():
     """The matrices come from the prior, so its probabilities must be frequencies."""
     truths, rng = spike_slab_prior(400, 4, 0.0, 0.3, 0.6)[0][:120], np.random.default_rng(0)

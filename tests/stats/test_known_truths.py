@@ -18,6 +18,7 @@ pytestmark = pytest.mark.usefixtures("interpreted")
 UNCHECKED = {"chains": 1, "compute_convergence_checks": False}
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", ["spike_slab", "gwishart"])
 @pytest.mark.parametrize("likelihood", ["normal", "student_t", "copula"])
@@ -171,6 +172,7 @@ DENSE = pytest.mark.xfail(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["spike_slab", "gwishart"])
 @pytest.mark.parametrize(
     # In a dense graph few pairs fall below 0.5, so it takes more data sets.

@@ -64,6 +64,7 @@ def pairs(cases, priors, every, quick=()):
             yield pytest.param(case, prior, marks=[] if (case, prior) in quick else [mark])
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.parametrize(("case", "prior"), list(pairs(CASES, PRIORS, len(PRIORS), QUICK)))
 def test_against_importance_sampling(case, prior):
     assert largest_z(case, prior) < exact.LIMIT
@@ -82,6 +83,7 @@ def simulate(case):
     return rows + {"non-centred": 0.7 * noise, "hidden factor": 0.5 * noise[:, :1]}.get(case, 0)
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.parametrize(
     ("case", "prior"),
     list(pairs([k for k in CASES if k != "bounded by an entry"], ["spike_slab", "learned"], 8)),

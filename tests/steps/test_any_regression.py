@@ -230,6 +230,7 @@ SIMPLE = {"not linear", "beside a bound", "in the spread", "no gradient"}
 QUICK = {"beside a bound"}
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.parametrize(
     "case", [pytest.param(case, marks=[pytest.mark.slow] * (case not in QUICK)) for case in CASES]
 )
@@ -237,7 +238,7 @@ def test_against_importance_sampling(case):
     assert largest_z(case) < exact.LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_general_move_without_its_correction_is_caught(monkeypatch):
     right = GeneralMove._settle
     monkeypatch.setattr(GeneralMove, "_settle", lambda *a: right(*a[:-1], a[-1] or np.inf))

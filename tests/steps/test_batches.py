@@ -91,6 +91,7 @@ BATCHES = {
 }
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize("error", [0, 0.3])
 @pytest.mark.parametrize("prior", BATCHES)
@@ -114,6 +115,7 @@ def test_against_importance_sampling(prior, error):
         )
 
 
+@pytest.mark.slow
 def test_a_batch_on_one_graph_is_separate_matrices_on_it():
     def fit(matrices):
         with pm.Model():
@@ -155,6 +157,7 @@ def test_the_density_and_the_draws_broadcast(family):
     assert len(table) == 12
 
 
+@pytest.mark.slow
 def test_a_shared_pi_is_conjugate():
     with pm.Model():
         pg.BernoulliGraph("graph", pi=pm.Beta("pi", 2, 3), shape=SHAPE)

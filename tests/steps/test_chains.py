@@ -89,6 +89,7 @@ def test_the_transform_does_not_change_the_draws():
     np.testing.assert_allclose(values(plain, "omega"), values(packed, "omega"), atol=1e-8)
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("size", [1e-8, 1e8])
 def test_scale_equivariance(size):
     scale = np.array([size, 1.0, 3.0])

@@ -112,7 +112,7 @@ def test_scores_with_many_levels_keep_their_law(anchored):
     assert many_levels_z(anchored) < exact.LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_stretch_that_counts_one_gap_too_many_is_caught(monkeypatch):
     source, spoilt = inspect.getsource(copula), {"__name__": copula.__name__}
     exec(source.replace("change + gaps * step", "change + (gaps + 1) * step"), spoilt)

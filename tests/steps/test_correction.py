@@ -46,6 +46,7 @@ def four_node_reference(prior):
     return exact.weighted_mean(exact.matrix_features(matrices))
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", FOUR)
 def test_geweke(prior):
@@ -108,7 +109,7 @@ def test_proposals_keep_detailed_balance_and_a_fixed_order_does_not(prior, monke
     assert asymmetry(prior) > 2 * exact.LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("method", "position", "spoil", "case", "prior"),
     [
@@ -188,6 +189,7 @@ def test_the_log_and_the_statistics_say_what_happened(caplog):
     assert 0.1 < values(idata, "matrix_acceptance", "sample_stats").mean() < 1
 
 
+@pytest.mark.slow
 def test_a_chain_that_hardly_moves_warns_and_tuning_mends_it():
     rows = pg.simulate.normal_data(chain_precision(4), 200, random_seed=0)
     with pm.Model():
@@ -214,6 +216,7 @@ def test_a_start_outside_a_bound():
     assert run(initval=81 * np.eye(3))[..., 0, 0].min() > 80
 
 
+@pytest.mark.slow
 @interpreted
 def test_single_precision():
     with pytensor.config.change_flags(floatX="float32"):

@@ -95,6 +95,7 @@ def effects_z(prior, nu, draws=2000):
     return exact.z_scores(found, exact.weighted_mean(described(matrices, u), weights)).max()
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.parametrize(
     ("prior", "nu"),
     [
@@ -106,7 +107,7 @@ def test_effects_against_importance_sampling(prior, nu):
     assert effects_z(prior, nu) < exact.LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_effects_without_their_t_weights_are_caught(monkeypatch):
     monkeypatch.setattr(effects, "row_spreads", lambda *arguments: None)
     assert effects_z("spike_slab", 1, 4000) > 1.5 * exact.LIMIT

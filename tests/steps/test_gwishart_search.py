@@ -80,7 +80,7 @@ def test_random_pi():
     exact.assert_matches(draws, (posterior @ np.column_stack([edges, (2 + edges.sum(1)) / 11]), 0))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_six_node_example_of_wang_and_li():
     circle = toeplitz([1, 0.5, 0, 0, 0, 0.4])
     with pm.Model():
@@ -138,6 +138,7 @@ def test_hundred_node_circle(seed):
     assert found[circle == 0].max() < 0.2
 
 
+@pytest.mark.slow
 def test_marks_give_the_butterfly():
     marks = pd.read_csv(reference_data("marks.csv"))
     butterfly = nx.Graph(pd.read_csv(reference_data("marks_edges.csv")).to_numpy().tolist())

@@ -59,6 +59,7 @@ def test_single_precision(prior, mean):
     assert len(np.unique(cells)) == cells.size
 
 
+@pytest.mark.slow
 @interpreted
 def test_student_t_coefficients_against_importance_sampling():
     rows = GAPPY * np.array([1, 1, 8, 1, 0.5, 1, 4, 1])[:, None]
@@ -78,6 +79,7 @@ def test_student_t_coefficients_against_importance_sampling():
     exact.assert_matches(np.dstack([draws, draws**2]), reference)
 
 
+@pytest.mark.sampled(quick=3)
 @interpreted
 @pytest.mark.parametrize("known", [True, False])
 @pytest.mark.parametrize("size", [3.0, 1e4])
@@ -109,6 +111,7 @@ def test_data_far_from_a_fixed_mean(prior):
     assert fit(shifted, lambda: pm.Normal("mu", 0, 100, shape=8))["mcc"] == 1
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("prior", PRIORS)
 def test_a_latent_layer_in_small_units(prior):
     rng = np.random.default_rng(0)
@@ -133,6 +136,7 @@ class TestRefusals:
     def stack(matrices=lambda omega: omega, n=3):
         return pt.stack([matrices(pg.GraphicalLasso(name, 3)) for name in "ab"])[np.arange(n) % 2]
 
+    @pytest.mark.sampled(quick=3)
     @pytest.mark.parametrize(
         "build",
         [

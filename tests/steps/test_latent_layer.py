@@ -144,6 +144,7 @@ def largest_z(spelling, data, prior, beside=True, draws=700):
     return exact.z_scores(found, reference).max()
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")
 @pytest.mark.slow
 @pytest.mark.parametrize(
@@ -208,6 +209,7 @@ def units(model):
     return layers[0]._density.cells.shape[1] if layers else 0
 
 
+@pytest.mark.sampled(quick=2)
 @interpreted
 @pytest.mark.parametrize(
     ("spelling", "data"),
@@ -300,6 +302,7 @@ def owners(caplog, run):
     return " ".join(caplog.messages)
 
 
+@pytest.mark.sampled(quick=2)
 @interpreted
 @pytest.mark.parametrize("spelling", ["centred", "white"])
 def test_who_moves_the_rows(spelling, caplog):

@@ -101,6 +101,7 @@ def test_a_short_history_on_a_learned_graph():
 
 @pytest.mark.usefixtures("interpreted")
 class TestModels:
+    @pytest.mark.sampled(quick=2)
     @pytest.mark.parametrize(
         "prior",
         [

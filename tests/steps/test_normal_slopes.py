@@ -70,6 +70,7 @@ MEANS = {
 }
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("case", MEANS)
 def test_which_slopes_are_taken_from_nuts(case):
     mean, is_taken = MEANS[case]

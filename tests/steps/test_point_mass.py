@@ -57,7 +57,7 @@ def test_collapsed_sweeps_against_importance_sampling(v0):
     assert collapsed_z(v0) < exact.LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("right", "wrong"),
     [
@@ -142,6 +142,7 @@ def unit(sigma, library=np):
     return sigma / root[..., None] / root[..., None, :]
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")
 @pytest.mark.parametrize(
@@ -182,6 +183,7 @@ def test_the_density_with_a_scale():
     assert found == pytest.approx(expected + np.log(0.2) + stats.norm.logpdf(0.3, 0, 0.7))
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("family", [pg.SpikeSlabPrecision, pg.SpikeSlabCovariance])
 def test_known_zeros_are_exact_and_other_samplers_refuse(family):
     with pm.Model() as model:
@@ -203,6 +205,7 @@ def test_known_zeros_are_exact_and_other_samplers_refuse(family):
     assert pg.edge_summary(idata)["bayes_factor"].dropna().between(0.5, 2).all()
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("link", ["normal", "logistic"])
 def test_coefficients_against_enumeration(link):
     y, pi = X @ [1.0, 0.3] + ROWS[:, 0], np.array([0.3, 0.6])
@@ -229,6 +232,7 @@ def test_coefficients_against_enumeration(link):
     np.testing.assert_allclose(pg.edge_probabilities(idata, "B"), (draws != 0).mean((0, 1)))
 
 
+@pytest.mark.slow
 def test_bfi_against_an_independent_program():
     items = pd.read_csv(reference_data("bfi.csv"), index_col=0).iloc[:, :25].dropna()
     theirs = pd.read_csv(reference_data("bfi_point_mass_edges.csv"))

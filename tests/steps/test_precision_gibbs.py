@@ -25,6 +25,7 @@ def features(idata, *more):
     return np.concatenate([exact.matrix_features(values(idata, "omega")), inclusion, *more], -1)
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @METHODS
 @pytest.mark.parametrize("pi", [(0.2, 0.5, 0.8), (1.0, 0.3, 0.0)])
@@ -136,11 +137,13 @@ def geweke_z(block, rows_claimed):
     return exact.z_scores(draws, exact.weighted_mean(reference)).max()
 
 
+@pytest.mark.sampled(quick=2)
 @METHODS
 def test_geweke(method):
     assert geweke_z(method == "block", rows_claimed=5) < exact.LIMIT
 
 
+@pytest.mark.slow
 def test_geweke_catches_a_gamma_shape_that_is_off_by_a_tenth():
     assert geweke_z(False, rows_claimed=5.2) > exact.LIMIT
 

@@ -55,7 +55,10 @@ def cases(right, slips):
                 test(case, monkeypatch)
 
         listed = [pytest.param(case, None, id=str(case)) for case in right]
-        listed += [pytest.param(case, slip, id=f"slip in {slip[1]}") for case, *slip in slips]
+        listed += [
+            pytest.param(case, slip, id=f"slip in {slip[1]}", marks=pytest.mark.slow)
+            for case, *slip in slips
+        ]
         return pytest.mark.parametrize(("case", "slip"), listed)(run)
 
     return decorate

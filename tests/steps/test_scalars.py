@@ -143,6 +143,7 @@ def test_options_for_nuts_keep_it():
 CALLS = [(prior, "normal") for prior in PRIORS] + [("horseshoe", kind) for kind in LIKELIHOODS]
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize(("prior", "likelihood"), CALLS)
 def test_no_model_of_learn_graph_needs_nuts(prior, likelihood):

@@ -86,7 +86,7 @@ def test_a_shared_scale_against_importance_sampling(prior, shape):
     assert largest_z(prior, shape) < exact.LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_wrong_jacobian_is_caught(monkeypatch):
     right = Scaling.propose
     monkeypatch.setattr(Scaling, "propose", lambda self, logs: right(self, logs) + logs.sum())

@@ -64,6 +64,7 @@ def confounded(n=600):
     return rows(n) + mean, pd.DataFrame({"age": 40 + 10 * age, "site": site})
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["normal", "student_t", "copula", "poisson"])
 def test_covariates(likelihood):
@@ -242,6 +243,7 @@ def test_a_published_matrix_gives_the_posterior_of_its_rows():
         np.testing.assert_allclose(found, expected, atol=0.06)
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("by", [None, np.arange(300) % 2], ids=["one", "two"])
 def test_what_is_known_about_edges(by):
     pi = pd.DataFrame(0.3, NODES, NODES)
@@ -255,6 +257,7 @@ def test_what_is_known_about_edges(by):
     assert (table.loc[[("c", "d")], "evidence"] == "for").all()
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.filterwarnings("ignore:.*follow a row with missing cells")
 @pytest.mark.parametrize(
     "options",

@@ -36,6 +36,7 @@ DESIGNS = {
 SHORT = {"draws": 30, "tune": 30, "compute_convergence_checks": False}
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("design", DESIGNS)
 def test_predictions_and_log_likelihood(design):
     table, arguments = DESIGNS[design]
@@ -82,6 +83,7 @@ def test_loo_gets_one_observation_for_each_row():
     assert result.n_data_points == N
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("design", ["gaps", "poisson"])
 def test_cells_that_were_not_stored_are_named_with_the_remedy(design, monkeypatch, caplog):
     monkeypatch.setattr(completion, "_MOST_CELLS", 2)

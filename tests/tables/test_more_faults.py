@@ -29,6 +29,7 @@ def reported(message, table, **arguments):
     return count, str(caught[0].message)
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("lowest", [0, 1])
 def test_items_that_a_gate_skipped(lowest):
     table, closed = ANSWERS - 1 + lowest, SCORES["a"] < 0
@@ -54,6 +55,7 @@ def unsure():
     return rng.random(SCORES.shape) < np.r_[0, 9 * [0.5]] * (rng.random((1500, 1)) < 0.1)
 
 
+@pytest.mark.sampled(quick=3)
 @pytest.mark.parametrize("code", [8, -2, 7])
 def test_a_code_just_off_the_scale(code):
     table = ANSWERS.mask(unsure(), code)
@@ -61,6 +63,7 @@ def test_a_code_just_off_the_scale(code):
     assert false_edges(table.replace(code, np.nan)) <= 2
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize(
     "levels", [["never", "rarely", "often", "always", "Don't know"], [1, 2, 3, 4, 8]]
 )
@@ -108,6 +111,7 @@ def test_an_even_sum_as_exposure_passes():
     assert not pg.graph_model(counts, likelihood="poisson", exposure=counts.sum(1)).data_warnings
 
 
+@pytest.mark.slow
 def test_a_band_passed_series_is_told_its_worth():
     truth = chain_precision(20)
     spectrum = np.fft.rfft(pg.simulate.normal_data(truth, 300, random_seed=0), axis=0)

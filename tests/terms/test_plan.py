@@ -48,6 +48,7 @@ def test_a_plan_can_be_printed():
     ]
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("sampler", [pm.sample, pg.sample])
 def test_a_model_is_read_once_for_all_its_steps(sampler, monkeypatch):

@@ -129,6 +129,7 @@ LOG_SUM_EXPS = {
 }
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize("case", LOG_SUM_EXPS)
 def test_a_log_sum_exp_under_rows_with_a_mean(case):

@@ -160,6 +160,7 @@ def test_the_spread_of_the_lags_given_the_ratios(kernels, run):
     assert_constant(totals)
 
 
+@pytest.mark.sampled(quick=4)
 @catches(
     "latent.lags: += <<np.log(growth)>>",
     "latent.lags: -= <<weight * row[b] * gradient>>",

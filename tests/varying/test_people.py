@@ -32,6 +32,7 @@ def mean_of(idata, name):
     return values(idata, name).mean(axis=(0, 1))
 
 
+@pytest.mark.slow
 def test_each_person_is_recovered(idata):
     assert idata["posterior"]["omega_subject"].dims[2:] == ("id", "node", "node_")
     assert idata["posterior"]["lagged_subject"].dims[2:] == ("id", "lag", "node", "node_")
@@ -173,6 +174,7 @@ def test_a_person_in_both_groups_has_a_network_in_each(monkeypatch):
     assert "omega_subject" in learn(table, by="arm", max_memory=1e9, **DESIGN, **BRIEF)["posterior"]
 
 
+@pytest.mark.slow
 def test_an_answer_that_never_changes_keeps_a_finite_scale():
     table = TABLE[TABLE["id"] < 12].drop(columns="arm").round()
     table.loc[table["id"] < 3, "b"] = 1.0
@@ -197,6 +199,7 @@ def test_an_answer_that_another_column_foretells_is_topped_up_to_its_rounding():
     assert floors[1:] == pytest.approx(1 / 12)
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("design", [{"time": ["id", "t"]}, DESIGN])
 def test_the_copula_finds_the_lags_of_sliders_that_rest_at_zero(design):
     table, truth = diary(people=20, rows=80, nu=1e4, scales=0, lags=0, gaps=0.05)
@@ -239,6 +242,7 @@ def studies(count=12, n=400, nu=100):
     return [pd.DataFrame(rows, columns=list("abcd")).corr() for rows in tables], own
 
 
+@pytest.mark.slow
 def test_several_matrices():
     matrices, own = studies()
     named = {f"s{k}": matrix for k, matrix in enumerate(matrices)}

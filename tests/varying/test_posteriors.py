@@ -119,6 +119,7 @@ def posterior(case, draws, run=pg.sample):
     return features(*(values(idata, name) for name in ("omega", "own", "excess", "d", "spread")))
 
 
+@pytest.mark.slow
 def test_members_under_pm_sample():
     def run(draws, **options):
         return sample(draws, tune=options["tune"])
@@ -126,6 +127,7 @@ def test_members_under_pm_sample():
     assert_matches(posterior("normal", 800, run), reference("normal"))
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize("case", ["absent node", "t with gaps", "gwishart"])
 def test_members(case):
@@ -137,7 +139,7 @@ def test_members_that_cannot_be_integrated_out():
     assert_matches(posterior("potential", 1500), reference("potential"))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("case", "function", "right", "wrong"),
     [

@@ -31,6 +31,7 @@ def fitted_lags(rng, covariance):
     return estimate.ravel(), variance.diagonal(), ratios.ravel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [0.0, 0.04])
 def test_the_ratio_of_a_lag_is_that_of_its_true_variance(shared):
     """Beyond the model's deviations, two of the lags share a further one."""
