@@ -1,7 +1,4 @@
-"""The audit of tables: what it costs, how often it cries wolf, and what it says on public data."""
-
-import timeit
-from collections import Counter
+"""The audit of tables: how often it warns of sound ones, and what it says on public data."""
 
 from common import main, reference_data  # isort: skip
 
@@ -25,26 +22,16 @@ MARGINS = {
     "binary": lambda z, rng: z > rng.uniform(-0.8, 0.8, z.shape[1]),
     "five-point": lambda z, rng: 1 + np.digitize(z, stats.norm.ppf([0.1, 0.3, 0.6, 0.85])),
 }
-
-
-def cost():
-    """Milliseconds, on one thread, against np.cov of the complete table."""
-    rng = np.random.default_rng(0)
-    for n, p in [(500, 8), (2800, 25), (1258, 452), (60, 1000), (100_000, 20)]:
-        rows = rng.normal(size=(n, p))
-        full, gappy = (
-            read_cells(rows),
-            read_cells(np.where(rng.random((n, p)) < 0.05, np.nan, rows)),
-        )
-        calls = (lambda x=rows: np.cov(x.T), lambda t=full: examine(t), lambda t=gappy: examine(t))
-        base, whole, holed = (1e3 * min(timeit.repeat(call, number=1, repeat=9)) for call in calls)
-        yield {
-            "table": f"{n} x {p}",
-            "S": base,
-            "audit": whole,
-            "ratio": whole / base,
-            "ratio, 5% missing": holed / base,
-        }
+# The manual's words for the kinds of finding whose own names say too little.
+FAULTS = {
+    "rows": "dependent rows",
+    "id": "an id column",
+    "outlier": "outliers",
+    "pile": "values piled at one end",
+    "total": "a total",
+    "duplicate": "near-duplicates",
+    "dummies": "full sets of dummies",
+}
 
 
 def sound_tables(margin, repeats, seed=0):
@@ -60,56 +47,82 @@ def sound_tables(margin, repeats, seed=0):
 
 def false_alarms():
     """Sound tables that draw a finding under the normal likelihood, which has the most checks."""
+    tables, warned = dict.fromkeys(FAMILIES, 0), dict.fromkeys(FAMILIES, 0)
     for margin in MARGINS:
-        found = [(family, examine(read_cells(rows))) for family, rows in sound_tables(margin, 10)]
-        kinds = Counter(f"{family}: {alarms[0].kind}" for family, alarms in found if alarms)
-        listed = ", ".join(f"{count} ({kind})" for kind, count in kinds.items())
-        yield {"data": margin, "tables": len(found), "warned": listed or "0"}
+        for family, rows in sound_tables(margin, 10):
+            tables[family] += 1
+            warned[family] += bool(examine(read_cells(rows)))
+    others = [family for family in FAMILIES if family != "full"]
+    for label, families in {"five sparse families": others, "every pair linked": ["full"]}.items():
+        yield {
+            "true graph": label,
+            "tables": f"{sum(tables[family] for family in families):,}",
+            "with a warning": sum(warned[family] for family in families),
+        }
 
 
 def public_tables():
+    """Return the name, the source and the cells of each table."""
+
     def read(name, **options):
         return reference_data(name, **options).select_dtypes("number")
 
-    def returns(prices):
+    def changes(prices):
         return np.log(prices).diff().iloc[1:]
 
-    yield from {
-        "marks": read("marks.csv"),
-        "bfi, items": read("bfi.csv").iloc[:, 1:26],
-        "bfi, whole file": read("bfi.csv"),
-        "French factors": read("french_factors_monthly.csv", index_col=0),
-        "French industries": read("french_industry12_monthly.csv", index_col=0),
-        "Vanguard funds": read("vanguard_monthly_returns.csv", index_col=0),
-        "Sachs": read("sachs.csv"),
-        "Sachs, logs": np.log(read("sachs.csv")),
-        "Sachs, logs, first condition": np.log(read("sachs.csv"))[:853],
-        "Sachs, conditions": read("sachs_conditions.csv"),
-        "S&P 500 prices": read("sp500_huge_prices.csv.gz"),
-        "S&P 500 returns": returns(read("sp500_huge_prices.csv.gz")),
-        "financials, prices": read("us_financials_prices_daily.csv", index_col=0),
-        "financials, returns": returns(read("us_financials_prices_daily.csv", index_col=0)),
-        "CDS spreads": read("us_financials_cds_daily.csv", index_col=0),
-        "CDS changes": returns(read("us_financials_cds_daily.csv", index_col=0)),
-        "Burke-Gilman, logs": np.log1p(read("burke_gilman_2014.csv", index_col=0)),
-        "diary": read("diary_students.csv"),
-        "PHMRC": read("phmrc_adult_subset.csv").drop(columns="cause"),
-        "mice": read("mice_genes.csv.gz"),
-        "eQTL expression": read("eqtl_expression.csv"),
-        "eQTL genotypes": read("eqtl_snps.csv"),
-        "Barents": read("barents_fish.csv"),
-    }.items()
+    bfi, cells = read("bfi.csv"), np.log(read("sachs.csv"))
+    stocks = read("sp500_huge_prices.csv.gz")
+    firms = read("us_financials_prices_daily.csv", index_col=0)
+    by_source = {
+        "Mardia, Kent and Bibby (1979)": {"Examination marks": read("marks.csv")},
+        "Revelle, SAPA project": {
+            "25 personality items, `bfi`": bfi.iloc[:, 1:26],
+            "Its whole file": bfi,
+        },
+        "Fama and French": {
+            "Monthly factor returns": read("french_factors_monthly.csv", index_col=0),
+            "Monthly industry returns": read("french_industry12_monthly.csv", index_col=0),
+        },
+        "Yahoo Finance": {
+            "Monthly returns of Vanguard funds": read("vanguard_monthly_returns.csv", index_col=0)
+        },
+        "Sachs et al. (2005)": {
+            "Log protein levels under nine conditions": cells,
+            "The first condition alone": cells[:853],
+        },
+        "Zhao et al. (2012), `huge`": {
+            "Daily prices of 452 stocks": stocks,
+            "Their returns, which ignore splits": changes(stocks),
+        },
+        "Belluzzo, SystemicRisk": {
+            "Daily prices of financial firms": firms,
+            "Their returns": changes(firms),
+        },
+        "Fried, Papanikolaou and Epskamp (2022)": {
+            "Diaries of 79 students": read("diary_students.csv")
+        },
+        "City of Seattle": {
+            "Log counts on a trail, by day": np.log1p(read("burke_gilman_2014.csv", index_col=0))
+        },
+        "Immunological Genome Project": {"Gene expression in mice": read("mice_genes.csv.gz")},
+        "PHMRC, Murray et al. (2011)": {
+            "Verbal autopsies": read("phmrc_adult_subset.csv").drop(columns="cause")
+        },
+        "Fossheim, Nilssen and Aschan (2006)": {"Barents Sea fish": read("barents_fish.csv")},
+    }
+    return [
+        (name, source, frame)
+        for source, frames in by_source.items()
+        for name, frame in frames.items()
+    ]
 
 
 def public():
-    """The kinds of finding, with the number of columns named."""
-    for name, frame in public_tables():
-        row = {"table": name}
-        for likelihood in ("normal", "student_t", "copula"):
-            found = examine(read_cells(frame), likelihood)
-            row[likelihood] = ", ".join(f"{f.kind} ({len(f.columns)})" for f in found) or "silent"
-        yield row
+    """What the audit finds under the normal likelihood."""
+    for name, source, frame in public_tables():
+        faults = [FAULTS.get(found.kind, found.kind) for found in examine(read_cells(frame))]
+        yield {"table": name, "source": source, "findings": ", ".join(faults) or "none"}
 
 
 if __name__ == "__main__":
-    main(cost, false_alarms, public)
+    main(false_alarms, public)

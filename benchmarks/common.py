@@ -5,10 +5,7 @@ import os
 for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(_name, "1")
 
-import shutil
-import subprocess
 import sys
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -69,30 +66,6 @@ def each(function, cases):
             return function(*case)
 
     return np.array(Parallel(n_jobs=-1)(delayed(quietly)(case) for case in cases))
-
-
-def bdgraph(rows, arguments, start=None, seed=1):
-    """Run BDgraph through Rscript. Return its seconds and its edge probabilities."""
-    check = ["Rscript", "-e", "library(BDgraph)"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        raise Skipped("BDgraph is not installed (Debian: r-cran-bdgraph libopenblas0-pthread)")
-    script = f"""
-        set.seed({seed})
-        y <- as.matrix(read.csv("y.csv", header = FALSE))
-        g <- if (file.exists("g.csv")) as.matrix(read.csv("g.csv", header = FALSE)) else "empty"
-        time <- system.time(fit <- BDgraph::bdgraph(y, g.start = g, cores = 1, {arguments}))
-        write(c(time[["elapsed"]], BDgraph::plinks(fit, round = 6)), "out.txt", ncolumns = 1)
-    """
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        pd.DataFrame(rows).to_csv(folder / "y.csv", header=False, index=False)
-        if start is not None:
-            np.savetxt(folder / "g.csv", start, "%d", ",")
-        (folder / "run.R").write_text(script)
-        subprocess.run(["Rscript", "run.R"], cwd=folder, check=True, capture_output=True)
-        elapsed, *links = np.loadtxt(folder / "out.txt")
-    links = np.reshape(links, (rows.shape[1], -1))
-    return elapsed, np.maximum(links, links.T)
 
 
 def show(rows):

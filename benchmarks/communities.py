@@ -1,12 +1,12 @@
 """Communities: what they find, and how they estimate published networks beside EBICglasso."""
 
-import shutil
 import subprocess
 import tempfile
 from functools import partial
 from pathlib import Path
 
-from common import QUIET, Skipped, each, main, reference_data, seconds, stock_returns  # isort: skip
+from common import QUIET, each, main, reference_data, seconds, stock_returns  # isort: skip
+from r_packages import require_r_package  # isort: skip
 
 import numpy as np
 import pandas as pd
@@ -42,9 +42,7 @@ def _halves(splits=2):
 
 
 def _ebic_glasso(halves):
-    check = ["Rscript", "-e", "library(qgraph)"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        raise Skipped("R's qgraph is not installed")
+    require_r_package("qgraph")
     with tempfile.TemporaryDirectory() as name:
         folder, lines = Path(name), []
         for k, (matrix, n) in enumerate(halves):

@@ -3,13 +3,13 @@
 The comparison is skipped unless R has the package.
 """
 
-import shutil
 import subprocess
 import tempfile
 import warnings
 from pathlib import Path
 
-from common import QUIET, Skipped, dataset, each, main, reference_data, seconds, standardised  # isort: skip
+from common import QUIET, dataset, each, main, reference_data, seconds, standardised  # isort: skip
+from r_packages import read_r_data, require_r_package  # isort: skip
 
 import numpy as np
 import pymc as pm
@@ -105,9 +105,8 @@ def _error(chains, reference):
 
 def efficiency():
     """1 / (mean squared error x seconds) of the uncertain edges, from four chains on one core."""
-    check = ["Rscript", "-e", "library(modelSelection)"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        raise Skipped("R has no package modelSelection")
+    require_r_package("modelSelection")
+    _ours(dataset("random", 100), 1)  # load the kernels
     for name, load in TABLES.items():
         rows = standardised(np.asarray(load(), float))
         ours, our_time, ends = _ours(rows, LENGTHS[name][1])
@@ -115,11 +114,14 @@ def efficiency():
         errors = [_error(chains, ours.mean(axis=0)) for chains in (theirs, ours)]
         yield {
             "table": name,
-            "their seconds": their_time,
-            "their error": errors[0],
-            "our seconds": our_time,
-            "our error": errors[1],
-            "ratio": errors[0] ** 2 * their_time / (errors[1] ** 2 * our_time),
+            "rows x nodes": "{:,} x {}".format(*rows.shape),
+            "its error": f"{errors[0]:.2g}",
+            "its seconds": f"{their_time:.0f}",
+            "our error": f"{errors[1]:.2g}",
+            "our seconds": f"{our_time:.0f}",
+            "ratio of efficiencies": round(
+                errors[0] ** 2 * their_time / (errors[1] ** 2 * our_time)
+            ),
         }
 
 
@@ -129,7 +131,11 @@ def tempering():
     runs = {levels: _ours(rows, 4000 // (2 * levels - 1), tempering=levels) for levels in (1, 3)}
     reference = np.mean([chains for chains, *_ in runs.values()], axis=(0, 1))
     for levels, (chains, spent, _) in runs.items():
-        yield {"levels": levels, "seconds": spent, "error": _error(chains, reference)}
+        yield {
+            "levels": levels,
+            "seconds": f"{spent:.0f}",
+            "error": f"{_error(chains, reference):.2g}",
+        }
 
 
 def _default(rows, **options):
@@ -138,29 +144,35 @@ def _default(rows, **options):
         return seconds(lambda: pg.learn_graph(rows, **QUIET | {"random_seed": 1} | options))
 
 
+def _time_and_error(rows, **options):
+    _default(rows, **options | {"draws": 4, "tune": 4, "cores": 1})  # load the kernels
+    spent, idata = _default(rows, **options)
+    error = idata["posterior"].attrs["edge_mcse"]
+    return {"seconds": f"{spent:.1f}", "error": f"{error:.3f}"}
+
+
 def tasks():
-    """learn_graph on two cores with warm caches; the hard tables with mcse=0.03."""
+    """learn_graph on two cores with warm caches, to the default accuracy."""
     truth = pg.simulate.precision_matrix("random", 15, random_seed=0)
     answers = np.digitize(pg.simulate.normal_data(truth, 500, random_seed=0), [-1, -0.3, 0.3, 1])
     gappy = np.where(np.random.default_rng(0).random(answers.shape) < 0.01, np.nan, answers)
-    hard = {"mcse": 0.03}
     cases = {
         "500 x 15 answers": (answers, {}),
         "the same with 1% missing": (gappy, {}),
-        "Burke-Gilman": (TABLES["Burke-Gilman"](), hard),
-        "125 genes": (TABLES["125 genes"](), hard),
-        "100 stocks, G-Wishart": (_stocks(), hard | {"prior": "gwishart"}),
+        "Burke-Gilman": (TABLES["Burke-Gilman"](), {}),
+        "100 stocks": (_stocks(), {}),
+        "100 stocks, G-Wishart": (_stocks(), {"prior": "gwishart"}),
+        "125 genes": (TABLES["125 genes"](), {}),
     }
     for name, (rows, options) in cases.items():
-        _default(rows, draws=4, tune=4, prior=options.get("prior", "spike_slab"))
-        spent, idata = _default(rows, **options)
-        chains = [pg.edge_probabilities(idata.isel(chain=[c])).to_numpy() > 0.5 for c in (0, 1)]
-        yield {
-            "task": name,
-            "seconds": spent,
-            "error": idata["posterior"].attrs["edge_mcse"],
-            "edges shared by the chains": 2 * np.sum(chains[0] & chains[1]) / np.sum(chains),
-        }
+        yield {"table": name} | _time_and_error(rows, **options)
+
+
+def wenchuan():
+    """learn_graph on the complete rows of bgms's Wenchuan answers, with the chains in turn."""
+    rows = read_r_data("Wenchuan", "bgms").dropna()
+    for likelihood in ("normal", "copula"):
+        yield {"likelihood": likelihood} | _time_and_error(rows, likelihood=likelihood, cores=1)
 
 
 def _edges(rows, draws, seed):
@@ -175,8 +187,9 @@ def honesty():
         found, errors = np.moveaxis(runs, -1, 0)
         uncertain = np.abs(found.mean(axis=0) - 0.5) < 0.4
         reported = np.sqrt(np.mean(errors[:, uncertain] ** 2))
-        yield {"table": name, "reported": reported, "spread": _error(found, found.mean(axis=0))}
+        spread = _error(found, found.mean(axis=0))
+        yield {"table": name, "reported": f"{reported:.2g}", "spread over seeds": f"{spread:.2g}"}
 
 
 if __name__ == "__main__":
-    main(efficiency, tempering, tasks, honesty)
+    main(efficiency, tempering, tasks, wenchuan, honesty)

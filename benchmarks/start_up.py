@@ -6,17 +6,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
-from functools import partial
-from unittest import mock
 
-from common import QUIET, ROOT, dataset, main, seconds  # isort: skip
+from common import ROOT, main  # isort: skip
 
 import numpy as np
-
-import pymc_graphs as pg
-from pymc_graphs.terms.reading import read_plan
-from pymc_graphs.terms.refusals import Unsupported
 
 # It has no main guard.
 SCRIPT = """
@@ -49,7 +42,7 @@ def _run(code, folder):
 
 
 def first_answer():
-    """400 x 15, from starting Python to a printed edge_summary, in bare imports of PyMC."""
+    """400 x 15, from starting Python to a printed edge_summary, beside a bare import of PyMC."""
     compileall.compile_dir(ROOT / "pymc_graphs", quiet=1)  # as pip does
     for prior in ("spike_slab", "gwishart"):
         script = SCRIPT.format(method="fork", options=f"prior={prior!r}")
@@ -61,10 +54,11 @@ def first_answer():
         unit = np.median(bare)
         yield {
             "prior": prior,
-            "import pymc, s": unit,
-            "empty caches": cold / unit,
-            "warm caches": np.median(warm) / unit,
-            "at worst": warm.max() / unit,
+            "`import pymc`, s": f"{unit:.1f}",
+            "first use, s": f"{cold:.0f}",
+            "later uses, s": f"{np.median(warm):.1f}",
+            "in imports of PyMC": f"{np.median(warm) / unit:.1f}",
+            "at worst": f"{warm.max() / unit:.1f}",
         }
 
 
@@ -78,58 +72,12 @@ def spawned():
                 [[_run(code, folder) for code in scripts] for _ in range(3)], 0
             )
             yield {
-                "mcse": mcse,
-                "forked fit, s": forked[1],
-                "ratio of the scripts": fresh[0] / forked[0],
-                "ratio of the fits": fresh[1] / forked[1],
+                "`mcse`": mcse,
+                "forked fit, s": f"{forked[1]:.1f}",
+                "ratio for the fit": f"{fresh[1] / forked[1]:.1f}",
+                "for the whole script": f"{fresh[0] / forked[0]:.1f}",
             }
 
 
-def reading():
-    """seconds to read the model of 500 x 15 answers, with and without the check of that reading."""
-    rows = dataset("random", 15)
-    rows = np.random.default_rng(0).multivariate_normal(np.zeros(15), np.cov(rows.T), 500)
-    gaps = np.where(np.random.default_rng(1).random(rows.shape) < 0.01, np.nan, rows)
-    groups, place = np.arange(500) % 2, np.arange(500)
-    calls = {
-        "plain": (rows, {}),
-        "1% missing": (gaps, {}),
-        "G-Wishart": (rows, {"prior": "gwishart"}),
-        "student_t": (rows, {"likelihood": "student_t"}),
-        "by": (rows, {"by": groups}),
-        "subject and time": (rows, {"subject": place // 25, "time": place % 25}),
-        "poisson": (np.random.default_rng(2).poisson(np.exp(rows)), {"likelihood": "poisson"}),
-    }
-    for name, (table, arguments) in calls.items():
-        whole, unchecked = [], []
-        for _ in range(7):
-            whole.append(seconds(partial(read_plan, pg.graph_model(table, **arguments)))[0])
-            with mock.patch.multiple("pymc_graphs.terms.reading", **_no_check()):
-                unchecked.append(seconds(partial(read_plan, pg.graph_model(table, **arguments)))[0])
-        cost = np.median(whole) - np.median(unchecked)
-        yield {"call": name, "reading": np.median(whole), "of which the check": cost}
-
-
-def _no_check():
-    check = mock.MagicMock()
-    check.return_value.strays.return_value = []
-    check.return_value.factors.graphs_with.return_value = []
-    check.return_value.attempt.side_effect = lambda *names: suppress(Unsupported)
-    return {"Check": check, "readings": mock.Mock()}
-
-
-def large_summary():
-    """edge_summary of 1,000 nodes with as many draws as the default memory holds."""
-    truth = np.eye(1000) - 0.3 * np.kron(np.eye(500), [[0, 1], [1, 0]])
-    rows = pg.simulate.normal_data(truth, 1050, random_seed=0)
-    idata = pg.learn_graph(rows, draws=22, tune=15, random_seed=1, **QUIET)
-    times = [seconds(partial(pg.edge_summary, idata))[0] for _ in range(3)]
-    yield {
-        "stored draws": 2 * idata["posterior"].sizes["draw"],
-        "seconds": np.median(times),
-        "at worst": max(times),
-    }
-
-
 if __name__ == "__main__":
-    main(first_answer, spawned, reading, large_summary)
+    main(first_answer, spawned)

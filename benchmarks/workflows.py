@@ -1,5 +1,6 @@
-"""Time and memory of whole tasks, as a user meets them."""
+"""Time and accuracy of whole tasks, as a user meets them."""
 
+import json
 import sys
 from functools import partial
 
@@ -18,18 +19,22 @@ from pymc_graphs.simulate import normal_data
 def circle():
     """the 100-node circle of Wang and Li (2012), n = 150, by default pm.sample on one core."""
     truth = toeplitz([1, 0.5, *np.zeros(97), 0.4])
+    runs = []
     for seed in range(5):
         with pm.Model():
             omega = pg.GWishart("omega", pg.BernoulliGraph("graph", 100))
             pm.MvNormal("y", tau=omega, observed=normal_data(truth, 150, random_seed=seed))
+            if seed == 0:
+                pm.sample(4, tune=4, cores=1, **QUIET)  # load the kernels
             spent, idata = seconds(lambda: pm.sample(cores=1, random_seed=1, **QUIET))
         found = pg.edge_probabilities(idata).to_numpy()
-        yield {
-            "data set": seed,
-            "seconds": spent,
-            "least true edge": found[np.triu(truth, 1) != 0].min(),
-            "largest other": found[truth == 0].max(),
-        }
+        runs.append((spent, found[np.triu(truth, 1) != 0].min(), found[truth == 0].max()))
+    spent, least, largest = np.transpose(runs)
+    yield {
+        "seconds, median and worst": f"{np.median(spent):.0f}, {spent.max():.0f}",
+        "least probability of a true edge": f"{least.min():.2f}",
+        "largest of another pair": f"{largest.max():.2f}",
+    }
 
 
 def _prior_inclusion(b, options):
@@ -42,11 +47,10 @@ def _prior_inclusion(b, options):
 
 def exchange_error():
     """mean inclusion without data at p = 20 and pi = 0.3, which is exactly 0.3."""
-    settings = [{"normalizer": "approximate"}, {"aux_sweeps": 1}, {"aux_sweeps": 2}]
-    for b in (3, 15):
-        found = each(_prior_inclusion, [(b, options) for options in settings])
-        cells = (f"{mean:.4f} +- {error:.4f}" for mean, error in found)
-        yield {"b": b} | dict(zip(map(str, settings), cells, strict=True))
+    for name, value in (("normalizer", "approximate"), ("aux_sweeps", 1), ("aux_sweeps", 2)):
+        found = each(_prior_inclusion, [(b, {name: value}) for b in (3, 15)])
+        weak, strong = (f"{mean:.4f} ± {error:.4f}" for mean, error in found)
+        yield {"setting": f"`{name}={json.dumps(value)}`", "`b=3`": weak, "`b=15`": strong}
 
 
 def funds():
@@ -78,7 +82,11 @@ def funds():
         print(name, figures[name], file=sys.stderr)
     for what, values in pd.DataFrame(figures).iterrows():
         worst = ", ".join(f"{value:.3g} ({name})" for name, value in values.nlargest(2).items())
-        yield {"over the 19 funds": what, "median": values.median(), "the two worst": worst}
+        yield {
+            "over the 19 funds": what,
+            "median": f"{values.median():#.3g}",
+            "the two worst": worst,
+        }
 
 
 def thousand():

@@ -48,7 +48,7 @@ def main():
         # With its default tolerance, the solver fails on these collinear returns.
         "GraphicalLassoCV": GraphicalLassoCV(enet_tol=1e-7),
         "GraphCovariance": pg.GraphCovariance(draws=draws, random_state=0),
-        "the same, lasso": pg.GraphCovariance(prior="lasso", draws=draws, random_state=0),
+        "GraphCovariance, lasso": pg.GraphCovariance(prior="lasso", draws=draws, random_state=0),
     }
     earned = pd.DataFrame({k: held_out_returns(e, returns) for k, e in estimators.items()})
     volatility = np.sqrt(12) * earned.std()
