@@ -30,28 +30,31 @@ def scratch_folder(monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(EXAMPLES)
 
 
+PRINTED = {
+    "quickstart": r"(?s)praf +pmek +1\.0.*9 of 10 edges are among the 20",
+    "funds": r"(?s)stand in for funds.*S1V1 +60",
+    "groups": r"(?s)large: 9 real.*medium: 8 real",
+    "people": r"(?s)One network: the arms differ.*A network each: the arms do not",
+    "portfolio": r"(?s)GraphCovariance +\d+\.\d.*prefers",
+    "edge_covariates": r"slope: -",
+    "mixture": r"(9\d|100)% of the rows",
+    "hidden_factors": r"(?s)No factor: [1-9] edges.*One hidden factor: \d+ edges",
+    "measurement_error": r"(?s)ignored: real edges of 0\.[23].*modelled: real edges of 0\.4",
+    "species": r"species \d +species \d +1\.0",
+    "autoregression": r"(?s)Within a period: 6 edges.*to the next: 12 edges",
+    "imputation": r"ECM +[01]\.\d",
+    "rolling": r"2017-03-01 +\d+",
+}
+SLOW = {"edge_covariates", "mixture", "hidden_factors", "measurement_error", "people"}
+
+
 @pytest.mark.parametrize(
-    ("name", "expected"),
-    [
-        ("quickstart", r"(?s)praf +pmek +1\.0.*9 of 10 edges are among the 20"),
-        ("funds", r"(?s)stand in for funds.*S1V1 +60"),
-        ("groups", r"(?s)large: 9 real.*medium: 8 real"),
-        ("people", r"(?s)One network: the arms differ.*A network each: the arms do not"),
-        ("portfolio", r"(?s)GraphCovariance +\d+\.\d.*prefers"),
-        ("edge_covariates", r"slope: -"),
-        ("mixture", r"(9\d|100)% of the rows"),
-        ("hidden_factors", r"(?s)No factor: [1-9] edges.*One hidden factor: \d+ edges"),
-        ("measurement_error", r"(?s)ignored: real edges of 0\.[23].*modelled: real edges of 0\.4"),
-        ("species", r"species \d +species \d +1\.0"),
-        ("autoregression", r"(?s)Within a period: 6 edges.*to the next: 12 edges"),
-        ("imputation", r"ECM +[01]\.\d"),
-        ("rolling", r"2017-03-01 +\d+"),
-    ],
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in PRINTED]
 )
-def test_example(name, expected, monkeypatch, capsys):
+def test_example(name, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-    assert re.search(expected, capsys.readouterr().out)
+    assert re.search(PRINTED[name], capsys.readouterr().out)
 
 
 def code_blocks(page):

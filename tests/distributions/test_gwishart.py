@@ -158,7 +158,7 @@ def test_table_1_of_wang_and_li(family, method):
     assert_covariance_identity(values(idata, "omega"), adjacency, 103, np.eye(10) + scatter)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_random_b_and_d_on_a_decomposable_graph():
     with pm.Model():
         b, size = pm.Uniform("b", 2.5, 8), pm.LogNormal("size")

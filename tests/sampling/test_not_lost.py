@@ -152,6 +152,7 @@ DESIGNS = [
 ]
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning", "ignore::RuntimeWarning")
 @pytest.mark.parametrize("design", DESIGNS, ids=lambda design: ", ".join(design))
 def test_a_chain_that_is_moved_goes_on_as_if_it_had_stayed(design, monkeypatch):

@@ -141,6 +141,7 @@ def test_truncated_gamma(shape, bound):
         exact.assert_same_law(draws, lambda x: np.interp(x, grid, cdf))
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @pytest.mark.parametrize("lower", [0, 0.5])
 @pytest.mark.filterwarnings("ignore:RandomVariables .* were found")  # PyMC 5, of its own code

@@ -64,7 +64,7 @@ def pairs(cases, priors, every, quick=()):
             yield pytest.param(case, prior, marks=[] if (case, prior) in quick else [mark])
 
 
-@pytest.mark.sampled(slow=3)
+@pytest.mark.sampled(slow=5)
 @pytest.mark.parametrize(("case", "prior"), list(pairs(CASES, PRIORS, len(PRIORS), QUICK)))
 def test_against_importance_sampling(case, prior):
     assert largest_z(case, prior) < exact.LIMIT
@@ -98,6 +98,7 @@ def test_each_model_finds_its_graph(case, prior):
     assert graph_scores(pg.select_graph(idata), chain_precision())["mcc"] == 1
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.usefixtures("interpreted")
 @pytest.mark.parametrize("case", [name for name, case in CASES.items() if case.conjugate])
 def test_a_conjugate_term_in_another_spelling_is_always_accepted(case):

@@ -46,7 +46,7 @@ def four_node_reference(prior):
     return exact.weighted_mean(exact.matrix_features(matrices))
 
 
-@pytest.mark.sampled(slow=3)
+@pytest.mark.sampled(slow=4)
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", FOUR)
 def test_geweke(prior):
@@ -130,6 +130,7 @@ def test_the_exact_test_catches(method, position, spoil, case, prior, monkeypatc
     assert largest_z(case, prior, 6000 if prior == "learned" else 2500) > 2 * exact.LIMIT
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", ["spike_slab", "covariance", "learned"])
 def test_an_entry_that_is_pinned(prior):
@@ -254,6 +255,7 @@ LIKELIHOODS = {
 }
 
 
+@pytest.mark.sampled(quick=3)
 @interpreted
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 @pytest.mark.parametrize("prior", ["spike_slab", "learned"])

@@ -145,6 +145,7 @@ def test_a_stretch_without_its_jacobian_is_caught(monkeypatch):
     assert scores_z() > 1.5 * exact.LIMIT
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", ["spike_slab", "learned"])
 def test_a_copula_regression_against_importance_sampling(prior):
@@ -204,6 +205,7 @@ def shared_pi_z(family, draws=3000):
     return exact.z_scores(np.dstack([found, found**2]), reference).max()
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["spike_slab", "gwishart"])
 def test_a_shared_pi_against_importance_sampling(family):
@@ -217,6 +219,7 @@ def test_a_shared_pi_that_counts_too_much_is_caught(monkeypatch):
     assert shared_pi_z("spike_slab") > 1.5 * exact.LIMIT
 
 
+@pytest.mark.slow
 def test_the_pi_of_coefficients_against_quadrature():
     seen = np.array([[0.05, 1.0], [2.0, 1.5], [-0.1, 0.0]])
     with pm.Model():

@@ -56,6 +56,7 @@ def test_enumeration_tells_the_exchange_step_from_the_closed_form():
     assert four_node_z(case, sweeps=3, normalizer="approximate") > exact.LIMIT
 
 
+@pytest.mark.slow
 def test_enumeration_with_a_thinned_auxiliary_chain():
     rate = np.diag([20.0, 10, 40, 20])
     assert four_node_z([(20, rate, 30, 5 * CYCLE_SCATTER)], draws=4000) < exact.LIMIT

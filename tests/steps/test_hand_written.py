@@ -46,6 +46,7 @@ def test_latent_rows_that_have_not_moved_are_no_evidence(start):
     assert np.abs(point["sigma_cholesky__"]).max() < 10
 
 
+@pytest.mark.sampled(quick=3)
 @interpreted
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize(

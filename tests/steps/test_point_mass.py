@@ -51,6 +51,7 @@ def collapsed_z(v0, sweeps=6000):
     return exact.z_scores(np.array(draws)[None, 20:], reference).max()
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @pytest.mark.parametrize("v0", [0.0, 0.2, np.array([0, 0.2, 0, 0, 0.1, 0])], ids=str)
 def test_collapsed_sweeps_against_importance_sampling(v0):

@@ -45,6 +45,7 @@ def test_edge_priors_and_unequal_scale(method, pi):
     np.testing.assert_allclose(found, exact.chain_mean(features(idata))[0][-3:])
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @METHODS
 def test_random_mean_and_tilted_pi(method):

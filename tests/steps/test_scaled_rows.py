@@ -77,6 +77,7 @@ class Still(ChainStep):
         return point, [{"moved": False}]
 
 
+@pytest.mark.sampled(slow=3)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "shape"),

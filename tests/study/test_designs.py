@@ -184,6 +184,7 @@ def test_a_diary():
     assert np.mean(biased.mean(("chain", "draw"))[0].to_numpy().diagonal()) < 0.25
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize(
     "likelihood", ["normal", "copula", pytest.param("poisson", marks=pytest.mark.slow)]
 )
@@ -216,6 +217,7 @@ def test_a_series_with_two_lags():
     assert "time=occasion" in warned
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("level", "spread", "n", "zeros"),

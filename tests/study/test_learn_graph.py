@@ -29,7 +29,7 @@ def idata():
     return learn(FRAME, draws=1000)
 
 
-@pytest.mark.sampled(slow=3)
+@pytest.mark.sampled(quick=3, slow=3)
 @pytest.mark.parametrize(
     "likelihood", ["normal", pytest.param("student_t", marks=pytest.mark.slow), "copula"]
 )
