@@ -69,6 +69,7 @@ def test_communities_combine_with_designs(design):
     assert list(pg.communities(learn(TABLE, **design, **SHORT))["community"]) == list(BLOCKS + 1)
 
 
+@pytest.mark.slow
 def test_a_random_graph_is_one_community():
     truth = pg.simulate.precision_matrix("random", 20, random_seed=0)
     idata = learn(pg.simulate.normal_data(truth, 300, random_seed=0), **SHORT)

@@ -127,6 +127,7 @@ def test_matern(order, x):
     assert log_matern(order, -x) == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("route", ["draw_exactly", "draw_by_chain"])
 def test_prior_draws(route):
     adjacency, D = random_case(9, 0.35, 3)

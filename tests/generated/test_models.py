@@ -80,7 +80,7 @@ def test_a_model_passes_the_check_or_is_refused(seed):
 
 @pytest.mark.sampled(slow=3)
 @pytest.mark.usefixtures("interpreted")
-@seeds(quick=range(42, 44), slow=range(44, 56), exhaustive=range(56, 400))
+@seeds(quick=range(42, 43), slow=range(43, 56), exhaustive=range(56, 400))
 def test_a_model_gives_finite_draws(seed):
     check_first_draws(seed)
 

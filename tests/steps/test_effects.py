@@ -96,13 +96,8 @@ def effects_z(prior, nu, draws=2000):
 
 
 @pytest.mark.sampled(slow=3)
-@pytest.mark.parametrize(
-    ("prior", "nu"),
-    [
-        ("spike_slab", 3),
-        *(pytest.param(prior, 0, marks=pytest.mark.slow) for prior in PRIORS),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("prior", "nu"), [("spike_slab", 3), *((prior, 0) for prior in PRIORS)])
 def test_effects_against_importance_sampling(prior, nu):
     assert effects_z(prior, nu) < exact.LIMIT
 

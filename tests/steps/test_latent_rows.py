@@ -34,12 +34,13 @@ def observed_loglik(covariances, rows, nu=None):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "rows", "nu"),
     [
-        pytest.param("tau", GAPPY, None, id="missing", marks=pytest.mark.slow),
-        pytest.param("cov", GAPPY, None, id="missing, covariance", marks=pytest.mark.slow),
-        pytest.param("tau", HEAVY, 3.0, id="t", marks=pytest.mark.slow),
+        pytest.param("tau", GAPPY, None, id="missing"),
+        pytest.param("cov", GAPPY, None, id="missing, covariance"),
+        pytest.param("tau", HEAVY, 3.0, id="t"),
         pytest.param("tau", GAPPY, 3.0, id="t and missing"),
     ],
 )

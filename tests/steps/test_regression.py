@@ -66,6 +66,7 @@ def returns(n=40, seed=0):
     ), market
 
 
+@pytest.mark.slow
 def test_complete_graph_and_flat_coefficients_give_the_closed_form():
     y, market = returns()
     idata = sample(1500, model=pg.sparse_sur(y, market, v1=1e3, alpha_pi=1, beta_sd=1e3, pi=1))

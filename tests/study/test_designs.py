@@ -259,7 +259,7 @@ def test_what_is_known_about_edges(by):
     assert (table.loc[[("c", "d")], "evidence"] == "for").all()
 
 
-@pytest.mark.sampled(slow=3)
+@pytest.mark.sampled(quick=2, slow=3)
 @pytest.mark.filterwarnings("ignore:.*follow a row with missing cells")
 @pytest.mark.parametrize(
     "options",

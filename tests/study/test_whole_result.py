@@ -36,7 +36,7 @@ DESIGNS = {
 SHORT = {"draws": 30, "tune": 30, "compute_convergence_checks": False}
 
 
-@pytest.mark.sampled(quick=2)
+@pytest.mark.sampled(quick=3)
 @pytest.mark.parametrize("design", DESIGNS)
 def test_predictions_and_log_likelihood(design):
     table, arguments = DESIGNS[design]

@@ -119,7 +119,7 @@ def test_new_data_are_condensed_again():
     assert_same_statistics(model, matrix_plan(model, omega).terms[0])
 
 
-@pytest.mark.sampled(quick=2)
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", ["two crossed effects", "lags about the subjects' means"])
 def test_a_chain_is_the_same_with_all_its_rows(mean, monkeypatch):
     """Each move draws from the same law, and so turns one stream of numbers into the same draws."""
