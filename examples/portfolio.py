@@ -41,7 +41,9 @@ def main():
     draws = 20 if options.quick else 200
     if options.quick:
         returns = returns.iloc[-2 * MONTHS :, :8]
+    # GraphicalLassoCV warns of the penalties on its grid at which it finds no solution.
     warnings.simplefilter("ignore", ConvergenceWarning)
+    warnings.filterwarnings("ignore", "invalid value encountered in subtract")
     estimators = {
         "sample": EmpiricalCovariance(),
         "Ledoit-Wolf": LedoitWolf(),
