@@ -76,23 +76,25 @@ def measure(declare, sample=pm.sample):
     with pm.Model() as model:
         declare()
         names = [name for name in ("omega", "mu", "sigma") if name in model.named_vars]
-        idata = sample(chains=2, cores=1, var_names=names, random_seed=1, **QUIET)
+        fit = partial(sample, chains=2, cores=1, var_names=names, random_seed=1, **QUIET)
+        fit(draws=4, tune=4)  # compile the model
+        idata = fit()
     posterior = idata["posterior"]
     omega, seconds = posterior["omega"].to_numpy(), posterior.attrs["sampling_time"]
     root = np.sqrt(omega.diagonal(0, 2, 3))
     pairs = zip(*np.triu_indices(omega.shape[-1], 1), strict=True)
-    partial = [-omega[..., j, k] / root[..., j] / root[..., k] for j, k in pairs]
+    correlations = [-omega[..., j, k] / root[..., j] / root[..., k] for j, k in pairs]
     others = [*np.moveaxis(root, -1, 0)]
     if "mu" in names:
         others += [*np.moveaxis(posterior["mu"].to_numpy(), -1, 0)]
-    least = min(float(az.ess(draws)) for draws in partial)
+    least = min(float(az.ess(draws)) for draws in correlations)
     return {
         "model": declare.__name__.replace("_", " ")
         + (", by pg.sample" if sample is pg.sample else ""),
         "seconds": seconds,
         "effective draws": least,
         "a second": least / seconds,
-        "R-hat": f"{max(float(az.rhat(draws)) for draws in partial):.3f}",
+        "R-hat": f"{max(float(az.rhat(draws)) for draws in correlations):.3f}",
         "R-hat of scales and means": f"{max(float(az.rhat(draws)) for draws in others):.3f}",
     }
 
@@ -127,6 +129,7 @@ def hidden_factor():
         with pm.Model():
             w, omega = pm.Normal("w", 1.5, 0.5, shape=(8, 1)), pg.SpikeSlabPrecision("omega", 8, v0)
             pm.MvNormal("y", cov=pt.linalg.inv(omega) + w @ w.T, observed=rows)
+            pg.sample(4, tune=4, cores=1, **QUIET)  # compile the model
             spent, idata = seconds(partial(pg.sample, 500, tune=500, random_seed=1, **QUIET))
         yield {
             "v0": v0,
