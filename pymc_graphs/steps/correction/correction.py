@@ -21,6 +21,9 @@ Proposers = Callable[[Array], list[Proposer]]
 
 # Accepted and attempted steps of the climb to a start; sweeps that then size the blocks.
 _CLIMBS, _ATTEMPTS, _WARM_SWEEPS = 12, 40, 8
+# A climb goes beyond those counts, up to this many attempts, while its later half still gains.
+# Not so if the rest has other variables: their starting values could lead it to a wrong mode.
+_MOST_ATTEMPTS = 400
 # The sweeps of tuning that climb again, because the other variables are still on their way.
 _RECLIMBS = (3, 8, 20)
 _MOST_SAMPLES = 24
@@ -132,7 +135,10 @@ class Correction:
     ) -> None:
         """Move towards the posterior's mass by damped Newton steps, which are not invariant."""
         damping, every = 0.0, np.arange(len(walk.matrices[0]))
-        for _ in range(_ATTEMPTS):
+        heights = [walk.value]
+        # Among posterior draws, the log density varies by about the root of the number of entries.
+        noise = 2.0 * np.sqrt(walk.matrices.size)
+        for attempt in range(1, _MOST_ATTEMPTS + 1):
             surrogate = self._surrogate(rng, self._probe(rng, walk, known), walk, known, damping)
             chances = [
                 walk.block(
@@ -142,10 +148,13 @@ class Correction:
             ]
             if min(chances) < 0.5:
                 damping = max(4.0 * damping, surrogate.m.max(), 2.0)
-            elif (steps := steps - 1) == 0:
-                return
             else:
                 damping /= 3.0
+                heights.append(walk.value)
+            gain = heights[-1] - heights[len(heights) // 2]
+            is_rising = gain > noise and not self.rest.varies
+            if not is_rising and (len(heights) > steps or attempt >= _ATTEMPTS):
+                return
 
     def _sweep(
         self,
