@@ -198,8 +198,9 @@ def test_a_chain_that_hardly_moves_warns_and_tuning_mends_it():
         pm.MvNormal("y", tau=omega, observed=rows)
         pm.Normal("pin", omega[0, 0], 1e-3, observed=1.0)
         step = pg.PrecisionGibbs()
+        # A lucky start moves without tuning, so one chain would not always warn.
         with pytest.warns(UserWarning, match=r"hardly moves.*\['pin'\].*Raise tune"):
-            sample(100, tune=0, chains=1, step=step)
+            sample(100, tune=0, chains=4, step=step)
         draws = values(sample(300, tune=400, chains=1, step=step), "omega")
     assert draws[..., 0, 0].std() == pytest.approx(1e-3, rel=0.4)
 
