@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from support import chain_precision, values
 
 import pymc_graphs as pg
 
@@ -17,7 +18,7 @@ PRIORS = {
 @pytest.mark.parametrize("prior", PRIORS)
 def test_chains_leave_the_plateau_where_the_error_explains_a_variance(prior):
     p, n = 8, 5000
-    truth = np.eye(p) - 0.45 * (np.eye(p, k=1) + np.eye(p, k=-1))
+    truth = chain_precision(p, 0.45)
     error = np.diag(np.linalg.inv(truth).diagonal() * 3 / 7)
     scatter = n * (np.linalg.inv(truth) + error)
     with pm.Model():
@@ -34,5 +35,5 @@ def test_chains_leave_the_plateau_where_the_error_explains_a_variance(prior):
         )
     # No entry has a posterior standard deviation above 0.1. About one chain in 50 stays behind
     # under a learned graph, and a climb of only 12 steps leaves more than half of them.
-    distances = np.abs(idata["posterior"]["omega"].to_numpy() - truth).max(axis=(1, 2, 3))
+    distances = np.abs(values(idata, "omega") - truth).max(axis=(1, 2, 3))
     assert np.sum(distances > 0.5) <= 1
