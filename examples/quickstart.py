@@ -5,8 +5,8 @@ Which signalling proteins act on each other?
 Sachs et al. (2005) measured 11 proteins and lipids in 7,466 immune cells, under nine experimental
 conditions. A condition moves many proteins at once, so it must enter as a covariate.
 
-The adjusted network has ten edges, and nine of them are in the known pathway. It misses the other
-eleven known links: these hardly show in how cells differ within one condition.
+The adjusted network has eight edges, and seven of them are in the known pathway. It misses the
+other thirteen known links: these hardly show in how typical cells differ within one condition.
 """
 
 import networkx as nx

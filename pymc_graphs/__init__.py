@@ -21,10 +21,12 @@ from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabP
 from pymc_graphs.distributions.varying import VaryingPrecision
 from pymc_graphs.finance.sur import sparse_sur
 from pymc_graphs.sampling.entry import sample
+from pymc_graphs.sampling.prior import sample_prior_predictive
 from pymc_graphs.stats.calibration import calibrate_pi
 from pymc_graphs.stats.communities import communities
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary
-from pymc_graphs.stats.estimates import partial_correlations, predict, stein_estimate
+from pymc_graphs.stats.estimates import partial_correlations, stein_estimate
+from pymc_graphs.stats.prediction import predict
 from pymc_graphs.stats.top_graphs import top_graphs
 from pymc_graphs.steps.coefficients.step import CoefficientGibbs
 from pymc_graphs.steps.methods import CovarianceGibbs, GWishartGibbs, PrecisionGibbs
@@ -117,6 +119,7 @@ __all__ = [
     "predict",
     "rolling_graphs",
     "sample",
+    "sample_prior_predictive",
     "select_graph",
     "simulate",
     "sparse_sur",

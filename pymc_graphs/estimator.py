@@ -1,5 +1,6 @@
 """A covariance estimator for scikit-learn, which is imported only with this module."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from pymc_graphs.stats.estimates import stein_estimate
 from pymc_graphs.study.learn import learn_graph
 from pymc_graphs.study.priors import PRIORS
 from pymc_graphs.tables.checks import check_choice
+from pymc_graphs.tables.reading import DataWarning
 
 try:
     from sklearn.covariance import EmpiricalCovariance
@@ -70,7 +72,7 @@ class GraphCovariance(EmpiricalCovariance):
         method: str = "posterior",
         *,
         prior: str = "spike_slab",
-        likelihood: str = "normal",
+        likelihood: str | None = None,
         communities: bool = False,
         pi: float | None = None,
         draws: int | None = None,
@@ -84,7 +86,8 @@ class GraphCovariance(EmpiricalCovariance):
     def fit(self, X: TableLike, y: object = None) -> Self:
         """Fit complete rows, and return the estimator. ``y`` is ignored."""
         check_choice("method", self.method, ("posterior", "mode"))
-        check_choice("likelihood", self.likelihood, ("normal", "student_t"))
+        if self.likelihood is not None:
+            check_choice("likelihood", self.likelihood, ("normal", "student_t"))
         rows = validate_data(self, X, dtype=float, ensure_min_samples=3, ensure_min_features=2)
         table = pd.DataFrame(rows, columns=getattr(self, "feature_names_in_", None))
         seed = self.random_state
@@ -98,7 +101,7 @@ class GraphCovariance(EmpiricalCovariance):
         return self
 
     def _fit_mode(self, table: pd.DataFrame, seed: Seed) -> None:
-        model = self.prior, self.likelihood, self.communities, self.pi, self.draws
+        model = self.prior, self.likelihood or "normal", self.communities, self.pi, self.draws
         if model != ("spike_slab", "normal", False, None, None):
             raise ValueError(
                 "method='mode' takes no prior, likelihood, communities, pi or draws. Leave them "
@@ -127,6 +130,15 @@ class GraphCovariance(EmpiricalCovariance):
             **lengths,
         )
         self.location_ = self.trace_["posterior"]["mean"].mean(("chain", "draw")).to_numpy()
-        self.covariance_ = stein_estimate(self.trace_).to_numpy()
+        nu = None
+        if "nu" in self.trace_["posterior"] and self.trace_["posterior"]["nu"].median() <= 2:
+            warnings.warn(
+                "The rows are Student t with nu of 2 or less, so they have no covariance. "
+                "covariance_ is their scale matrix.",
+                DataWarning,
+                stacklevel=3,
+            )
+            nu = np.inf
+        self.covariance_ = stein_estimate(self.trace_, nu=nu).to_numpy()
         has_edges = PRIORS[self.prior].has_edges
         self.edge_probabilities_ = edge_probabilities(self.trace_).to_numpy() if has_edges else None

@@ -18,7 +18,7 @@ from pymc_graphs.tables.checks import (
     check_probability,
     check_square,
 )
-from pymc_graphs.tables.labels import align, first_labels, labelled_axes
+from pymc_graphs.tables.labels import align, first_labels, labelled_axes, without_weights
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -136,11 +136,11 @@ def _in_one_order(estimate: TableLike, truth: TableLike) -> tuple[Array, Array]:
     """Return both as matrices: matched by label if both have labels, and by position otherwise."""
     import networkx as nx
 
-    given = {"estimate": estimate, "truth": truth}
+    given = {"estimate": without_weights(estimate), "truth": without_weights(truth)}
     if any(labelled_axes(value) is None for value in given.values()):
         # A graph lists its nodes in the order of the matrix that it came from.
         given = {
-            name: nx.to_numpy_array(value, weight=None) if isinstance(value, nx.Graph) else value
+            name: nx.to_numpy_array(value) if isinstance(value, nx.Graph) else value
             for name, value in given.items()
         }
     given = {name: nx.Graph(v) if isinstance(v, nx.Graph) else v for name, v in given.items()}

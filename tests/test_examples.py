@@ -31,7 +31,7 @@ def scratch_folder(monkeypatch, tmp_path):
 
 
 PRINTED = {
-    "quickstart": r"(?s)praf +pmek +1\.0.*9 of 10 edges are among the 20",
+    "quickstart": r"(?s)praf +pmek +1\.0.*(7 of 8|8 of 9) edges are among the 20",
     "funds": r"(?s)stand in for funds.*S1V1 +60",
     "groups": r"(?s)large: 9 real.*medium: 8 real",
     "people": r"(?s)One network: the arms differ.*A network each: the arms do not",

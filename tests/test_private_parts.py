@@ -27,6 +27,7 @@ PURPOSES = {
     "IntervalTransform": "reading the point of a truncated slab variance",
     "MvStudentTRV": "recognising Student t rows",
     "PartialObservedRV": "recognising a table with missing cells",
+    "PrecisionMvNormalRV": "the density of observed cells, which PyMC rewrites to this",
     "StepMethodState": "sampling_state",
     "TruncatedRV": "recognising a truncated slab variance",
     "assign_step_methods": "giving the other variables PyMC's own steps",

@@ -47,10 +47,10 @@ def random_rate(mended):
     return run()
 
 
-@offers("run pm.sample on the model without its likelihood")
+@offers("Use pg.sample_prior_predictive")
 def tilted_prior(mended):
     pg.SpikeSlabPrecision("omega", 3, pi=pm.Beta("pi", 1, 1))
-    return run() if mended else pm.sample_prior_predictive(2)
+    return values((pg if mended else pm).sample_prior_predictive(2), "omega", "prior")
 
 
 @offers("Give it a prior of its own")
@@ -205,10 +205,11 @@ def cut_trace(mended):
     return pg.edge_probabilities(idata.sel(**part))
 
 
-@offers("Refit with likelihood='normal'")
-def copula_prediction(mended):
-    idata = learn(TABLE, likelihood="normal" if mended else "copula", draws=5, **QUICK)
-    return pg.predict(idata, TABLE[[0]])["mean"]
+@offers("Pass exposure: that of the new rows")
+def prediction_without_exposure(mended):
+    counts = np.exp(TABLE + 2).round()
+    idata = learn(counts, likelihood="poisson", exposure=np.full(60, 2.0), draws=5, **QUICK)
+    return pg.predict(idata, counts[[0]], exposure=2.0 if mended else None)["mean"]
 
 
 @offers("give learn_graph the number of rows as n")

@@ -135,7 +135,7 @@ def _is_vectorised(node: Apply) -> bool:
     """Tell whether a node is a call of NumPy, with no loop in Python and no random draw."""
     if isinstance(node.op, Elemwise):
         op = node.op.scalar_op
-        return type(op) in _FORMULAS or bool(getattr(op, "nfunc_spec", 0))
+        return _formula(node) is not None or bool(getattr(op, "nfunc_spec", 0))
     if isinstance(node.op, Blockwise):
         return node.op.batch_ndim(node) == 0
     is_random = any(isinstance(source.type, RandomType) for source in node.inputs)
@@ -143,34 +143,21 @@ def _is_vectorised(node: Apply) -> bool:
 
 
 def _formula(node: Apply) -> Callable[..., np.ndarray] | None:
-    """Return the function of whole arrays that does what an elementwise node does."""
-    op = getattr(node.op, "scalar_op", None)
+    """Return the function of whole arrays that is known to do what an elementwise node does."""
     if not isinstance(node.op, Elemwise):
         return None
-    if type(op) in _FORMULAS:
-        return _FORMULAS[type(op)]
+    if any(tensor.dtype.startswith("complex") for tensor in (*node.inputs, *node.outputs)):
+        return None
+    kind = type(node.op.scalar_op)
+    if kind in _FORMULAS:
+        return _FORMULAS[kind]
     # Among whole numbers and booleans, NumPy's rules for types are not PyTensor's.
-    if node.outputs[0].dtype != "float64":
+    if kind not in _FORMULAS_OF_DOUBLES or node.outputs[0].dtype != "float64":
         return None
-    name, count, _ = getattr(op, "nfunc_spec", None) or ("", 0, 0)
-    module = special if name.startswith("scipy.special.") else np
-    function = getattr(module, name.removeprefix("scipy.special."), None)
-    if function is None:
-        return None
-    formula: Callable[..., np.ndarray]
-    if isinstance(op, ps.Add | ps.Mul) and len(node.inputs) != count:
-        formula = partial(_reduced, function)
-    elif len(node.inputs) == count:
-        formula = function
-    else:
-        return None
+    formula = _FORMULAS_OF_DOUBLES[kind]
     if all(source.dtype == "float64" for source in node.inputs):
         return formula
     return lambda *values: formula(*(np.asarray(value, float) for value in values))
-
-
-def _reduced(function: Callable[..., np.ndarray], *values: np.ndarray) -> np.ndarray:
-    return reduce(function, values)
 
 
 def _implement(node: Apply, most_copied: float) -> Function:
@@ -201,13 +188,13 @@ def _implement(node: Apply, most_copied: float) -> Function:
     return _python_version(node)
 
 
-# PyTensor would call these once for each entry, or take far longer than NumPy to set out.
+# PyTensor would call these once for each entry, or take far longer than NumPy to set out. A test
+# compares each with PyTensor's compiled result. Any other op runs its own implementation.
 _FORMULAS: dict[type, Callable[..., np.ndarray]] = {
-    ps.Softplus: lambda x: np.logaddexp(0.0, x),
     ps.Second: lambda shaped, x: np.broadcast_arrays(shaped, x)[1].copy(),
     ps.Identity: np.copy,
     ps.Cast: np.array,
-    ps.Clip: np.clip,
+    ps.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     ps.Switch: np.where,
     ps.EQ: np.equal,
     ps.NEQ: np.not_equal,
@@ -217,6 +204,29 @@ _FORMULAS: dict[type, Callable[..., np.ndarray]] = {
     ps.LE: np.less_equal,
     ps.AND: np.bitwise_and,
     ps.OR: np.bitwise_or,
+}
+_FORMULAS_OF_DOUBLES: dict[type, Callable[..., np.ndarray]] = {
+    ps.Add: lambda *terms: reduce(np.add, terms),
+    ps.Mul: lambda *factors: reduce(np.multiply, factors),
+    ps.Sub: np.subtract,
+    ps.TrueDiv: np.true_divide,
+    ps.Neg: np.negative,
+    ps.Reciprocal: np.reciprocal,
+    ps.Pow: np.power,
+    ps.Sqr: np.square,
+    ps.Sqrt: np.sqrt,
+    ps.Abs: np.abs,
+    ps.Exp: np.exp,
+    ps.Expm1: np.expm1,
+    ps.Log: np.log,
+    ps.Log1p: np.log1p,
+    ps.Tanh: np.tanh,
+    ps.Softplus: lambda x: np.logaddexp(0.0, x),
+    ps.Sigmoid: special.expit,
+    ps.Erf: special.erf,
+    ps.Erfc: special.erfc,
+    ps.Erfcx: special.erfcx,
+    ps.GammaLn: special.gammaln,
 }
 
 

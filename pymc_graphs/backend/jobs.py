@@ -1,10 +1,12 @@
 """Independent jobs through joblib, and the threads that each may use."""
 
+import math
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from multiprocessing.context import SpawnContext
@@ -12,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from rich.progress import track
-from threadpoolctl import LibController, ThreadpoolController
+from threadpoolctl import ThreadpoolController
 
 from pymc_graphs.backend.aliases import Seed
 
@@ -26,42 +28,68 @@ IN_A_JOB: dict[str, Any] = {
 }
 # Whether this code runs for `run_jobs`, where half a result must not pass for a whole one.
 inside_job = ContextVar("inside_job", default=False)
+# PyTensor compiles under changed global settings, which it then restores. Two threads that did so
+# at once would leave each other's changes in place. So threads hold this to build or compile.
+PYTENSOR_LOCK = threading.RLock()
+# Time enough to stop the chains, after which `ignoring_ctrl_c` protects their draws.
+_SECONDS_BETWEEN_PRESSES = 5.0
 
 
 @cache
-def _blas_libraries() -> list[LibController]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _blas_libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread() -> AbstractContextManager[object]:
     """Keep chains from competing for cores, and draws from depending on the thread count.
 
     PyMC's own ``blas_cores`` has no effect under fork.
     """
-    counts = [(library, library.get_num_threads()) for library in _blas_libraries()]
-    threaded = [(library, count) for library, count in counts if count != 1]
-    for library, _ in threaded:
-        library.set_num_threads(1)
-    try:
-        yield
-    finally:
-        for library, count in threaded:
-            library.set_num_threads(count)
+    libraries = _blas_libraries()
+    # Every draw asks for this, and looking costs far less than setting a limit.
+    if all(library.num_threads == 1 for library in libraries.lib_controllers):
+        return nullcontext()
+    return libraries.limit(limits=1)
 
 
 @contextmanager
-def ignoring_ctrl_c() -> Iterator[None]:
-    """Protect the short work that turns finished draws into a result."""
-    handler = signal.getsignal(signal.SIGINT)
-    if handler is None or threading.current_thread() is not threading.main_thread():
+def _on_ctrl_c(handler: Callable[[int, Any], None]) -> Iterator[None]:
+    previous = signal.getsignal(signal.SIGINT)
+    if not callable(previous) or threading.current_thread() is not threading.main_thread():
         yield
         return
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGINT, handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        signal.signal(signal.SIGINT, previous)
+
+
+def ignoring_ctrl_c() -> AbstractContextManager[None]:
+    """Protect the short work that turns finished draws into a result."""
+    return _on_ctrl_c(lambda number, frame: None)
+
+
+@contextmanager
+def one_ctrl_c() -> Iterator[None]:
+    """Count presses in quick succession as one, so that a second cannot lose the draws."""
+    previous, last_press = signal.getsignal(signal.SIGINT), -math.inf
+
+    def handler(number: int, frame: Any) -> None:
+        nonlocal last_press
+        if time.monotonic() > last_press + _SECONDS_BETWEEN_PRESSES and callable(previous):
+            last_press = time.monotonic()
+            previous(number, frame)
+
+    with _on_ctrl_c(handler):
+        yield
+
+
+def usable_cores() -> int:
+    """Return the cores that this process may use, which in a container are not all that it sees."""
+    from joblib import cpu_count
+
+    return cpu_count()
 
 
 def fresh_processes() -> SpawnContext:

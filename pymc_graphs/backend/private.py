@@ -6,7 +6,7 @@ A release of PyMC may move any of these, and ``tests/test_private_parts.py`` say
 from pymc.backends.ndarray import NDArray
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.distribution import _support_point as support_points
-from pymc.distributions.multivariate import MvStudentTRV
+from pymc.distributions.multivariate import MvStudentTRV, PrecisionMvNormalRV
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.distributions.transforms import _default_transform as default_transforms
 from pymc.distributions.truncated import TruncatedRV
@@ -32,6 +32,7 @@ __all__ = [
     "NDArray",
     "PartialObservedRV",
     "PopulationArrayStepShared",
+    "PrecisionMvNormalRV",
     "StepMethodState",
     "TruncatedRV",
     "assign_step_methods",

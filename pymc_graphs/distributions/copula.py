@@ -16,14 +16,24 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.basic import MvNormalRV
 from scipy.special import ndtr
 
 from pymc_graphs.backend.aliases import TableLike, Tensor, TensorLike
-from pymc_graphs.backend.symbolic import as_float_tensor
+from pymc_graphs.backend.symbolic import (
+    as_float_tensor,
+    evaluate,
+    is_random,
+    known_shape,
+    substitute,
+    without_broadcast,
+)
+from pymc_graphs.backend.versions import INDEXING_OPS
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.labels import Dims, labels_behind, priors_behind
 from pymc_graphs.distributions.matrix import MatrixRV
-from pymc_graphs.distributions.recording import record
+from pymc_graphs.distributions.recording import record, record_levels
 from pymc_graphs.distributions.seal import Seal
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
@@ -79,9 +89,9 @@ class _Ranked(Distribution):
         return pt.zeros(value.shape[:-2])
 
 
-def observe_ranks(name: str, scores: Tensor, table: Array, dims: Dims) -> Tensor:
+def observe_ranks(name: str, scores: Tensor, table: TensorLike, dims: Dims) -> Tensor:
     """Observe a table whose columns have the order of the hidden ``scores``."""
-    values = pt.constant(table)
+    values = pt.as_tensor_variable(table)
     return _Ranked(name, scores, values, observed=values, dims=dims)
 
 
@@ -94,6 +104,36 @@ def seal_copula(name: str, prior: Tensor) -> None:
 def mark_copula(matrix: Tensor) -> None:
     if (marker := trace_format.entry(matrix.name, "copula")) not in pm.modelcontext(None):
         record(marker, 1)
+
+
+def mark_centred(matrix: Tensor) -> None:
+    """Tell the trace that the scores have no mean."""
+    if (marker := trace_format.entry(matrix.name, "centre")) not in pm.modelcontext(None):
+        record(marker, np.zeros(1))
+
+
+def _centred(name: str, mu: Tensor) -> Tensor:
+    """Take each column's average out of the scores' mean, since ranks cannot see it.
+
+    Random effects count at their expected values. Each row then still depends on only one of them,
+    as their conjugate draw needs.
+    """
+    mu = pt.atleast_2d(mu)
+    expected = {}
+    for tensor in ancestors([mu], pm.modelcontext(None).basic_RVs):
+        if isinstance(getattr(tensor.owner, "op", None), INDEXING_OPS):
+            effects, *indices = tensor.owner.inputs
+            if isinstance(getattr(effects.owner, "op", None), MvNormalRV) and effects.ndim == 2:
+                mean, _ = effects.owner.op.dist_params(effects.owner)
+                means = pt.broadcast_to(without_broadcast(mean), known_shape(effects))
+                expected[tensor] = tensor.owner.op(means, *indices)
+    (typical,) = substitute([mu], expected)
+    if not is_random(mu) and np.any(evaluate(mu).var(axis=0) >= 1):
+        raise ValueError(
+            f"mu of {name!r} varies more than its scores, which have a variance of 1. Give it in "
+            "those units, or multiply it by a coefficient that is learned."
+        )
+    return mu - typical.mean(axis=0)
 
 
 def _quantiles(table: Array, levels: Array) -> Array:
@@ -122,11 +162,12 @@ class GaussianCopula(Distribution):
         ``D`` refers to scores of unit variance, not to the units of the table.
     observed : table
         Numbers, booleans, ordered categoricals, or categories with two levels. NaN is missing. A
-        `DataWarning` says which of two words was taken as the higher.
+        `DataWarning` says which of two words was taken as the higher. ``pm.Data`` has no labels,
+        so its columns must be in the order of ``tau``.
     mu : tensor_like, optional
         The scores' mean, such as a regression or random effects, with a row for each row of the
-        table and the nodes in the order of ``tau``. Ranks say nothing about an intercept, so leave
-        that out, and centre the covariates. Prefer `sample`, which does not store the scores.
+        table and the nodes in the order of ``tau``. Ranks say nothing about an intercept, so each
+        column's average is taken out of it. Prefer `sample`, which does not store the scores.
 
     See Also
     --------
@@ -161,7 +202,8 @@ class GaussianCopula(Distribution):
         priors = priors_behind(tau)
         if len(priors) != 1 or priors[0] not in model.free_RVs:
             raise ValueError(f"tau of GaussianCopula {name!r} must be a prior from pymc_graphs.")
-        table = read_table(observed, repr(name), ordinal=True)
+        is_tensor = isinstance(observed, pt.Variable)
+        table = read_table(evaluate(observed) if is_tensor else observed, repr(name), ordinal=True)
         p = priors[0].type.shape[-1]
         if len(table.columns) != p:
             raise ValueError(f"{name!r} has {len(table.columns)} columns, but tau has {p} nodes.")
@@ -169,9 +211,10 @@ class GaussianCopula(Distribution):
         labels = labels_behind(tau, model)
         columns = None if list(table.columns) == list(range(p)) else table.columns
         order = align(repr(name), pd.Series(np.arange(p), columns), labels)
-        values = pt.constant(table.values[:, order])
+        values = observed.astype("float64") if is_tensor else pt.constant(table.values[:, order])
         if mu is None:
             rv = super().__new__(cls, name, tau, values, observed=values, dims=dims)
+            mark_centred(priors[0])
         else:
             mu = align_to_dims("mu", mu, [(None, list(table.index)), (None, labels)])
             mu = as_float_tensor("mu", mu)
@@ -179,9 +222,10 @@ class GaussianCopula(Distribution):
             sizes = zip(mu.type.shape[::-1], shape[::-1], strict=False)
             if mu.ndim > 2 or any(size not in (None, 1, wanted) for size, wanted in sizes):
                 raise ValueError(f"mu must broadcast to {shape}; its shape is {mu.type.shape}.")
-            scores = pm.MvNormal(name + SCORES, mu, tau=tau, shape=shape)
-            rv = observe_ranks(name, scores, table.values[:, order], dims)
+            scores = pm.MvNormal(name + SCORES, _centred(name, mu), tau=tau, shape=shape)
+            rv = observe_ranks(name, scores, values, dims)
         seal_copula(rv.name, priors[0])
+        record_levels(priors[0], [table.categories.get(label) for label in table.columns[order]])
         return rv
 
     @classmethod

@@ -43,7 +43,7 @@ from pymc_graphs.tables.checks import (
     check_positive_definite,
     check_square,
 )
-from pymc_graphs.tables.labels import align, first_labels
+from pymc_graphs.tables.labels import align, first_labels, without_weights
 
 _WRONG_STEP = (
     "A GWishart matrix left the support of its graph. When the graph can change, or differs within "
@@ -210,7 +210,7 @@ class GWishart(MatrixPrior):
     ) -> Tensor:
         """Create the distribution outside a model."""
         labels = first_labels([graph, D])
-        graph, D = align("graph", graph, labels), align("D", D, labels)
+        graph, D = align("graph", without_weights(graph), labels), align("D", D, labels)
         if not isinstance(graph, pt.TensorVariable):
             graph = as_float_tensor("graph", graph)
         elif is_random(graph) and random_graph(graph) is None:

@@ -30,6 +30,7 @@ from pymc_graphs.tables.labels import (
     first_labels,
     labelled_axes,
     model_dims,
+    without_weights,
 )
 
 
@@ -110,6 +111,8 @@ class MatrixPrior(Distribution):
     @classmethod
     def _aligned(cls, key: str, value: TensorLike, dims: list[Dim], labels: Labels) -> TensorLike:
         """Put a labelled argument in the order of the nodes and of the leading dimensions."""
+        if key == "graph" or (cls.rv_op.kind == "graph" and key not in cls.rv_op.parameters):
+            value = without_weights(value)
         labelled = labelled_axes(value)
         if labelled is None:
             return value

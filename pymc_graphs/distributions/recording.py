@@ -1,6 +1,7 @@
 """Writing a prior's description into the model, and so into the trace: see `trace_format`."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pymc as pm
@@ -42,6 +43,8 @@ def record_prior(rv: Tensor, graph: Tensor | None, population: Tensor | None) ->
         "p": p,
         "order": np.arange(p),
     }
+    if batch:  # so that a matrix is still known once the user has selected from the trace
+        items["place"] = np.arange(np.prod(batch)).reshape(*batch, 1)
     if graph is not None:
         items[trace_format.graph_item(graph.name)] = 1
     if population is not None:
@@ -84,6 +87,14 @@ def _record_variable(
         record(name, value[(0,) * len(leading)] if leading else value)
     else:
         record(name, pt.broadcast_to(value, batch + core), tuple(dims[: len(batch) + rank]))
+
+
+def record_levels(matrix: Tensor, levels: list[list[Hashable] | None]) -> None:
+    """Record, for each node of a copula, the categories that its codes stand for."""
+    name = trace_format.entry(matrix.name, trace_format.LEVELS)
+    if any(levels) and name not in (model := pm.modelcontext(None)):
+        model.add_coord(f"{name}_json", [json.dumps(levels, default=str)])
+        record(name, np.zeros(1), (f"{name}_json",))
 
 
 def record_mixture(rv: Tensor) -> None:

@@ -17,8 +17,9 @@ from pymc_graphs.distributions.parameters import Size
 from pymc_graphs.kernels.arrays import Array
 
 _WRONG_STEP = (
-    "Only the Gibbs steps of pymc_graphs can move the matrix of a GaussianCopula, or coefficients "
-    "with v0=0. Leave it out of other step methods, and do not use ADVI or find_MAP on it."
+    "Only the Gibbs steps of pymc_graphs can move the matrix of a GaussianCopula or of weighted "
+    "rows with gaps, or coefficients with v0=0. Leave it out of other step methods, and do not use "
+    "ADVI or find_MAP on it."
 )
 
 

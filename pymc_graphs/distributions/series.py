@@ -1,4 +1,4 @@
-"""The rows of `learn_graph` where subjects have laws of their own, or lags start at latent cells.
+"""The rows of `learn_graph` where they have lags, weights, or subjects with laws of their own.
 
 A ``pm.MvNormal`` cannot say that its mean depends on its own missing cells, or on its own values as
 a copula's scores. So this private distribution holds the whole table, as ``pm.AR`` holds a series.
@@ -41,11 +41,15 @@ class Layout:
     lag_owners: Indices
     owners: Indices
     design: Array
+    # Which columns of the design are trends. The lags pass on the effects of the others.
+    is_trend: Mask
     has_tails: bool
     # What the likelihood adds to the diagonal of each matrix's scatter.
     floors: Array
     # The names of the variables behind the parameters, by their roles in `terms.series`.
     roles: dict[str, str]
+    # The names of the variables that make up ``slopes``, in order.
+    coefficients: tuple[str, ...]
     # The subjects' means are centred on ``between @ slopes``. The lags are centred on
     # ``contrasts`` times those of the population, and vary in these units.
     between: Array
@@ -54,11 +58,17 @@ class Layout:
     # For a copula: the table that is ranked, and the rows that are ranked together.
     ranked: Array | None = None
     margins: tuple[Indices, ...] = ()
+    # Survey weights, by which the log density of each completed row is multiplied.
+    weights: Array | None = None
 
     @property
     def is_first(self) -> Mask:
         """Which rows lack a lag."""
         return (self.previous < 0).any(axis=0)
+
+    @property
+    def trend_design(self) -> Array:
+        return self.design * self.is_trend
 
 
 class SeriesRV(RandomVariable):
@@ -84,7 +94,9 @@ class SeriesRV(RandomVariable):
             noise /= np.sqrt(rng.chisquare(nu, (len(noise), 1)) / nu)
         base = means[layout.subjects]
         draws = np.einsum("nij,nj->ni", roots[np.where(layout.is_first, -1, layout.owners)], noise)
-        draws += base + layout.design @ slopes[: layout.design.shape[1]]
+        slopes = slopes[: layout.design.shape[1]]
+        draws += base + layout.design @ slopes
+        trends = layout.trend_design @ slopes
         known, lags = layout.table.copy(), lags.reshape(-1, *lags.shape[-3:])
         gaps = np.isnan(known)
         draws[~layout.held] = others[: np.sum(~layout.held)]
@@ -93,10 +105,11 @@ class SeriesRV(RandomVariable):
         while waiting.any():
             rows = np.flatnonzero(waiting)
             rows = rows[~np.isnan(known[layout.previous[:, rows]]).any(axis=(0, 2))]
-            earlier = known[layout.previous[:, rows]] - base[rows]
-            draws[rows] += np.einsum(
-                "lni,nlij->nj", earlier, lags[layout.lag_owners[rows], : len(earlier)]
-            )
+            previous = layout.previous[:, rows]
+            earlier = known[previous] - trends[previous] - base[rows]
+            for owner in np.unique(layout.lag_owners[rows]):
+                own = layout.lag_owners[rows] == owner
+                draws[rows[own]] += np.sum(earlier[:, own] @ lags[owner], axis=0)
             known[rows], waiting[rows] = np.where(gaps[rows], draws[rows], known[rows]), False
         return draws[layout.held]
 
@@ -137,6 +150,36 @@ def _support_point(op: SeriesRV, rv: Tensor, rng: Tensor, size: Tensor, *inputs:
     return inputs[PARAMETERS.index("means")][op.layout.subjects[op.layout.held]]
 
 
+def times_own_matrix(rows: Tensor, stack: Tensor, owners: Indices, p: int) -> Tensor:
+    """Multiply each row by its owner's matrix. A few owners need no copy of it for every row."""
+    distinct, places = np.unique(owners, return_inverse=True)
+    if len(distinct) > p:
+        return (rows[:, :, None] * stack[owners]).sum(axis=1)
+    return (rows @ stack[distinct])[places, np.arange(len(owners))]
+
+
+def series_errors(
+    layout: Layout, value: Tensor, parameters: Sequence[Tensor]
+) -> tuple[Tensor, Tensor, Indices]:
+    """Return the errors of the held rows, a stack of precisions, and each row's place in that."""
+    _, others, means, slopes, lags, precisions, first, _ = parameters
+    held, p = layout.held, layout.table.shape[1]
+    base, is_first = means[layout.subjects[held]], layout.is_first[held]
+    errors = value - base
+    if layout.design.any():
+        errors -= pt.dot(layout.design[held], slopes)
+    # The table is the held rows, followed by the others.
+    table, places = pt.concatenate([value, others]), np.argsort(np.argsort(~held, kind="stable"))
+    for lag, previous in enumerate(layout.previous[:, held]):
+        earlier = table[places[previous]] - base
+        if layout.is_trend.any():
+            earlier -= pt.dot(layout.trend_design[previous], slopes)
+        stack = lags[..., lag, :, :].reshape((-1, p, p))
+        errors -= times_own_matrix(earlier * ~is_first[:, None], stack, layout.lag_owners[held], p)
+    stack = pt.concatenate([precisions.reshape((-1, p, p)), first[None]])
+    return errors, stack, np.where(is_first, len(layout.floors), layout.owners[held])
+
+
 @log_densities.register(SeriesRV)
 def _logp(
     op: SeriesRV,
@@ -146,23 +189,11 @@ def _logp(
     *parameters: Tensor,
     **kwargs: Any,
 ) -> Tensor:
-    _, others, means, slopes, lags, precisions, first, nu = parameters
-    (value,), layout = values, op.layout
-    held, p = layout.held, layout.table.shape[1]
-    base, is_first = means[layout.subjects[held]], layout.is_first[held]
-    errors = value - base
-    if layout.design.any():
-        errors -= pt.dot(layout.design[held], slopes)
-    # The table is the held rows, followed by the others.
-    table, places = pt.concatenate([value, others]), np.argsort(np.argsort(~held, kind="stable"))
-    for lag, previous in enumerate(layout.previous):
-        earlier = (table[places[previous[held]]] - base) * ~is_first[:, None]
-        picked = lags[..., lag, :, :].reshape((-1, p, p))[layout.lag_owners[held]]
-        errors -= (earlier[:, :, None] * picked).sum(axis=1)
-    stack = pt.concatenate([precisions.reshape((-1, p, p)), first[None]])
-    owners = np.where(is_first, len(layout.floors), layout.owners[held])
+    (value,), layout, nu = values, op.layout, parameters[-1]
+    errors, stack, owners = series_errors(layout, value, parameters)
+    p = layout.table.shape[1]
     factors, is_valid = checked_cholesky(stack)
-    squares = ((errors[:, :, None] * factors[owners]).sum(axis=1) ** 2).sum(axis=1)
+    squares = (times_own_matrix(errors, factors, owners, p) ** 2).sum(axis=1)
     logp = 0.5 * (log_determinant(factors)[owners] - p * np.log(2.0 * np.pi))
     if layout.has_tails:
         logp += pt.gammaln(0.5 * (nu + p)) - pt.gammaln(0.5 * nu) - 0.5 * p * pt.log(0.5 * nu)
@@ -173,4 +204,6 @@ def _logp(
         floors = np.vstack([layout.floors, np.zeros(p)])
         penalties = (pt.diagonal(stack, axis1=1, axis2=2) * floors).sum(axis=1)
         logp -= 0.5 * penalties[owners] / np.bincount(owners)[owners]
+    if layout.weights is not None:
+        logp *= layout.weights[layout.held]
     return check_parameters(logp, pt.all(is_valid), nu > 0, msg="valid precisions and nu")

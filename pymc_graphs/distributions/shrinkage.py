@@ -40,7 +40,7 @@ _WRONG_STEP = (
 class ShrinkageRV(MatrixRV):
     """A family's parameters are its edge parameters, then ``lam`` and ``scale``."""
 
-    __props__ = (*MatrixRV.__props__, "tilted")
+    __props__ = (*MatrixRV.__props__, "tilted", "objection")
 
     kernel: ClassVar[type[Shrinkage]]
     # Whether each entry has an indicator.
@@ -48,9 +48,12 @@ class ShrinkageRV(MatrixRV):
     # The parameters that the normalising constant does not depend on.
     untilted: ClassVar[tuple[str, ...]] = ("scale",)
 
-    def __init__(self, *args: Any, tilted: tuple[str, ...] = (), **kwargs: Any) -> None:
+    def __init__(
+        self, *args: Any, tilted: tuple[str, ...] = (), objection: str = "", **kwargs: Any
+    ) -> None:
+        """``tilted`` names the random parameters. `distributions.tilt` sets any ``objection``."""
         super().__init__(*args, **kwargs)
-        self.tilted = tilted
+        self.tilted, self.objection = tilted, objection
 
     def entry_logp(self, entries: Tensor, lam: Tensor, **edge: Tensor) -> Tensor:
         """Return the log density of off-diagonal entries, without the restriction."""
@@ -79,14 +82,15 @@ class ShrinkageRV(MatrixRV):
 
     def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], Array]:
         self.check(parameters)
-        if self.tilted:
-            warnings.warn(
+        if self.objection:
+            text = (
                 f"Forward draws do not follow this model's joint prior: {' and '.join(self.tilted)}"
                 " would be drawn from the hyperprior alone, while the model tilts it by the "
-                "probability that the matrix is positive definite. For the joint prior, run "
-                "pm.sample on the model without its likelihood.",
-                stacklevel=1,
+                "probability that the matrix is positive definite. Use pg.sample_prior_predictive."
             )
+            if self.objection == "refuse":
+                raise ValueError(text)
+            warnings.warn(text, stacklevel=1)
         prior, units = self.numeric(**parameters)
         return lambda rng: draw_prior(rng, prior) / np.outer(units, units)
 

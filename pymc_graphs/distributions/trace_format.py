@@ -8,14 +8,15 @@ and the labels ``z`` of a partition have the constant ``z__partition``.
 
 `pymc_graphs.sample` adds two variables to ``sample_stats``: ``omega__inclusion``, each pair's mean
 over the sweeps behind a stored draw, and ``omega__mean``, each chain's mean matrix. Where members
-vary about ``omega`` or ``lagged``, ``omega__variance_ratio`` is each chain's mean sandwich factor.
+vary about ``omega`` or ``lagged``, ``omega__variance_ratio`` is each chain's mean sandwich factor,
+and ``omega__influence`` holds each member's part in it.
 
 Saved traces depend on these names.
 """
 
 FORMAT_VERSION = 2
-RECORD, MIXTURE, PARTITION = "record", "mixture", "partition"
-VARIANCE_RATIO = "variance_ratio"
+RECORD, MIXTURE, PARTITION, LEVELS = "record", "mixture", "partition", "levels"
+VARIANCE_RATIO, INFLUENCE = "variance_ratio", "influence"
 
 # Whether each family's variable is a precision matrix, a covariance matrix or a graph.
 KINDS = {

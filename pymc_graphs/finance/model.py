@@ -8,8 +8,10 @@ from pymc.exceptions import ImputationWarning
 from scipy.special import logit
 
 from pymc_graphs.backend.aliases import TensorLike
+from pymc_graphs.backend.jobs import PYTENSOR_LOCK
 from pymc_graphs.distributions.bernoulli_graph import BernoulliGraph
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
+from pymc_graphs.distributions.gaps import integrate_out_gaps
 from pymc_graphs.distributions.gwishart import GWishart
 
 
@@ -27,7 +29,7 @@ def sur_model(
 ) -> pm.Model:
     """Return the model. Every argument is in the units of ``y``, and in its columns' order."""
     coords = {"asset": list(y.columns), "asset_": list(y.columns), "factor": list(X.columns)}
-    with pm.Model(coords=coords, model=None) as model, warnings.catch_warnings():
+    with PYTENSOR_LOCK, pm.Model(coords=coords, model=None) as model, warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
         alpha = SpikeSlabCoefficients("alpha", spike, slab, alpha_pi, dims="asset")
         beta = SpikeSlabCoefficients("beta", beta_sd / 2, beta_sd, 1.0, dims=("factor", "asset"))
@@ -38,4 +40,5 @@ def sur_model(
         wide, narrow = (pm.logp(pm.Normal.dist(0, sd), alpha) for sd in (slab, spike))
         probability = pm.math.sigmoid(logit(alpha_pi) + wide - narrow)
         pm.Deterministic("alpha_probability", probability, dims="asset")
+    integrate_out_gaps(model)
     return model

@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.latent.copula import Scores, log_rank_likelihood, score_boxes
+from pymc_graphs.kernels.latent.copula import Scores, log_rank_likelihood
+from pymc_graphs.kernels.latent.hidden_rows import score_bounds
 from pymc_graphs.kernels.latent.missing import expect, find_patterns
 from pymc_graphs.kernels.numerics.linalg import cholesky
 
@@ -103,7 +104,7 @@ class CopulaEvidence:
         gaps = missing.any(axis=0)
         centre = np.where(gaps, np.nanmean(seen, axis=0), 0.0)
         spread = np.where(gaps, np.nanstd(seen, axis=0), 1.0)
-        low, high = score_boxes(self._table)
+        low, high = score_bounds(self._table, self._table, np.ones(self.n))
         return centre + spread * low, centre + spread * high
 
 

@@ -3,7 +3,6 @@
 import inspect
 import logging
 import math
-import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,7 +11,13 @@ from typing import Any
 import pymc as pm
 
 from pymc_graphs.backend.aliases import Point, Trace
-from pymc_graphs.backend.jobs import inside_job, one_blas_thread
+from pymc_graphs.backend.jobs import (
+    PYTENSOR_LOCK,
+    inside_job,
+    one_blas_thread,
+    one_ctrl_c,
+    usable_cores,
+)
 from pymc_graphs.backend.memory import check_memory
 from pymc_graphs.backend.notes import read_notes
 from pymc_graphs.backend.private import get_random_generator
@@ -79,7 +84,10 @@ def sample(
     max_draws : int, optional
         With ``mcse``, the most iterations of each chain, after which it stops with a warning. The
         default is 64,000, or as many as take 25 minutes.
-    chains, cores, model, step, var_names, callback, compute_convergence_checks, **kwargs
+    chains, cores : int, optional
+        By default there is a process for each core that this one may use, up to 4, where
+        ``pm.sample`` takes half of the machine's. There are as many chains, and at least 2.
+    model, step, var_names, callback, compute_convergence_checks, **kwargs
         As for ``pm.sample``, including options for a step, such as
         ``gwishart_gibbs={"normalizer": "approximate"}``. The callback sees stored draws only.
         Another ``trace`` or ``nuts_sampler``, and ``return_inferencedata=False``, are refused.
@@ -104,7 +112,7 @@ def sample(
     )
     check_positive("max_memory", max_memory)
     goal = _read_goal(mcse, max_draws, draws)
-    cores = min(4, os.cpu_count() or 1) if cores is None else check_count("cores", cores)
+    cores = min(4, usable_cores()) if cores is None else check_count("cores", cores)
     chains = max(2, cores) if chains is None else check_count("chains", chains)
     priors = [rv for rv in model.free_RVs if is_graph_prior(rv) and not is_varying(rv)]
     if not (sizes := [math.prod(rv.type.shape) for rv in priors]):
@@ -112,50 +120,58 @@ def sample(
     p = math.isqrt(sum(sizes))
     check_memory(p, chains)
 
-    names = stored_names(model, var_names, options)
-    recorder = make_recorder(model, names, options, keeps_points=callback is not None)
-    with one_blas_thread():
-        point = read_plan(model).start
-    example = recorder(point)
-    labeller = Labeller(model, example, options)
-    legs = first_legs(draws, tune, _most_stored(example, p, chains, draws, max_memory))
-    rngs = get_random_generator(options.random_seed).spawn(chains)
-    starts = starting_points(model, options.initvals, [rng.integers(2**30) for rng in rngs])
-    with model, _silenced(log, options.quiet):
-        steps = make_steps(model, step, point, options)
-        for method in steps:
-            log.info(f"{type(method).__name__}: [{', '.join(value.name for value in method.vars)}]")
-        if (thinning := legs[-1].thinning) > 1:
-            log.info(f"Storing 1 draw in {thinning} to stay within max_memory={max_memory:.2g}.")
+    with PYTENSOR_LOCK:
+        names = stored_names(model, var_names, options)
+        recorder = make_recorder(model, names, options, keeps_points=callback is not None)
+        with one_blas_thread():
+            point = read_plan(model).start
+        example = recorder(point)
+        labeller = Labeller(model, example, options)
+        legs = first_legs(draws, tune, _most_stored(example, p, chains, draws, max_memory))
+        rngs = get_random_generator(options.random_seed).spawn(chains)
+        starts = starting_points(model, options.initvals, [rng.integers(2**30) for rng in rngs])
+        with model, _silenced(log, options.quiet):
+            steps = make_steps(model, step, point, options)
+            for method in steps:
+                log.info(
+                    f"{type(method).__name__}: [{', '.join(value.name for value in method.vars)}]"
+                )
+            if (thinning := legs[-1].thinning) > 1:
+                log.info(
+                    f"Storing 1 draw in {thinning} to stay within max_memory={max_memory:.2g}."
+                )
+        labeller.check_statistics(steps)
 
     copies = [*(copy_steps(steps) for _ in range(chains - 1)), steps]
     runners = [Chain(c, copies[c], starts[c], recorder) for c in range(chains)]
     for runner, rng in zip(runners, rngs, strict=True):
         runner.start(rng, tune, draws)
     watcher = None if callback is None else Callback(callback, model, example, steps)
-    outcome = Run(legs, tune, goal, labeller, options)(runners, cores, watcher)
+    with one_ctrl_c():
+        outcome = Run(legs, tune, goal, labeller, options)(runners, cores, watcher)
 
-    idata = outcome.idata
-    idata["posterior"].attrs.update(read_notes(model).attributes)
-    try:
-        if outcome.error is not None:
-            raise outcome.error
-        add_densities(idata, model, options)
-        if outcome.problem is not None and (compute_convergence_checks or goal is not None):
-            warnings.warn(outcome.problem, stacklevel=2)
-        elif outcome.problem is not None:
-            log.warning(outcome.problem)
-        if compute_convergence_checks:
-            for problem in convergence_problems(idata, [rv.name for rv in model.free_RVs]):
-                warnings.warn(problem, stacklevel=2)
-    except KeyboardInterrupt:
-        if inside_job.get():
+        idata = outcome.idata
+        idata["posterior"].attrs.update(read_notes(model).attributes)
+        try:
+            if outcome.error is not None:
+                raise outcome.error
+            with PYTENSOR_LOCK:
+                add_densities(idata, model, options)
+            if outcome.problem is not None and (compute_convergence_checks or goal is not None):
+                warnings.warn(outcome.problem, stacklevel=2)
+            elif outcome.problem is not None:
+                log.warning(outcome.problem)
+            if compute_convergence_checks:
+                for problem in convergence_problems(idata, [rv.name for rv in model.free_RVs]):
+                    warnings.warn(problem, stacklevel=2)
+        except KeyboardInterrupt:
+            if inside_job.get():
+                raise
+            log.warning("The work after sampling was interrupted. The draws are whole.")
+        except Exception as error:
+            error.idata = idata  # type: ignore[attr-defined]
+            error.add_note("What was drawn is this error's attribute idata.")
             raise
-        log.warning("The work after sampling was interrupted. The draws are whole.")
-    except Exception as error:
-        error.idata = idata  # type: ignore[attr-defined]
-        error.add_note("What was drawn is this error's attribute idata.")
-        raise
     return idata
 
 

@@ -1,16 +1,19 @@
 """Labelling the stored draws, so that they look like the result of ``pm.sample``."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.step_methods.compound import BlockedStep
 
 from pymc_graphs.backend.aliases import Point, Trace
 from pymc_graphs.backend.versions import get_group, make_trace
 from pymc_graphs.distributions import trace_format
+from pymc_graphs.distributions.gaps import gaps_integrated_out
 from pymc_graphs.distributions.recording import default_dims
 from pymc_graphs.sampling.chains import Draw
 from pymc_graphs.sampling.options import Options
@@ -38,6 +41,14 @@ class Labeller:
         groups = {name: get_group(labelled, name) for name in ("observed_data", "constant_data")}
         self._data = {name: group for name, group in groups.items() if group.data_vars}
         self._skipped = {"tune"} if options.keep_warning_stat else {"tune", "warning"}
+
+    def check_statistics(self, steps: Iterable[BlockedStep]) -> None:
+        """Refuse a dimension that has the name of a statistic, since one group holds both."""
+        names = {_RENAMED.get(name, name) for step in steps for name in step.stats_dtypes_shapes}
+        if taken := sorted(names.intersection(map(str, self._example.dims))):
+            raise ValueError(
+                f"The dimension {taken[0]!r} is also a statistic in sample_stats. Rename it."
+            )
 
     def trace(self, store: Store, attributes: Mapping[str, Any], is_last: bool = False) -> Trace:
         """The last trace empties the store as it fills, and so needs no memory of its own."""
@@ -103,8 +114,12 @@ class Labeller:
             if name in self._example:
                 example, count = self._example[name], len(chains) * len(chains[0])
                 values = np.array([mean[name, item] for mean in means])
-                stats.coords[trace_format.entry(name, item)] = xr.DataArray(
-                    values, example.coords, ("chain", *example.dims), attrs={"stored_draws": count}
+                key, dims = trace_format.entry(name, item), example.dims
+                if item == trace_format.INFLUENCE:  # one for all graphs of a batch
+                    dims = (f"{key}_member", *dims[len(dims) + 2 - values.ndim :])
+                coords = {dim: example.coords[dim] for dim in dims if dim in example.coords}
+                stats.coords[key] = xr.DataArray(
+                    values, coords, ("chain", *dims), attrs={"stored_draws": count}
                 )
 
 
@@ -115,13 +130,15 @@ def add_densities(idata: Trace, model: pm.Model, options: Options) -> None:
         "log_prior": pm.stats.compute_log_prior,
     }
     for group, names in options.densities.items():
-        functions[group](
-            idata,
-            var_names=names,
-            model=model,
-            progressbar=False,
-            compile_kwargs=options.compile_kwargs,
-        )
+        # The log prior keeps PyMC's split, in which missing cells have no density.
+        with gaps_integrated_out(model) if group == "log_likelihood" else nullcontext():
+            functions[group](
+                idata,
+                var_names=names,
+                model=model,
+                progressbar=False,
+                compile_kwargs=options.compile_kwargs,
+            )
 
 
 def _values(draw: Draw) -> Point:

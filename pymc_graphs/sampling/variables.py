@@ -18,7 +18,7 @@ from pymc_graphs.distributions.transforms import PositiveDefinite
 from pymc_graphs.distributions.varying import is_varying
 from pymc_graphs.sampling.chains import Recorder
 from pymc_graphs.sampling.options import Options
-from pymc_graphs.tables.labels import align_to_dims, model_dims
+from pymc_graphs.tables.labels import align_to_dims, model_dims, without_weights
 from pymc_graphs.terms.inputs import Inputs
 from pymc_graphs.terms.reading import read_plan
 
@@ -91,5 +91,6 @@ def _aligned(model: pm.Model, starts: Any) -> Any:
     for key, value in starts.items():
         name = getattr(key, "name", key)
         dims = model.named_vars_to_dims.get(name) or [None] * getattr(value, "ndim", 0)
+        value = without_weights(value)
         aligned[key] = align_to_dims(f"the initval of {name!r}", value, model_dims(model, dims))
     return aligned

@@ -14,6 +14,7 @@ from pymc_graphs.stats.batches import each_array, each_table
 from pymc_graphs.stats.communities import learned_groups
 from pymc_graphs.stats.diagnostics import mean_and_interval
 from pymc_graphs.stats.directed import network_traces
+from pymc_graphs.stats.members import node_variance_ratios, stretched
 from pymc_graphs.stats.trace import GraphTrace
 from pymc_graphs.tables.checks import check_choice, check_count, check_fraction
 from pymc_graphs.tables.reading import node_groups
@@ -155,14 +156,17 @@ def centrality(
     draws = check_count("draws", draws)
 
     def ranks(trace: GraphTrace) -> xr.DataArray:
-        values = centrality_draws(trace, measure, groups, interval, draws).round(12)
+        values = centrality_draws(trace, measure, groups, interval, draws)
+        values = stretched(values, node_variance_ratios(trace, values, draws)[0]).round(12)
         shares = [np.mean(of_node[:, None] > values, axis=0) for of_node in values.T]
         return trace.labelled(np.array(shares), "probability")
 
     def summary(trace: GraphTrace) -> pd.DataFrame:
         values = centrality_draws(trace, measure, groups, interval, draws)
-        mean, lower, upper = mean_and_interval(values, interval)
-        columns = {"mean": mean, "lower": lower, "upper": upper}
+        wider = stretched(values, node_variance_ratios(trace, values, draws)[0])
+        least = -np.inf if measure == "expected_influence" else 0.0
+        _, lower, upper = mean_and_interval(wider.clip(least), interval)
+        columns = {"mean": values.mean(axis=0), "lower": lower, "upper": upper}
         table = pd.DataFrame(columns, trace.labels.rename("node"))
         return table.sort_values("mean", ascending=False, kind="stable")
 

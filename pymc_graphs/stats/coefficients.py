@@ -42,7 +42,10 @@ def coefficients_population(idata: Trace, name: str) -> str | None:
 
 
 class CoefficientTrace:
-    """``where`` picks labels on leading dimensions. Coefficients that vary have no indicators."""
+    """``where`` picks labels on leading dimensions.
+
+    Coefficients that vary about others have no indicators, and nor have those with ``pi=1``.
+    """
 
     def __init__(
         self, idata: Trace, name: str, where: dict[Hashable, Hashable] | None = None
@@ -69,11 +72,13 @@ class CoefficientTrace:
             shape = [values.sizes.get(dim, 1) for dim in self.draws.dims]
             order = [dim for dim in self.draws.dims if dim in values.dims]
             self._mixture[key] = values.transpose(*order).to_numpy().reshape(shape)
+        if "pi" in constants and np.all(constants["pi"] == 1):
+            self.has_indicators = False
 
     def require_indicators(self) -> None:
         if not self.has_indicators:
             raise ValueError(
-                f"{self.name!r} varies about other coefficients, and has no spike of its own. Use "
+                f"{self.name!r} has no spike, so its coefficients have no probabilities. Use "
                 "edge_summary, or select_graph with rule='interval'."
             )
 

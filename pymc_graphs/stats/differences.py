@@ -16,7 +16,7 @@ from pymc_graphs.stats.batches import key_of, with_labels
 from pymc_graphs.stats.centrality import MEASURES, centrality_draws, resolve_groups
 from pymc_graphs.stats.diagnostics import mean_and_interval, share_within
 from pymc_graphs.stats.directed import network_traces
-from pymc_graphs.stats.members import has_members, variance_ratios
+from pymc_graphs.stats.members import has_members, influences, node_variance_ratios, variance_ratios
 from pymc_graphs.stats.trace import GraphTrace
 from pymc_graphs.tables.audit.findings import named
 from pymc_graphs.tables.checks import check_choice, check_fraction, check_positive
@@ -81,9 +81,8 @@ def compare_graphs(
             ``differ`` is whether it is below ``1 - interval``, so ``differ.any()`` answers whether
             the networks differ at all.
 
-        Where people vary about the networks, edges and lags in which they differ more than the
-        model allows get wider intervals, and count for less in ``tail_probability``. Centralities
-        and the global strength have no such correction.
+        Where people vary about the networks, whatever they differ in more than the model allows
+        gets a wider interval. Such edges and lags count for less in ``tail_probability``.
 
     See Also
     --------
@@ -114,7 +113,9 @@ def compare_graphs(
         ]
     if not cases:
         raise ValueError("The two batches share a dimension, but none of its labels. Relabel one.")
-    if texts := list(filter(None, map(_doubt_about_subjects, cases[0][:2]))):
+    if texts := list(
+        filter(None, (_doubt_about_subjects(trace, measure) for trace in cases[0][:2]))
+    ):
         warnings.warn(texts[0], DataWarning, stacklevel=2)
     pairs = [_Pair(a, b, joint, interval, negligible) for a, b, _ in cases]
     if measure == "network":
@@ -144,13 +145,14 @@ def _tail_ratio(trace: GraphTrace) -> float:
     return float(attributes.get(f"{trace.name}_variance_ratio", 1.0))
 
 
-def _doubt_about_subjects(trace: GraphTrace) -> str | None:
+def _doubt_about_subjects(trace: GraphTrace, measure: str) -> str | None:
     if get_group(trace.idata, "posterior").attrs.get("pooled_subjects"):
         return (
             "With varying=False every row counts as a replicate, so chance differences between "
             "people pass for differences between networks. Fit again without varying=False."
         )
-    if has_members(trace) and variance_ratios(trace) is None:
+    factors = variance_ratios if measure == "edge" else influences
+    if has_members(trace) and factors(trace) is None:
         return (
             f"Comparisons of {trace.name!r} can be too confident, since the trace lacks the "
             "factors that allow for how people really differ. pg.sample and learn_graph measure "
@@ -235,19 +237,25 @@ class _Pair:
             parts.append(pd.DataFrame(columns))
         return _largest_first(pd.concat(parts))
 
-    def node_gaps(self, measure: str, groups: Groups) -> Array:
+    def node_gaps(self, measure: str, groups: Groups) -> tuple[Array, Array]:
+        """Return draws of each node's difference, and of their sum, with people as replicates."""
         count = min(self._count, _MOST_DRAWS)
         labels = self.a.labels.tolist()
         if (membership := node_groups(groups, labels)) is not None:
             groups = dict(zip(labels, membership, strict=True))
-        first, second = (
-            centrality_draws(trace, measure, groups, self._interval, count)
-            for trace in (self.a, self.b)
-        )
-        return first - second[np.ix_(self._partners(count), self._order)]
+        sides, excess = [], np.zeros(len(labels) + 1)
+        for trace, order in ((self.a, np.arange(len(labels))), (self.b, self._order)):
+            values = centrality_draws(trace, measure, groups, self._interval, count)
+            of_nodes, of_sum = node_variance_ratios(trace, values, count)
+            sides.append(np.column_stack([values[:, order], values.sum(axis=1)]))
+            excess += (np.r_[of_nodes[order], of_sum] - 1.0) * sides[-1].var(axis=0)
+        gaps = sides[0] - sides[1][self._partners(count)]
+        widening = np.sqrt(1.0 + np.maximum(excess, 0.0) / np.maximum(gaps.var(axis=0), 1e-300))
+        gaps += (widening - 1.0) * (gaps - gaps.mean(axis=0))
+        return gaps[:, :-1], gaps[:, -1:]
 
     def nodes(self, measure: str, groups: Groups) -> pd.DataFrame:
-        gaps = self.node_gaps(measure, groups)
+        gaps, _ = self.node_gaps(measure, groups)
         larger = {"probability_larger": np.mean(gaps > 1e-12, axis=0)}
         return _largest_first(pd.DataFrame({"node": self.a.labels} | self.described(gaps) | larger))
 
@@ -289,7 +297,7 @@ def _networks(pairs: list[_Pair], interval: float) -> list[pd.DataFrame]:
     reach = np.max(deviations / widths[:, None], axis=0)
     parts = []
     for pair, edge, size, width in zip(pairs, edges, sizes, widths, strict=True):
-        strength = pair.described(pair.node_gaps("strength", None).sum(axis=1, keepdims=True) / 2)
+        strength = pair.described(pair.node_gaps("strength", None)[1] / 2)
         tail = np.mean(reach >= size / width)
         verdict = {"tail_probability": tail, "differ": tail < 1 - interval}
         parts.append(pd.DataFrame(strength | pair.all_negligible() | edge | verdict))

@@ -13,7 +13,13 @@ from pymc_graphs.stats.diagnostics import (
     share_within,
     split_r_hat,
 )
-from pymc_graphs.stats.members import spread_of_edges, with_spread_of_coefficients
+from pymc_graphs.stats.members import (
+    spread_of_edges,
+    stretched,
+    variance_ratios,
+    with_spread_of_coefficients,
+    with_wider_coefficients,
+)
 from pymc_graphs.stats.prior_odds import prior_inclusion
 from pymc_graphs.stats.sure_edges import bayes_factors, edge_log_odds
 from pymc_graphs.stats.thresholding import unshrunk_strength
@@ -97,6 +103,8 @@ def edge_summary(
         ``partial_correlation``, ``lower``, ``upper``
             Posterior mean and interval. For a covariance graph the first is ``correlation``. For
             coefficients it is ``coefficient``, and ``source`` and ``target`` are row and column.
+            Where people differ in an edge or a lag more than the model allows, its interval is
+            widened to match.
         ``excludes_zero``, ``shrinkage``, ``r_hat``
             For the lassos and the horseshoe: whether the interval excludes 0; the mean as a share
             of its value without shrinkage (Wang 2012, section 2.3), which is no probability; and
@@ -122,6 +130,7 @@ def edge_summary(
         check_positive("negligible", negligible)
     if names_coefficients(idata, var_name):
         table = CoefficientTrace(idata, str(var_name)).summary(interval, negligible)
+        table = with_wider_coefficients(idata, str(var_name), table, interval)
         table = with_spread_of_coefficients(idata, str(var_name), table)
     else:
         table = each_table(
@@ -166,7 +175,7 @@ def _summary(
 
 def pair_table(trace: GraphTrace, interval: float, data: TableLike) -> pd.DataFrame:
     check_fraction("interval", interval)
-    parts = []
+    parts, ratios = [], variance_ratios(trace)
     for pairs in trace.blocks():
         columns = trace.ends(pairs)
         if trace.has_indicators:
@@ -176,6 +185,9 @@ def pair_table(trace: GraphTrace, interval: float, data: TableLike) -> pd.DataFr
         if trace.kind != "graph":
             draws = trace.strength(pairs)
             mean, lower, upper = mean_and_interval(draws, interval)
+            if ratios is not None:
+                wider = stretched(draws, ratios[pairs]).clip(-1.0, 1.0)
+                _, lower, upper = mean_and_interval(wider, interval)
             columns |= {trace.strength_name: mean, "lower": lower, "upper": upper}
         if not trace.has_indicators:
             columns |= {"excludes_zero": (lower > 0) | (upper < 0), "r_hat": split_r_hat(draws)}

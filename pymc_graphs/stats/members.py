@@ -1,4 +1,4 @@
-"""How much each edge differs among the subjects or studies of a population."""
+"""How much edges differ among the members of a population, and what that adds to its errors."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -12,6 +12,8 @@ from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.stats.coefficients import coefficients_population, names_coefficients
+from pymc_graphs.stats.diagnostics import mean_and_interval
+from pymc_graphs.stats.directed import network_traces
 from pymc_graphs.stats.trace import GraphTrace, graph_records
 
 _MOST_DRAWS = 200
@@ -35,17 +37,84 @@ def has_members(trace: GraphTrace) -> bool:
     return bool(has_subjects) and trace.name in ("omega", "sigma", "lagged", "lagged_group")
 
 
+def _by_pair(trace: GraphTrace, item: str) -> Array | None:
+    """Return a measure of the members that vary about this graph, with its pairs last."""
+    values = trace.statistic(_population(trace), item)
+    # The subjects' own lags name the same population as the groups' do.
+    if values is None or (trace.is_varying and not has_members(trace)):
+        return None
+    values = values.mean("chain") if "chain" in values.dims else values
+    with suppress(KeyError, ValueError):  # the user has relabelled the posterior alone
+        matrices = values.sel(dict.fromkeys(trace.dims, trace.labels.to_numpy()))
+        return matrices.transpose(..., *trace.dims).to_numpy()[..., trace.rows, trace.columns]
+    return None
+
+
 def variance_ratios(trace: GraphTrace) -> Array | None:
     """Return each pair's sandwich factor, if members vary about this graph and it was measured."""
-    ratios = trace.statistic(_population(trace), trace_format.VARIANCE_RATIO)
-    # The subjects' own lags name the same population as the groups' do.
-    if ratios is None or (trace.is_varying and not has_members(trace)):
+    return None if trace.is_mode else _by_pair(trace, trace_format.VARIANCE_RATIO)
+
+
+def influences(trace: GraphTrace) -> Array | None:
+    """Return, as (member, pair), terms whose squares add up to the `variance_ratios`."""
+    ratios, terms = variance_ratios(trace), _by_pair(trace, trace_format.INFLUENCE)
+    if ratios is None or terms is None:
         return None
-    ratios = ratios.mean("chain") if "chain" in ratios.dims else ratios
-    with suppress(KeyError, ValueError):  # the user has relabelled the posterior alone
-        matrix = ratios.sel(dict.fromkeys(trace.dims, trace.labels.to_numpy()))
-        return matrix.transpose(*trace.dims).to_numpy()[trace.rows, trace.columns]
-    return None
+    return terms * np.sqrt(ratios / np.maximum(np.sum(terms**2, axis=0), 1e-300))
+
+
+def stretched(draws: Array, ratios: Array) -> Array:
+    """Multiply the variance of each quantity, along the last axis, by its ratio if that is over 1.
+
+    The medians stay in place, so the draws of an absent edge stay at 0.
+    """
+    centres = np.median(draws.reshape(-1, draws.shape[-1]), axis=0)
+    return centres + np.sqrt(np.maximum(ratios, 1.0)) * (draws - centres)
+
+
+def node_variance_ratios(trace: GraphTrace, values: Array, most: int) -> tuple[Array, Array]:
+    """Return the sandwich factor of each node's measure, and that of their sum.
+
+    ``values`` are those of the ``most`` thinned draws. Each measure is taken as linear in its
+    node's edges, by a regression over the draws. The members' influences then give its variance.
+    """
+    if (terms := influences(trace)) is None:
+        return np.ones(trace.p), np.ones(1)
+    edges = trace.strength(np.arange(len(trace.rows)))[trace.thinned(most)]
+    edges = (edges - edges.mean(axis=0)) / np.maximum(edges.std(axis=0), 1e-12)
+    slopes = np.zeros((len(trace.rows), trace.p))
+    for node, measure in enumerate(values.T):
+        own = (trace.rows == node) | (trace.columns == node)
+        slopes[own, node] = np.linalg.lstsq(edges[:, own], measure - measure.mean(), rcond=1e-6)[0]
+    values, slopes = (np.column_stack([part, part.sum(axis=1)]) for part in (values, slopes))
+    excess = np.sum((terms @ slopes) ** 2, axis=0) - np.var(edges @ slopes, axis=0)
+    ratios = 1.0 + excess / np.maximum(values.var(axis=0), 1e-300)
+    return ratios[:-1], ratios[-1:]
+
+
+def with_wider_coefficients(
+    idata: Trace, name: str, table: pd.DataFrame, interval: float
+) -> pd.DataFrame:
+    """Stretch the intervals in the summary of lags about which people vary."""
+    posterior = get_group(idata, "posterior")
+    population = coefficients_population(idata, name) or name
+    key = trace_format.entry(population, trace_format.VARIANCE_RATIO)
+    if name.endswith("_subject") or key not in get_group(idata, "sample_stats").coords:
+        return table
+    frame = GraphTrace.with_sample_dims(posterior[name]).isel(chain=0, draw=0, drop=True)
+    places = pd.MultiIndex.from_frame(table.iloc[:, : frame.ndim])
+    ends = []
+    for trace in network_traces(idata, name):
+        if (ratios := variance_ratios(trace)) is None:
+            return table
+        draws = stretched(trace.strength(np.arange(len(ratios))), ratios)
+        ends.append(mean_and_interval(draws, interval)[1:])
+    rows = frame.to_series().index.get_indexer(places)
+    lower, upper = np.hstack(ends)[:, rows]
+    table = table.assign(lower=lower, upper=upper)
+    return (
+        table.assign(excludes_zero=(lower > 0) | (upper < 0)) if "excludes_zero" in table else table
+    )
 
 
 def _some_draws(values: xr.DataArray) -> Iterable[Array]:

@@ -10,7 +10,7 @@ from pymc_graphs.backend.aliases import Seed, TableLike
 from pymc_graphs.distributions.gwishart import check_gwishart
 from pymc_graphs.kernels.gwishart.law import Law, Structure
 from pymc_graphs.tables.checks import check_choice, check_count, check_scatter, check_square
-from pymc_graphs.tables.labels import Labels, align, first_labels
+from pymc_graphs.tables.labels import Labels, align, first_labels, without_weights
 
 
 class LogEstimate(NamedTuple):
@@ -124,7 +124,7 @@ def graph_log_marginal_likelihood(
 
 
 def _law(graph: TableLike | nx.Graph, b: float, D: TableLike, labels: Labels) -> Law:
-    adjacency = np.asarray(align("graph", graph, labels), dtype=float)
+    adjacency = np.asarray(align("graph", without_weights(graph), labels), dtype=float)
     check_square("graph", adjacency)
     rate = np.eye(len(adjacency)) if D is None else np.asarray(align("D", D, labels), dtype=float)
     check_square("D", rate, len(adjacency))

@@ -112,8 +112,10 @@ class GraphTrace:
 
     def place_in_batch(self) -> int | None:
         """Return its flat position among the matrices that were sampled; None for a lone one."""
-        order = self._records[self.name].order
-        if order is None or order.ndim < 2:
+        record = self._records[self.name]
+        if "place" in record.constants:
+            return int(self.part_of(record.constants["place"]))
+        if (order := record.order) is None or order.ndim < 2:
             return None
         places = order.isel({order.dims[-1]: 0}, drop=True)
         return int(self.part_of(places.copy(data=np.arange(places.size).reshape(places.shape))))
@@ -156,12 +158,12 @@ class GraphTrace:
         picks = np.linspace(0, self.n_draws - 1, min(most, self.n_draws)).round().astype(int)
         return np.divmod(picks, self.draws.shape[1])
 
-    def precisions(self, most: int) -> Iterator[Array]:
+    def precisions(self, most: int, unit_scores: bool = True) -> Iterator[Array]:
         """Yield the precision matrices of the `thinned` draws."""
         self.require_matrix()
         for index in zip(*self.thinned(most), strict=True):
             omega = self.draws[index] if self.kind == "precision" else inverse(self.draws[index])
-            if self.is_copula:  # the scores' scale is arbitrary, so take unit variances
+            if self.is_copula and unit_scores:  # the scores' scale is arbitrary
                 root = np.sqrt(inverse(omega).diagonal())
                 omega = omega * np.outer(root, root)
             yield omega

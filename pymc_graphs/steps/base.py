@@ -103,6 +103,9 @@ class _HandsOn(ABCMeta):
     if not TYPE_CHECKING:
 
         def __call__(cls, *args: Any, **kwargs: Any) -> BlockedStep | CompoundStep:
+            # PyMC would make a step for each variable. Ours take their graphs in turn in any case,
+            # and the variables of one graph cannot be parted.
+            kwargs.pop("blocked", None)
             step = super().__call__(*args, **kwargs)
             steps = step.__dict__.pop("others")
             if step.vars:

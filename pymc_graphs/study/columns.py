@@ -1,5 +1,6 @@
 """Arguments that name columns of the table, or that give a value for each of its rows."""
 
+import re
 from collections.abc import Collection, Hashable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,7 +18,7 @@ from pymc_graphs.tables.reading import as_frame
 _LABELLED = pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset
 # The name of a column of the data, several names, or a value for each row.
 ColumnsLike: TypeAlias = TableLike
-SWITCHES = ("varying", "communities")
+SWITCHES = ("varying", "communities", "trend")
 
 
 class Arguments(NamedTuple):
@@ -31,9 +32,10 @@ class Arguments(NamedTuple):
     exposure: ColumnsLike = None
     n: Any = None
     weights: ColumnsLike = None
-    # These two are switches, which describe no column.
+    # These are switches, which describe no column.
     varying: bool = True
     communities: bool = False
+    trend: bool = True
 
     @property
     def given(self) -> list[str]:
@@ -136,7 +138,10 @@ class Columns:
         name = names[0] if names else None
         if not isinstance(name, str) or "/" in name or "::" in name or not name:
             return default
-        return f"{name} label" if name in self._reserved else name
+        # A trace describes a variable under its name and two underscores, and a copula observes
+        # each group under a number.
+        is_taken = name.split("__")[0] in self._reserved or re.fullmatch(r"y_\d+(__.*)?", name)
+        return f"{name} label" if is_taken or name.endswith("__") else name
 
 
 class Source(NamedTuple):

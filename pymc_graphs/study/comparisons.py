@@ -14,7 +14,7 @@ def comparison_attributes(study: Study, residuals: Array | None) -> dict[str, fl
         return {"varying_subjects" if study.varying else "pooled_subjects": 1}
     if residuals is None or not study.likelihood.reduces_to_scatter:
         return {}
-    complete = ~np.isnan(residuals).any(axis=1)
+    complete = study.counted & ~np.isnan(residuals).any(axis=1)
     tables = [residuals[complete & (rows > 0)] for rows in study.membership.T]
     if not (tables := [rows for rows in tables if len(rows) >= _ROWS_A_NODE * rows.shape[1]]):
         return {}

@@ -5,7 +5,9 @@ likelihood needs them all.
 """
 
 import math
+import warnings
 import zlib
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -13,31 +15,51 @@ import xarray as xr
 from scipy.linalg import blas
 
 from pymc_graphs.backend.aliases import Trace
-from pymc_graphs.backend.jobs import ignoring_ctrl_c
 from pymc_graphs.backend.versions import get_group, set_group
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.numerics.linalg import cholesky
-from pymc_graphs.study.study import Study
+from pymc_graphs.study.study import DEPTH, Study
 
 # Latent cells are stored up to this many in a draw, which ArviZ still summarises in seconds.
 _MOST_CELLS = 1000
 # Beyond this many numbers in a draw, the default memory would hold under 100 draws of a chain.
 _MOST_OF_MEMBERS = 270_000
+_NO_LIKELIHOOD = (
+    "A row of counts has a density only given its own log rates, which were fitted to it, so "
+    "az.loo would be wrong. To compare models, hold out rows and use predict."
+)
 
 
-def choose_stored(model: pm.Model, cells: set[str]) -> tuple[list[str], list[str]]:
-    """Return the variables to store, and the latent cells that are too many for that."""
+def choose_stored(
+    model: pm.Model, cells: set[str], has_latent_rows: bool
+) -> tuple[list[str], list[str]]:
+    """Return the variables to store, and the latent cells that are left out."""
     # The intercept is only a step on the way to the mean.
     names = [v.name for v in model.unobserved_RVs if v.name not in {*cells, "intercept"}]
     # PyMC keeps no name that ends in two underscores, such as that of a copula's scores.
     latent = [rv for rv in model.free_RVs if rv.name in cells and not rv.name.endswith("__")]
     start = model.initial_point() if latent else {}
-    if sum(start[model.rvs_to_values[rv].name].size for rv in latent) <= _MOST_CELLS:
+    count = sum(start[model.rvs_to_values[rv].name].size for rv in latent)
+    if count <= _MOST_CELLS and not has_latent_rows:
         return names + [rv.name for rv in latent], []
     return names, [rv.name for rv in latent]
 
 
-def unstored_note(names: list[str]) -> str:
+def without_log_likelihood(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options of `sample` for counts, and say why if they asked for a log likelihood."""
+    wanted = dict(options.get("idata_kwargs") or {})
+    if not wanted.pop("log_likelihood", False):
+        return options
+    warnings.warn(f"No log likelihood is stored. {_NO_LIKELIHOOD}", stacklevel=DEPTH)
+    return options | {"idata_kwargs": wanted}
+
+
+def unstored_note(names: list[str], has_latent_rows: bool) -> str:
+    if has_latent_rows:
+        return (
+            f"The latent cells {' and '.join(map(repr, names))} are stored only if var_names has "
+            f"them. {_NO_LIKELIHOOD}"
+        )
     return (
         f"The latent cells {' and '.join(map(repr, names))} are too many to store, and "
         "pm.compute_log_likelihood needs them. To get it, sample with "
@@ -59,7 +81,6 @@ def members_note(names: list[str]) -> str:
     )
 
 
-@ignoring_ctrl_c()
 def restore_rows(idata: Trace, study: Study) -> None:
     """Put the rows in place of their scatter matrix, and draw the mean that was integrated out."""
     posterior = get_group(idata, "posterior")

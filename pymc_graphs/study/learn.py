@@ -2,15 +2,17 @@
 
 import logging
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_graphs.backend.aliases import TableLike, TensorLike, Trace
+from pymc_graphs.backend.jobs import PYTENSOR_LOCK, ignoring_ctrl_c, one_ctrl_c
 from pymc_graphs.backend.notes import Notes, write_notes
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.distributions.gaps import integrate_out_gaps
 from pymc_graphs.sampling.entry import sample
 from pymc_graphs.sampling.options import DENSITIES
 from pymc_graphs.study.columns import Arguments, ColumnsLike
@@ -21,13 +23,15 @@ from pymc_graphs.study.completion import (
     oversized_members,
     restore_rows,
     unstored_note,
+    without_log_likelihood,
 )
 from pymc_graphs.study.designs.matrix import measure_matrix
 from pymc_graphs.study.network import network_model
-from pymc_graphs.study.parts import Sizes
+from pymc_graphs.study.parts import Fit
 from pymc_graphs.study.reading import read_study
-from pymc_graphs.study.sizes import measure
+from pymc_graphs.study.sizes import least_squares, measure
 from pymc_graphs.study.study import DEPTH, KINDS, Study
+from pymc_graphs.study.tails import choose_tails
 from pymc_graphs.tables.audit import audit
 from pymc_graphs.tables.reading import Table
 
@@ -38,13 +42,14 @@ def graph_model(
     data: TableLike,
     prior: str = "spike_slab",
     kind: str = "precision",
-    likelihood: str = "normal",
+    likelihood: str | None = None,
     *,
     covariates: ColumnsLike = None,
     by: ColumnsLike = None,
     subject: ColumnsLike = None,
     time: ColumnsLike = None,
     lags: int | None = None,
+    trend: bool = True,
     exposure: ColumnsLike = None,
     n: int | Sequence[int] | Mapping[Hashable, int] | None = None,
     pi: TensorLike = None,
@@ -69,10 +74,12 @@ def graph_model(
     ...     idata = pg.sample()  # doctest: +SKIP
     """
     arguments = Arguments(
-        covariates, by, subject, time, lags, exposure, n, weights, varying, communities
+        covariates, by, subject, time, lags, exposure, n, weights, varying, communities, trend
     )
     study = read_study(data, prior, kind, likelihood, arguments, pi)
-    model, _ = _build(study, compact=False)
+    study, fit = _fit_roughly(study, chooses_tails=likelihood is None)
+    model, _ = _build(study, fit, compact=False)
+    integrate_out_gaps(model)
     return model
 
 
@@ -80,13 +87,14 @@ def learn_graph(
     data: TableLike,
     prior: str = "spike_slab",
     kind: str = "precision",
-    likelihood: str = "normal",
+    likelihood: str | None = None,
     *,
     covariates: ColumnsLike = None,
     by: ColumnsLike = None,
     subject: ColumnsLike = None,
     time: ColumnsLike = None,
     lags: int | None = None,
+    trend: bool = True,
     exposure: ColumnsLike = None,
     n: int | Sequence[int] | Mapping[Hashable, int] | None = None,
     pi: TensorLike = None,
@@ -109,11 +117,13 @@ def learn_graph(
         ``"lasso"``.
     kind : {"precision", "covariance"}
         Whether a missing edge means independence given all other variables, or plain independence.
-    likelihood : {"normal", "student_t", "copula", "poisson"}
+    likelihood : {"normal", "student_t", "copula", "poisson"}, optional
         The second resists outliers. The third uses ranks, and takes ordinal and binary columns.
-        The fourth takes counts, and links their latent log rates.
+        The fourth takes counts, and links their latent log rates. By default the rows are normal,
+        or Student t if they have heavy tails or gross outliers.
     covariates : column names or table, optional
-        What to adjust the means for. Text and categoricals become dummies. Adds ``beta``.
+        What to adjust the means for. Text and categoricals become dummies. Adds ``beta``; with
+        ``subject`` also ``beta_between``, and with ``by`` also ``beta_group``.
     by : column name or a label for each row, optional
         Gives each group its own network and mean. The groups share evidence about which edges
         exist. The matrix gains a leading dimension, named after the column, or else ``group``.
@@ -127,6 +137,9 @@ def learn_graph(
         With ``by``, ``lagged_group`` holds those of each group.
     lags : int, optional
         With ``time``, how many earlier rows affect each row; by default 1.
+    trend : bool, default True
+        With ``time``, let the means drift along each of its columns, and over the day for dates.
+        Adds ``trend``. The lags then act on the departures from that drift.
     exposure : column name, vector or table, optional
         For counts, the effort or library size that multiplies each rate.
     n : int, or one for each matrix, optional
@@ -139,9 +152,9 @@ def learn_graph(
         The prior probability of each edge of ``omega``; 0 forbids it and 1 forces it. By default
         it is learned.
     weights : column name or a number for each row, optional
-        Survey weights, for complete rows under the normal likelihood, with or without ``by`` and
-        ``covariates``. They are scaled to Kish's effective size. The result is a pseudo-posterior
-        of the network alone, which knows nothing of the survey's strata and clusters.
+        Survey weights, for any rows but counts and repeated measures. They are scaled to Kish's
+        effective size. The result is a pseudo-posterior, which knows nothing of the survey's strata
+        and clusters.
     varying : bool, default True
         ``False`` gives all subjects or studies one network, and all subjects and groups the same
         lags. Every row then counts as a replicate, so intervals are too narrow if people differ.
@@ -162,8 +175,9 @@ def learn_graph(
         in those of the latent rows. The posterior's attributes record the settings, and in
         ``data_warnings`` the text of each `DataWarning`. Inside `graph_model` of the same
         arguments it serves ``pm.sample_posterior_predictive`` and ``pm.compute_log_likelihood``.
-        The latter needs any missing cells and log rates. Over 1,000 of those are not stored, unless
+        The latter needs any missing cells. Over 1,000 of those are not stored, unless
         ``idata_kwargs={"log_likelihood": True}``, and the attribute ``unstored`` then says so.
+        Counts and the copula have no log likelihood.
 
     See Also
     --------
@@ -179,7 +193,7 @@ def learn_graph(
     >>> pg.select_graph(idata, fdr=0.01)  # doctest: +SKIP
     """
     arguments = Arguments(
-        covariates, by, subject, time, lags, exposure, n, weights, varying, communities
+        covariates, by, subject, time, lags, exposure, n, weights, varying, communities, trend
     )
     study = read_study(data, prior, kind, likelihood, arguments, pi)
     options = _with_default_lengths(study, sample_kwargs)
@@ -188,32 +202,44 @@ def learn_graph(
         raise ValueError("Weighted rows have no log likelihood each. Leave out weights, or that.")
     if asks_for_densities and study.n is not None:
         raise ValueError("A matrix has no log likelihood for each row. Pass the rows, and no n.")
+    study, fit = _fit_roughly(study, chooses_tails=likelihood is None)
+    log = logging.getLogger("pymc.graphs")
+    if likelihood is None and study.likelihood.has_tails and not options.get("quiet"):
+        log.info('The rows have heavy tails or outliers, so likelihood="student_t" is used.')
+    if study.likelihood.has_latent_rows:
+        options = without_log_likelihood(options)
     # Labels and densities are for the model of `graph_model`, and so are these variables.
     names = set(options.get("var_names") or ())
     needs_rows = options.get("idata_kwargs") or names & {"mean", "offset"}
     compact = study.reduces_to_scatter and not needs_rows
-    model, cells = _build(study, compact=compact)
+    model, cells = _build(study, fit, compact=compact)
     note = None
     if options.get("var_names") is None:
-        options["var_names"], unstored = choose_stored(model, cells)
-        notes = [unstored_note(unstored)] if unstored else []
+        with PYTENSOR_LOCK:
+            options["var_names"], unstored = choose_stored(
+                model, cells, study.likelihood.has_latent_rows
+            )
+        notes = [unstored_note(unstored, study.likelihood.has_latent_rows)] if unstored else []
         if "max_memory" not in options and (large := oversized_members(model)):
             options["var_names"] = [name for name in options["var_names"] if name not in large]
             notes.append(members_note(large))
         if notes and not asks_for_densities:
             note = " ".join(notes)
-    try:
-        idata = sample(model=model, **options)
-    except Exception as error:
-        if compact and hasattr(error, "idata"):
-            restore_rows(error.idata, study)
-        raise
-    if compact:
-        restore_rows(idata, study)
-    if note is not None:
-        idata["posterior"].attrs["unstored"] = note
-        if not options.get("quiet"):
-            logging.getLogger("pymc.graphs").info(note)
+    with one_ctrl_c():
+        try:
+            idata = sample(model=model, **options)
+        except Exception as error:
+            if compact and hasattr(error, "idata"):
+                with ignoring_ctrl_c():
+                    restore_rows(error.idata, study)
+            raise
+        if compact:
+            with ignoring_ctrl_c():
+                restore_rows(idata, study)
+        if note is not None:
+            idata["posterior"].attrs["unstored"] = note
+            if not options.get("quiet"):
+                log.info(note)
     return idata
 
 
@@ -231,39 +257,52 @@ def _with_default_lengths(study: Study, options: dict[str, Any]) -> dict[str, An
     return {"draws": draws, "tune": tune, "mcse": 0.02} | options
 
 
-def _build(study: Study, *, compact: bool) -> tuple[pm.Model, set[str]]:
+def _fit_roughly(study: Study, *, chooses_tails: bool) -> tuple[Study, Fit | None]:
+    """Return the study with its final likelihood, and its least squares fit if it has rows."""
+    if study.table is None:
+        return study, None
+    fit = least_squares(study)
+    if chooses_tails:
+        study = choose_tails(study, fit.residuals)
+        if study.likelihood.has_tails:
+            fit = least_squares(study)
+    return study, fit
+
+
+def _build(study: Study, fit: Fit | None, *, compact: bool) -> tuple[pm.Model, set[str]]:
     """As `network_model`, with the audit's findings and the notes for the trace."""
-    sizes, residuals, findings = _measure_and_audit(study)
-    model, cells = network_model(study, sizes, compact=compact)
+    if fit is None:
+        findings, sizes = study.notes, measure_matrix(study)
+    else:
+        findings, sizes = _audit(study, fit), measure(study, fit)
+    with PYTENSOR_LOCK:
+        model, cells = network_model(study, sizes, compact=compact)
     model.data_warnings = findings
     settings: dict[str, str | float] = {
         "prior": study.prior.name,
         "kind": study.kind,
         "likelihood": study.likelihood.name,
         **study.prior.attributes(sizes.within),
-        **comparison_attributes(study, residuals),
+        **comparison_attributes(study, None if fit is None else fit.residuals),
         "data_warnings": "\n".join(findings),
     }
+    if study.likelihood.takes_exposure:
+        settings["has_exposure"] = int(study.exposure is not None)
     families = {rv.name: getattr(rv.owner.op, "family", "") for rv in model.free_RVs}
     matrices = [name for name in families if trace_format.KINDS.get(families[name]) in KINDS]
     write_notes(model, Notes(settings, matrices))
     return model, cells
 
 
-def _measure_and_audit(study: Study) -> tuple[Sizes, Array | None, tuple[str, ...]]:
+def _audit(study: Study, fit: Fit) -> tuple[str, ...]:
     table, weaknesses = study.table, study.likelihood.weaknesses
-    if table is None:
-        return measure_matrix(study), None, study.notes
+    assert table is not None
     if study.is_plain:
-        findings = audit(table, weaknesses, stacklevel=DEPTH + 1)
-        sizes, _ = measure(study)
-        return sizes, study.rows, findings
-    sizes, residuals = measure(study)
-    assert residuals is not None
-    order = np.arange(len(residuals)) if study.order is None else study.order
-    unexplained = Table(residuals[order], table.columns, table.index[table.filled_rows][order])
+        return audit(table, weaknesses, stacklevel=DEPTH + 1)
+    order = np.flatnonzero(study.counted) if study.order is None else study.order
+    index = table.index[table.filled_rows]
+    unexplained = Table(fit.residuals[order], table.columns, index[order])
+    if study.weights is not None:
+        table = replace(table, values=study.rows[order], index=index[order])
     in_time = None if study.order is None else study.rows[order]
-    findings = audit(
-        table, weaknesses, stacklevel=DEPTH + 1, residuals=unexplained, in_time=in_time
-    )
-    return sizes, residuals, findings
+    return audit(table, weaknesses, stacklevel=DEPTH + 1, residuals=unexplained, in_time=in_time)

@@ -11,7 +11,7 @@ from pymc_graphs.backend.aliases import TableLike, Tensor
 from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.distributions.varying import VaryingPrecision
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.study.designs.matrix import read_matrix
+from pymc_graphs.study.designs.matrix import read_matrix, require_measured
 from pymc_graphs.study.members import declare_likeness, declare_members
 from pymc_graphs.study.parts import NODES, Studies
 from pymc_graphs.study.study import Study
@@ -53,6 +53,7 @@ def read_matrices(data: TableLike, n: Any) -> tuple[Studies, list[Hashable], lis
     for stacked, (matrix, names, _) in zip(matrices, parts, strict=True):
         places = pd.Index(nodes).get_indexer(names)
         stacked[np.ix_(places, places)] = matrix
+    require_measured(matrices, nodes)
     are_numbers = all(isinstance(label, int | np.integer) for label in frames)
     labels: list[Hashable] = list(frames) if are_numbers else list(map(str, frames))
     return Studies(labels, matrices, np.array([size for _, _, size in parts])), nodes, notes

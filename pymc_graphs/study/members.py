@@ -1,7 +1,5 @@
 """A network and scales for each subject or study, about those of the population."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -12,9 +10,8 @@ from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.varying import VaryingPrecision
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.study.parts import NODES, Level
-from pymc_graphs.study.study import DEPTH, Study
+from pymc_graphs.study.study import Study, noted
 from pymc_graphs.tables.audit.findings import joined, shown
-from pymc_graphs.tables.reading import warn_of
 
 MEMBERS = "omega_subject"
 VARIABLES = (MEMBERS, "omega_new", "edge_spread", "scale_spread", "scale_subject")
@@ -107,7 +104,7 @@ def _variances(study: Study, values: Array, codes: Indices) -> pd.DataFrame:
 
 
 def noting_constant_answers(study: Study) -> Study:
-    assert study.subjects is not None and study.table is not None
+    assert study.subjects is not None
     by_subject = pd.DataFrame(study.rows).groupby(study.subjects.codes)
     counts = ((by_subject.nunique() == 1) & (by_subject.count() >= _MANY_ROWS)).sum().to_numpy()
     if not counts.any():
@@ -119,5 +116,4 @@ def noting_constant_answers(study: Study) -> Study:
         "answer is taken to vary by its rounding alone, which weakens the column's edges. If the "
         'answers rest at the end of their scale, use likelihood="copula".'
     )
-    warn_of([note], DEPTH + 2)
-    return replace(study, table=replace(study.table, notes=(*study.table.notes, note)))
+    return noted(study, [note], depth=2)

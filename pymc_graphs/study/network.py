@@ -11,12 +11,13 @@ from pymc.exceptions import ImputationWarning
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.distributions.partition import Partition
+from pymc_graphs.distributions.recording import record_levels
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.study.designs.covariates import declare_normal
 from pymc_graphs.study.designs.matrix import observe_scatter
 from pymc_graphs.study.designs.weights import observe_weighted
+from pymc_graphs.study.effects import declare_effects, declare_normal, effect_coords
 from pymc_graphs.study.matrices import observe_studies
-from pymc_graphs.study.parts import NODES, Block, Coords, Mean, Network, Sizes
+from pymc_graphs.study.parts import NODES, Block, Coords, Mean, Network, Regression, Sizes
 from pymc_graphs.study.series import SeriesModel
 from pymc_graphs.study.study import Study
 
@@ -40,7 +41,7 @@ def network_model(study: Study, sizes: Sizes, *, compact: bool) -> tuple[pm.Mode
             observe_studies(study, matrix)
         elif study.n is not None:
             observe_scatter(study, matrix, study.n - 1, (study.n - 1) * study.rows)
-        elif study.weights is not None:
+        elif study.weights is not None and not study.is_series:
             observe_weighted(study, matrix)
         elif compact:
             # Integrating out a flat mean leaves the centred rows, less one.
@@ -49,6 +50,8 @@ def network_model(study: Study, sizes: Sizes, *, compact: bool) -> tuple[pm.Mode
             observe_scatter(study, matrix, len(centred) - 1, centred.T @ centred)
         else:
             cells = _declare_rows(study, sizes, matrix)
+            assert study.table is not None
+            record_levels(matrix, [study.table.categories.get(node) for node in study.nodes])
     return model, cells
 
 
@@ -63,12 +66,12 @@ def _coords(study: Study) -> Coords:
         coords["study"] = study.studies.labels
     for design in study.designs:
         coords |= design.coords(study)
-    return coords
+    return coords | effect_coords(study)
 
 
 def _declare_rows(study: Study, sizes: Sizes, matrix: Tensor) -> set[str]:
     """Return the names of what observing the rows added, such as imputed cells and latent rows."""
-    mean = _declare_intercept(study, sizes)
+    mean = declare_effects(study, sizes, _declare_intercept(study, sizes))
     for design in study.designs:
         mean = design.declare_mean(study, sizes, mean)
     parameters = study.likelihood.declare_parameters()
@@ -78,11 +81,7 @@ def _declare_rows(study: Study, sizes: Sizes, matrix: Tensor) -> set[str]:
     block = Block("y", rows, dims, mean.of(rows), study.as_covariance(matrix), mean, matrix)
     for design in study.designs:
         block = design.declare_block(study, sizes, block)
-    added = _observe(study, block, parameters)
-    for design in study.designs:
-        for other in design.declare_other_blocks(study, sizes, mean):
-            added |= _observe(study, other, parameters)
-    return added
+    return _observe(study, block, parameters)
 
 
 def _declare_series(study: Study, table: SeriesModel, parameters: dict[str, Tensor]) -> set[str]:
@@ -116,6 +115,6 @@ def _declare_intercept(study: Study, sizes: Sizes) -> Mean:
     # Lags shift the mean away from the intercept, unless they start from the subjects' means.
     is_shifted = study.previous is not None and study.subjects is None
     intercept = pm.Deterministic("intercept" if is_shifted else "mean", intercept, dims=dims)
-    if study.has_one_mean:
+    if study.has_one_centre:
         pm.Deterministic(f"{study.name}__centre", intercept, dims=dims)
-    return Mean(((study.membership, intercept),))
+    return Mean((Regression(study.membership, intercept, "offset"),))

@@ -6,6 +6,7 @@ from types import EllipsisType
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from pymc_graphs.backend.aliases import Tensor
@@ -36,6 +37,8 @@ class Fit(NamedTuple):
     # These leave out the subjects' own intercepts.
     fitted: Array
     residuals: Array
+    # The spreads of the residuals before any lags were taken out.
+    unlagged: Array | None = None
     between: Level | None = None
     lagged: Level | None = None
 
@@ -88,12 +91,31 @@ class Studies(NamedTuple):
     sizes: Indices
 
 
+class Effects(NamedTuple):
+    """Centred regressors, whose slopes are the variable ``name`` along the dimension ``dim``."""
+
+    name: str
+    dim: str
+    table: pd.DataFrame
+    # The prior standard deviation of each column's slopes, in spreads of the working values.
+    widths: Array
+    is_trend: bool = False
+
+
+class Regression(NamedTuple):
+    design: Array
+    coefficients: Tensor
+    # The free variable that the coefficients are, but for a constant.
+    name: str
+    # Whether lags are measured from this term. They pass on the effects of any other.
+    is_trend: bool = False
+
+
 @dataclass(frozen=True)
 class Mean:
     """The terms of the rows' mean, without lags."""
 
-    # Each is a design matrix, and the coefficients that it multiplies.
-    regressions: tuple[tuple[Array, Tensor], ...] = ()
+    regressions: tuple[Regression, ...] = ()
     # The subjects' means, and the subject of each row.
     subjects: tuple[Tensor, Indices] | None = None
     # The design by which the same coefficients give the subjects' expected means.
@@ -108,7 +130,7 @@ class Mean:
     def of(self, rows: Mask | EllipsisType) -> Tensor | None:
         """Return the mean of these rows; None if it has no term."""
         total = self.of_subjects(rows)
-        for design, coefficients in self.regressions:
+        for design, coefficients, *_ in self.regressions:
             if design.any():
                 is_intercept = coefficients.ndim == 1
                 term = coefficients if is_intercept else pt.dot(design[rows], coefficients)

@@ -11,7 +11,8 @@ from pymc_graphs.backend.memory import check_memory
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.columns import SWITCHES, Arguments, Columns, Source
 from pymc_graphs.study.designs import DESIGNS
-from pymc_graphs.study.designs.matrix import read_matrix
+from pymc_graphs.study.designs.matrix import read_matrix, require_measured
+from pymc_graphs.study.designs.weights import rows_with_weight
 from pymc_graphs.study.likelihoods import LIKELIHOODS
 from pymc_graphs.study.matrices import holds_matrices, pooled_matrix, read_matrices
 from pymc_graphs.study.parts import NODES
@@ -22,7 +23,9 @@ from pymc_graphs.tables.labels import align, labelled_axes
 from pymc_graphs.tables.reading import Table, as_frame, read_sample, warn_of
 
 
-def look_up(prior: str, kind: str, likelihood: str) -> tuple[Prior, Likelihood]:
+def look_up(prior: str, kind: str, likelihood: str | None) -> tuple[Prior, Likelihood]:
+    """Rows for which no likelihood is given are read as normal ones, until their tails are seen."""
+    likelihood = "normal" if likelihood is None else likelihood
     check_choice("kind", kind, KINDS)
     suitable = [name for name, entry in PRIORS.items() if kind in entry.kinds]
     check_choice(f"With kind={kind!r}, prior", prior, suitable)
@@ -34,7 +37,7 @@ def read_study(
     data: TableLike,
     prior_name: str,
     kind: str,
-    likelihood_name: str,
+    likelihood_name: str | None,
     arguments: Arguments,
     pi: TensorLike,
 ) -> Study:
@@ -64,15 +67,20 @@ def read_study(
     columns = Columns(as_frame(data), _reserved_names())
     if arguments.n is not None:
         matrix, nodes, n, notes = read_matrix(columns.nodes, arguments.n)
+        require_measured(matrix[None], nodes)
         warn_of(notes, DEPTH)
         return start(matrix, nodes, np.arange(0), _read_pi(pi, nodes), n, notes=tuple(notes))
 
     given = [name for name in arguments.given if name in DESIGNS]
     tables = {name: columns.take(name, getattr(arguments, name)) for name in given}
-    designs = [design for name, design in DESIGNS.items() if name in given]
-    check_memory(columns.nodes.shape[1])
+    designs = [design for design in DESIGNS.values() if design.is_asked_for(arguments)]
+    frame = columns.nodes
+    check_memory(frame.shape[1])
+    if "weights" in tables:
+        counted = rows_with_weight(tables["weights"])
+        frame, tables = frame[counted], {name: part[counted] for name, part in tables.items()}
     table = read_sample(
-        columns.nodes,
+        frame,
         ordinal=likelihood.uses_ranks,
         note_empty=not any(design.expects_empty_rows for design in designs),
         stacklevel=DEPTH,
@@ -91,24 +99,17 @@ def read_study(
 
 def _reserved_names() -> set[str]:
     """Return the names that ArviZ or any model uses, whatever its settings."""
-    names = {
-        "chain",
-        "draw",
-        "sample",
-        *NODES,
-        "row",
-        "y",
-        "mean",
-        "offset",
-        "intercept",
-        "community",
-    }
+    names = {"chain", "draw", "sample", *NODES, "row", "mean", "offset", "intercept", "community"}
+    names.add("community_n_communities")
+    names.update(
+        stem + end for stem in ("y", "y_first") for end in ("", "_observed", "_unobserved")
+    )
     names.update(name for likelihood in LIKELIHOODS.values() for name in likelihood.variables)
     names.update(name for design in DESIGNS.values() for name in design.variables)
     stems = [*KINDS.values(), *(name for prior in PRIORS.values() for name in prior.variables)]
-    return names | {
-        stem + end for stem in stems for end in ("", "_between", "_first", "_lagged", "_across")
-    }
+    levels = ("", "_between", "_first", "_lagged", "_across")
+    statistics = ("", "_n_edges", "_n_flips", "_acceptance")
+    return names | {stem + level + end for stem in stems for level in levels for end in statistics}
 
 
 def _row_labels(table: Table) -> np.ndarray:

@@ -22,6 +22,8 @@ from pymc_graphs.tables.audit.windows import audit_windows
 from pymc_graphs.tables.checks import check_choice, check_count
 from pymc_graphs.tables.reading import already_audited, read_cells
 
+_CHOSEN = "normal or student_t, in each window"
+
 
 def rolling_graphs(
     data: TableLike,
@@ -79,7 +81,7 @@ def rolling_graphs(
     if not kinds:
         check_choice("kind", "", KINDS)
     for kind in kinds:
-        _, likelihood = look_up(prior, kind, options.get("likelihood", "normal"))
+        _, likelihood = look_up(prior, kind, options.get("likelihood"))
     designs = Arguments(**{k: options[k] for k in Arguments._fields if k in options}).given
     if np.ndim(options.get("pi", 0)):
         designs.append("a matrix as pi")
@@ -137,7 +139,11 @@ def rolling_graphs(
         "error": ("end", np.array([outcome.error for outcome in outcomes])),
     }
     labels = dict.fromkeys(("node", "node_"), table.columns.to_numpy())
-    attributes = {"window": window, "prior": prior, "likelihood": likelihood.name}
+    attributes = {
+        "window": window,
+        "prior": prior,
+        "likelihood": options.get("likelihood") or _CHOSEN,
+    }
     attributes["data_warnings"] = "\n".join(findings)
     return xr.Dataset(
         variables,

@@ -1,20 +1,20 @@
-"""The rows as a `Series`: for subjects who vary, and for the lags of groups or of latent cells."""
+"""The rows as a `Series`: for lags, for subjects who vary, and for weights on latent cells."""
 
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy.linalg import helmert
 
 from pymc_graphs.backend.aliases import Tensor
-from pymc_graphs.distributions import copula
-from pymc_graphs.distributions.recording import record_varying_coefficients
+from pymc_graphs.distributions import copula, trace_format
+from pymc_graphs.distributions.recording import record, record_varying_coefficients
+from pymc_graphs.distributions.seal import Seal
 from pymc_graphs.distributions.series import Layout, Series
 from pymc_graphs.distributions.varying import VaryingPrecision
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.study.designs.covariates import declare_normal
 from pymc_graphs.study.designs.time import declare_lags, declare_long_run_mean
+from pymc_graphs.study.effects import declare_normal
 from pymc_graphs.study.members import declare_subjects, find_floors
 from pymc_graphs.study.parts import NODES, Block, Mean, Sizes
 from pymc_graphs.study.study import Study
@@ -25,8 +25,6 @@ _DEPARTURE = _LAG_SPREAD = 0.2
 # Some lags vary more between people than others. This is the spread of the logs of those ratios.
 _RATIO_WIDTH = 0.5
 _ROLES = {
-    "offset": "offset",
-    "slopes": "beta",
     "means": "subject_mean",
     "lags": "lagged",
     "departures": "lagged_contrast",
@@ -56,13 +54,8 @@ class SeriesModel:
         else:
             self._precisions, self._owners = study.as_precision(matrix), self._groups
         self._lags = self._declare_lags()
-        # The first rows need a law if they tell of a subject's mean, or have latent cells.
-        first = study.rows[~study.modelled]
-        is_needed = (
-            study.subjects is not None or study.likelihood.uses_ranks or np.isnan(first).any()
-        )
         self._first = None
-        if len(first) and is_needed:
+        if study.models_first_rows:
             assert sizes.unlagged is not None
             centre = np.diag(sizes.unlagged**-2.0)
             self._first = VaryingPrecision("omega_first", centre, p, dims=NODES)
@@ -77,7 +70,7 @@ class SeriesModel:
         contrasts, owners = np.ones((1, 1)), 0 * self._groups
         if study.groups is not None and study.varying:
             # The departures sum to zero, so the population's lags are the mean of the groups'.
-            basis, owners = helmert(len(study.groups.labels)).T, self._groups
+            basis, owners = study.contrasts, self._groups
             contrasts = np.column_stack([np.ones(len(basis)), basis])
             departures = declare_normal("lagged_contrast", _DEPARTURE * units, ("contrast", *dims))
             stack = population + pt.tensordot(basis, departures, 1)
@@ -98,9 +91,12 @@ class SeriesModel:
     def _read_mean(self) -> None:
         """Without subjects, the rows are measured from their group's sample mean."""
         study, mean, p = self._study, self._mean, len(self._study.nodes)
-        designs = [np.zeros((len(study.rows), 0)), *(design for design, _ in mean.regressions)]
-        slopes = [coefficients.reshape((-1, p)) for _, coefficients in mean.regressions]
+        designs = [np.zeros((len(study.rows), 0)), *(term.design for term in mean.regressions)]
+        slopes = [term.coefficients.reshape((-1, p)) for term in mean.regressions]
         self._design = np.hstack(designs)
+        self._is_trend = np.array(
+            [term.is_trend for term in mean.regressions for _ in term.design.T], bool
+        )
         if mean.subjects is not None:
             (self._means, self._subjects), self._between = mean.subjects, mean.between
         else:
@@ -112,7 +108,7 @@ class SeriesModel:
             self._means, self._subjects = pt.constant(centres), self._groups
             self._between = np.zeros((len(centres), self._design.shape[1]))
             # The intercept is that of rows given their lags, so it does not suit the first rows.
-            self._design[~study.modelled] = 0.0
+            self._design[np.ix_(~study.modelled, ~self._is_trend)] = 0.0
         self._slopes = pt.concatenate(slopes) if slopes else pt.zeros((1, p))
 
     def first_block(self) -> Block | None:
@@ -142,6 +138,9 @@ class SeriesModel:
             has_gaps = np.isnan(study.rows[rows]).any()
             roles[f"{role}rows"] = f"{name}_observed" if has_gaps else name
             roles[f"{role}gaps"] = f"{name}_unobserved"
+        if study.weights is not None and np.isnan(study.rows).any():
+            # No other step knows that the missing cells are to be drawn without the weights.
+            roles["seal"] = Seal(copula.seal_name("y"), self._matrix).name
         layout = self._layout(study.rows, held, roles)
         tensors = self._parameters(None if held.all() else others) | parameters
         Series("y", layout, tensors, observed=study.rows[held], dims=("row", "node"))
@@ -158,7 +157,11 @@ class SeriesModel:
         for name, rows in zip(names, margins, strict=True):
             dims = ("row", "node") if study.groups is None else None
             copula.observe_ranks(name, scores[rows], study.rows[rows], dims)
+            if study.weights is not None:
+                record(trace_format.entry(name, "weights"), study.weights[rows])
         copula.seal_copula(names[0], self._matrix)
+        if study.has_one_centre:
+            copula.mark_centred(self._matrix)
         for matrix in (self._precisions if study.has_members else None, self._first):
             if matrix is not None:
                 copula.mark_copula(matrix)
@@ -198,12 +201,15 @@ class SeriesModel:
             lag_owners=self._lags.owners,
             owners=self._owners,
             design=self._design,
+            is_trend=self._is_trend,
             has_tails=study.likelihood.has_tails,
             floors=floors,
             roles=roles | {role: name for role, name in _ROLES.items() if name in model},
+            coefficients=tuple(term.name for term in self._mean.regressions),
             between=self._between,
             contrasts=self._lags.contrasts,
             lag_units=np.ones((p, p)) if lagged is None else lagged.scale,
             ranked=ranked,
             margins=margins,
+            weights=study.weights,
         )

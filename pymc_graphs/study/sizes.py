@@ -3,7 +3,9 @@
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.modes.pilot import run_pilot
+from pymc_graphs.kernels.latent.missing import find_patterns, impute
+from pymc_graphs.kernels.numerics.linalg import inverse
+from pymc_graphs.modes.pilot import run_pilot, run_pilot_on_matrix
 from pymc_graphs.study.columns import Factor
 from pymc_graphs.study.parts import Fit, Level, Sizes
 from pymc_graphs.study.study import Study
@@ -11,38 +13,53 @@ from pymc_graphs.tables.audit.findings import named
 
 # The z score from which a correlation or a lag counts as an edge.
 CLEAR = 3.0
+_IMPUTATIONS = 6
 
 
-def measure(study: Study) -> tuple[Sizes, Array | None]:
-    """Return the sizes, and the rows' residuals unless the design is plain."""
+def least_squares(study: Study) -> Fit:
+    """Take out of the working values what the means, the slopes and the lags explain."""
     likelihood = study.likelihood
     values = likelihood.working_values(study)
-    centre = np.nanmean(values, axis=0) if study.groups is None else study.groups.means(values)
-    spread = np.ones(len(study.nodes)) if likelihood.has_link else np.nanstd(values, axis=0)
+    spread = np.ones(len(study.nodes)) if likelihood.has_link else study.column_spreads(values)
     if study.is_plain:
-        level = measure_level(study, values, ranks=likelihood.uses_ranks)
-        return likelihood.resize(study, Sizes(centre, spread, level)), None
-
+        return Fit(values, spread, np.zeros((0, 0)), values)
     regressors = study.regressors
     if study.subjects is not None:
         _, regressors = study.subjects.split(regressors)
     regressors = np.column_stack([regressors, *likelihood.nuisances(study)])
-    residuals, fitted = regress(values, regressors, study.subjects)
+    residuals, fitted = regress(values, regressors, study.subjects, study.weights)
     require_spread(
         study,
         residuals,
         spread,
-        "covariates, by, subject or exposure determine the {} of data, which leaves nothing to "
-        "link. Drop what is named, or give its name to that argument, so that it is no node.",
+        "covariates, by, subject, exposure or a trend in time determine the {} of data, which "
+        "leaves nothing to link. Drop what is named, or give its name to that argument, so that it "
+        "is no node.",
     )
-    fit = Fit(values, spread, fitted, residuals)
+    fit = Fit(values, spread, fitted, residuals, unlagged=np.nanstd(residuals, axis=0))
     for design in study.designs:
         fit = design.measure(study, fit)
-    level = measure_level(study, fit.residuals)
+    return fit
+
+
+def measure(study: Study, fit: Fit) -> Sizes:
+    """Run the pilot on what `least_squares` has left."""
+    centre = study.column_means(fit.values, by_group=True)
+    if study.weights is not None:
+        level = _measure_weighted(study, fit.residuals)
+    else:
+        ranks = study.is_plain and study.likelihood.uses_ranks
+        level = measure_level(study, fit.residuals, ranks=ranks)
     for design in study.designs:
         level = design.resize(study, level, fit.residuals)
-    sizes = Sizes(centre, spread, level, fit.between, np.nanstd(residuals, axis=0), fit.lagged)
-    return likelihood.resize(study, sizes), fit.residuals
+    # An edge is learned from the rows that show both its ends. The slab must stay clear of that
+    # sampling error, and not of the one that whole normal rows would have.
+    seen = study.column_means(1.0 * ~np.isnan(study.rows))
+    share = float(np.mean(seen * study.likelihood.information(study))) ** 2
+    lagged = None if fit.lagged is None else fit.lagged._replace(n=fit.lagged.n * share)
+    level = level._replace(n=level.n * share)
+    sizes = Sizes(centre, fit.spread, level, fit.between, fit.unlagged, lagged)
+    return study.likelihood.resize(study, sizes)
 
 
 def measure_level(study: Study, rows: Array, *, ranks: bool = False) -> Level:
@@ -55,16 +72,58 @@ def measure_level(study: Study, rows: Array, *, ranks: bool = False) -> Level:
     spread, edges = np.nanstd(rows, axis=0), 0
     if study.groups is not None:
         scores = np.nan_to_num((rows - np.nanmean(rows, axis=0)) / spread)
-        edges = np.triu(np.abs(scores.T @ scores) > CLEAR * np.sqrt(len(rows)), 1).sum()
+        edges = _clear_edges(scores.T @ scores / len(rows), len(rows))
     return Level(np.ones(len(spread)) if ranks else spread, len(rows), edges)
 
 
-def regress(values: Array, design: Array, subjects: Factor | None = None) -> tuple[Array, Array]:
+def measure_covariance(study: Study, covariance: Array, n: float) -> Level:
+    """Measure the network of ``n`` rows that have this covariance."""
+    if study.kind in study.prior.piloted_kinds:
+        scale, edges, squares = run_pilot_on_matrix(
+            covariance, round(n), study.prior.has_point_mass
+        )
+        return Level(scale, n, edges, squares)
+    spread = np.sqrt(covariance.diagonal())
+    return Level(spread, n, _clear_edges(covariance / np.outer(spread, spread), n))
+
+
+def _clear_edges(correlations: Array, n: float) -> int:
+    return int(np.triu(np.abs(correlations) > CLEAR / np.sqrt(n), 1).sum())
+
+
+def _measure_weighted(study: Study, residuals: Array) -> Level:
+    assert study.weights is not None
+    spread, size = study.column_spreads(residuals), study.weights.sum()
+    rows = spread * completed(residuals / spread, study.weights)
+    return measure_covariance(study, (rows.T * study.weights) @ rows / size, size)
+
+
+def ridge_precision(scores: Array, weights: Array) -> Array:
+    """Return a rough precision of weighted, standardised rows, however few they are."""
+    size, p = weights.sum(), scores.shape[1]
+    return inverse((scores.T * weights) @ scores / size + p / size * np.eye(p))
+
+
+def completed(scores: Array, weights: Array) -> Array:
+    """Return standardised rows with their gaps drawn from a normal law that roughly fits them."""
+    gaps, rows = np.isnan(scores), np.ascontiguousarray(np.nan_to_num(scores))
+    if gaps.any():
+        rng, patterns = np.random.default_rng(0), find_patterns(gaps)
+        for _ in range(_IMPUTATIONS):
+            precision = np.ascontiguousarray(ridge_precision(rows, weights))
+            impute(rng, rows, precision, patterns, np.ones(len(rows)))
+    return rows
+
+
+def regress(
+    values: Array, design: Array, subjects: Factor | None = None, weights: Array | None = None
+) -> tuple[Array, Array]:
     """Return residuals, enlarged for the degrees of freedom lost, and the fitted values.
 
     Any ``subjects`` have an intercept each, which the fitted values leave out.
     """
     residuals, fitted = np.empty(values.shape), np.empty(values.shape)
+    weights = np.ones(len(values)) if weights is None else weights
     design = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     patterns, pattern_of_column = np.unique(np.isnan(values), axis=1, return_inverse=True)
     for k, seen in enumerate(~patterns.T):
@@ -74,8 +133,9 @@ def regress(values: Array, design: Array, subjects: Factor | None = None) -> tup
         if subjects is not None:
             x, y = (part - subjects.means(part)[subjects.codes] for part in (x, y))
             intercepts = len(np.unique(subjects.codes[seen]))
-        slopes, _, rank, _ = np.linalg.lstsq(x[seen], y[seen], rcond=1e-9)
-        growth = np.sqrt(seen.sum() / max(seen.sum() - rank - intercepts, 1))
+        roots, size = np.sqrt(weights[seen, None]), weights[seen].sum()
+        slopes, _, rank, _ = np.linalg.lstsq(roots * x[seen], roots * y[seen], rcond=1e-9)
+        growth = np.sqrt(size / max(size - rank - intercepts, 1))
         residuals[:, columns] = growth * (y - x @ slopes)
         fitted[:, columns] = design @ slopes
     return residuals, fitted

@@ -4,18 +4,30 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from scipy.linalg import helmert
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.study.columns import Arguments, Factor, Source
-from pymc_graphs.study.parts import Block, Coords, Fit, Level, Mean, Network, Sizes, Studies, Units
+from pymc_graphs.study.parts import (
+    Block,
+    Coords,
+    Effects,
+    Fit,
+    Level,
+    Mean,
+    Network,
+    Sizes,
+    Studies,
+    Units,
+)
 from pymc_graphs.tables.audit import Weaknesses
-from pymc_graphs.tables.reading import Table
+from pymc_graphs.tables.reading import Table, warn_of
 
 # The name of the matrix, for each kind of graph.
 KINDS = {"precision": "omega", "covariance": "sigma"}
@@ -23,6 +35,8 @@ KINDS = {"precision": "omega", "covariance": "sigma"}
 DEPTH = 3
 # The fewest rows from which a design lets a network be learned.
 FEWEST_ROWS = 5
+# A typical row's weight is about 1.
+_NEGLIGIBLE_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
@@ -54,8 +68,12 @@ class Study:
     # In each group these sum to its effective size.
     weights: Array | None = None
     groups: Factor | None = None
-    # Centred, with dummies in place of categories.
+    # With dummies in place of categories.
     covariates: pd.DataFrame | None = None
+    # The numbers along which the means may drift, and which of them get a trend in any case.
+    clocks: tuple[pd.DataFrame, list[str]] | None = None
+    # The covariates and the trends, as they enter the model.
+    effects: tuple[Effects, ...] = ()
     subjects: Factor | None = None
     # For each lag and row, the position of the row that many steps before; -1 if any is lacking.
     previous: Indices | None = None
@@ -69,8 +87,12 @@ class Study:
     @property
     def has_one_mean(self) -> bool:
         """Whether all rows of a group have one mean, in the units of the data."""
-        others = self.covariates, self.subjects, self.previous
-        return not self.likelihood.has_link and all(part is None for part in others)
+        return not self.likelihood.has_link and self.has_one_centre
+
+    @property
+    def has_one_centre(self) -> bool:
+        """Whether all rows of a group have one mean, be it only that of their latent rows."""
+        return not self.effects and self.subjects is None and self.previous is None
 
     @property
     def is_plain(self) -> bool:
@@ -89,11 +111,9 @@ class Study:
     @property
     def is_series(self) -> bool:
         """Whether the rows need a `Series`, as no ``pm.MvNormal`` can describe them as quickly."""
-        if self.previous is None:
-            return self.has_members and self.likelihood.takes_lags
-        starts_at_gaps = np.isnan(self.rows[self.previous[:, self.modelled]]).any()
-        lags_vary = self.has_members or (self.varying and self.groups is not None)
-        return bool(lags_vary or starts_at_gaps or self.likelihood.uses_ranks)
+        if self.weights is not None:
+            return not self.likelihood.reduces_to_scatter or bool(np.isnan(self.rows).any())
+        return self.previous is not None or (self.has_members and self.likelihood.takes_lags)
 
     @property
     def units(self) -> Units:
@@ -120,23 +140,81 @@ class Study:
         return np.ones(len(self.rows), bool) if self.previous is None else self.previous[0] >= 0
 
     @property
+    def models_first_rows(self) -> bool:
+        """Whether the rows that lack a lag need a law, and are not taken as given.
+
+        They do if they tell of a subject's mean or of where a trend starts, or have latent cells.
+        """
+        first = self.rows[~self.modelled]
+        shows_trend = self.clocks is not None and len(first) >= FEWEST_ROWS
+        is_latent = self.likelihood.uses_ranks or bool(np.isnan(first).any())
+        return len(first) > 0 and (self.subjects is not None or shows_trend or is_latent)
+
+    @property
+    def counted(self) -> Mask:
+        """Which rows have weight enough for their faults to matter."""
+        if self.weights is None:
+            return np.ones(len(self.rows), bool)
+        return self.weights > _NEGLIGIBLE_WEIGHT
+
+    @property
     def membership(self) -> Array:
         """A column of zeros and ones for each group; without groups, one of ones."""
         if self.groups is None:
             return np.ones((len(self.rows), 1))
-        return np.eye(len(self.groups.labels))[self.groups.codes]
+        return 1.0 * (self.groups.codes[:, None] == np.arange(len(self.groups.labels)))
+
+    @property
+    def contrasts(self) -> Array:
+        """A row for each group, and orthonormal columns that each sum to zero."""
+        return helmert(1 if self.groups is None else len(self.groups.labels)).T
+
+    def contrasted(self, design: Array) -> Array:
+        """Return the design times each contrast of its rows' groups, side by side."""
+        products = (self.membership @ self.contrasts)[:, :, None] * design[:, None]
+        return products.reshape(len(design), -1)
+
+    @property
+    def shared_regressors(self) -> Array:
+        """The groups' intercepts, and the regressors with one slope for all groups."""
+        return np.hstack([self.membership, *(effects.table for effects in self.effects)])
 
     @property
     def regressors(self) -> Array:
-        if self.covariates is None:
-            return self.membership
-        return np.hstack([self.membership, self.covariates.to_numpy()])
+        """With slopes for each group too, if every group has rows enough for least squares."""
+        shared, membership = self.shared_regressors, self.membership
+        slopes = shared[:, membership.shape[1] :]
+        sizes = membership.sum(axis=0) if self.weights is None else self.weights @ membership
+        if sizes.min() < FEWEST_ROWS + 2 * slopes.shape[1]:
+            return shared
+        return np.hstack([shared, self.contrasted(slopes)])
+
+    def column_means(self, values: Array, by_group: bool = False) -> Array:
+        """Return the weighted means of the observed cells, or a row of them for each group."""
+        weights = np.ones(len(values)) if self.weights is None else self.weights
+        if by_group and self.groups is not None:
+            weights = self.membership.T * weights
+        with np.errstate(invalid="ignore"):
+            return weights @ np.nan_to_num(values) / (weights @ ~np.isnan(values))
+
+    def column_spreads(self, values: Array) -> Array:
+        return np.sqrt(self.column_means((values - self.column_means(values)) ** 2))
 
     def as_covariance(self, matrix: Tensor) -> Tensor:
         return pt.linalg.inv(matrix) if self.kind == "precision" else matrix
 
     def as_precision(self, matrix: Tensor) -> Tensor:
         return matrix if self.kind == "precision" else pt.linalg.inv(matrix)
+
+
+def noted(study: Study, notes: list[str], depth: int = 1) -> Study:
+    """Issue warnings about the table, and keep their texts with it.
+
+    The caller is ``depth`` calls below a function that `learn_graph` calls.
+    """
+    assert study.table is not None
+    warn_of(notes, DEPTH + depth + 1)
+    return replace(study, table=replace(study.table, notes=(*study.table.notes, *notes)))
 
 
 class Prior(ABC):
@@ -182,10 +260,13 @@ class Likelihood(ABC):
     uses_ranks = False
     # Whether the mean and the matrix have units other than the data's, as log rates do.
     has_link = False
+    # Whether a row has a density only given a latent row of its own, which `az.loo` cannot use.
+    has_latent_rows = False
     # Whether the scatter matrix of complete rows says all that they do.
     reduces_to_scatter = False
     # Whether the rows are Student t, with the parameter ``nu``.
     has_tails = False
+    # Whether a `Series` can hold its rows, as lags and weights need.
     takes_lags = True
     takes_exposure = False
     # The prior standard deviations of the means, in spreads of the working values. The intercept's
@@ -208,6 +289,10 @@ class Likelihood(ABC):
         """Return regressors that explain part of the working values, but are not in the model."""
         return []
 
+    def information(self, study: Study) -> Array:
+        """Return what an observed cell of each column tells of its normal value, from 0 to 1."""
+        return np.ones(len(study.nodes))
+
     def resize(self, study: Study, sizes: Sizes) -> Sizes:
         """Allow for what the working values fail to show."""
         return sizes
@@ -229,6 +314,9 @@ class Design:
     variables: tuple[str, ...] = ()
     # Whether a row without values is ordinary, as a skipped prompt in a diary is.
     expects_empty_rows = False
+
+    def is_asked_for(self, arguments: Arguments) -> bool:
+        return self.name in arguments.given
 
     def check_arguments(self, arguments: Arguments, likelihood: Likelihood) -> None:
         """Refuse what it cannot be combined with. This runs even if the design was not given."""
@@ -257,9 +345,5 @@ class Design:
         return mean
 
     def declare_block(self, study: Study, sizes: Sizes, block: Block) -> Block:
-        """Change the mean or the covariance of the modelled rows."""
+        """Change the mean or the covariance of the rows, unless they are a `Series`."""
         return block
-
-    def declare_other_blocks(self, study: Study, sizes: Sizes, mean: Mean) -> list[Block]:
-        """Return the blocks of rows that are observed beside the modelled ones."""
-        return []

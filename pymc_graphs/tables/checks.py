@@ -1,7 +1,8 @@
 """Checks on numbers, each raising an error that names the argument and the remedy."""
 
 from collections.abc import Collection
-from numbers import Integral
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,10 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
-def check_count(name: str, value: object, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Return a whole number as an integer. One from a table may come as a float."""
+    is_whole = isinstance(value, Real) and float(value).is_integer()
+    if isinstance(value, bool) or not is_whole or value < least:
         raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}.")
     return int(value)
 

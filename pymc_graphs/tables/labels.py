@@ -23,15 +23,34 @@ def is_numbered(axis: pd.Index) -> bool:
     return isinstance(axis, pd.RangeIndex) and axis.equals(pd.RangeIndex(len(axis)))
 
 
-def labelled_axes(value: TensorLike) -> tuple[np.ndarray, list[pd.Index]] | None:
-    """Return the numbers and the axes of an argument that can carry labels; None for any other."""
+def _is_network(value: TensorLike) -> bool:
     # NetworkX is slow to import, and whoever has a graph has imported it.
-    if (nx := sys.modules.get("networkx")) is not None and isinstance(value, nx.Graph):
+    return (nx := sys.modules.get("networkx")) is not None and isinstance(value, nx.Graph)
+
+
+def without_weights(value: TensorLike) -> TensorLike:
+    """Return a NetworkX graph with only its nodes and edges. Anything else passes through."""
+    if not _is_network(value):
+        return value
+    bare = type(value)()
+    bare.add_nodes_from(value)
+    bare.add_edges_from(value.edges())
+    return bare
+
+
+def labelled_axes(value: TensorLike) -> tuple[np.ndarray, list[pd.Index]] | None:
+    """Return the numbers and the axes of an argument that can carry labels; None for any other.
+
+    The numbers of a NetworkX graph are its edges' weights, or 1 where an edge has none.
+    """
+    if _is_network(value):
+        import networkx as nx
+
         if value.is_directed():
             raise ValueError("graph must be undirected. Call its to_undirected().")
         counted = set(value) == set(range(len(value)))
         index = pd.RangeIndex(len(value)) if counted else pd.Index(list(value), tupleize_cols=False)
-        return nx.to_numpy_array(nx.Graph(value), nodelist=list(index), weight=None), [index] * 2
+        return nx.to_numpy_array(nx.Graph(value), nodelist=list(index)), [index] * 2
     if isinstance(value, xr.DataArray):
         # ArviZ numbers the dimensions that have no labels.
         axes = [(value.get_index(dim), pd.RangeIndex(size)) for dim, size in value.sizes.items()]

@@ -5,6 +5,8 @@ import numpy as np
 from pymc_graphs.kernels.arrays import Array
 
 _MOST_DIGITS, _ROUNDS = 4, 300
+# Some correlation of a table is this large. Beside such a variance, some covariance is beyond 1.
+_TYPICAL, _LARGE_VARIANCE = 0.15, 3.0
 
 
 def rounding_unit(matrix: Array) -> float | None:
@@ -15,17 +17,26 @@ def rounding_unit(matrix: Array) -> float | None:
     return None
 
 
-def reliabilities_note(matrix: Array) -> str | None:
-    diagonal = matrix.diagonal()
-    is_mostly_below_one = np.mean(diagonal < 0.995) > 0.5  # a computed 1 may be a hair less
-    looks_so = np.abs(matrix).max() <= 1 and diagonal.min() >= 0.5 and is_mostly_below_one
-    if not looks_so or len(matrix) < 3 or rounding_unit(matrix) is None:
+def diagonal_note(matrix: Array) -> str | None:
+    """Note a diagonal that looks like something else than variances, among correlations."""
+    diagonal, others = matrix.diagonal(), np.abs(matrix[np.triu_indices(len(matrix), 1)])
+    # A computed 1 may be a hair off.
+    if len(matrix) < 3 or others.max() > 1 or np.mean(np.abs(diagonal - 1) > 0.005) <= 0.5:
         return None
-    return (
-        f"The diagonal runs from {diagonal.min():g} to {diagonal.max():g}, like the reliabilities "
-        "that papers print there. Read as variances, they inflate every correlation and add false "
-        "edges. If the other entries are correlations, set the diagonal to 1."
-    )
+    is_printed = rounding_unit(matrix) is not None
+    start = f"The diagonal runs from {diagonal.min():g} to {diagonal.max():g}, like the"
+    remedy = "If the other entries are correlations, set the diagonal to 1."
+    if is_printed and diagonal.min() >= 0.5 and diagonal.max() <= 1:
+        return (
+            f"{start} reliabilities that papers print there. Read as variances, they inflate every "
+            f"correlation and add false edges. {remedy}"
+        )
+    if others.max() >= _TYPICAL and diagonal.max() > (1 if is_printed else _LARGE_VARIANCE):
+        return (
+            f"{start} standard deviations that papers print there, and no other entry is beyond 1. "
+            f"Read as variances, they distort every correlation. {remedy}"
+        )
+    return None
 
 
 def unrounded(matrix: Array) -> Array | None:

@@ -57,6 +57,7 @@ class Table:
     ``words`` holds the lower and the higher word of each column whose order had to be assumed.
     ``notes`` holds the warnings that were issued while it was read.
     ``levels`` counts the levels that each ordered categorical uses, in their order.
+    ``categories`` lists what the codes 0, 1, ... stand for, in each column that was coded.
     """
 
     values: Array
@@ -65,6 +66,7 @@ class Table:
     words: Mapping[Hashable, tuple[str, str]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     levels: Mapping[Hashable, pd.Series] = field(default_factory=dict)
+    categories: Mapping[Hashable, list[Hashable]] = field(default_factory=dict)
 
     @property
     def filled_rows(self) -> Mask:
@@ -173,7 +175,9 @@ def read_cells(data: TableLike, name: str = "data", *, ordinal: bool = False) ->
     words = {label: order for label, order in orders.items() if order}
     ordered = (label for label, dtype in frame.dtypes.items() if getattr(dtype, "ordered", False))
     levels = {label: _tally(frame[label]) for label in ordered}
-    return Table(values, frame.columns, frame.index, words, levels=levels)
+    coded = (k for k, dtype in frame.dtypes.items() if k in words or dtype == "category")
+    categories = {label: frame[label].astype("category").cat.categories.tolist() for label in coded}
+    return Table(values, frame.columns, frame.index, words, levels=levels, categories=categories)
 
 
 def _tally(column: pd.Series) -> pd.Series:

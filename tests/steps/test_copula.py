@@ -264,3 +264,44 @@ def test_verbal_autopsies():
         fit(table)
     graph = pg.select_graph(fit(table.drop(columns=constant), "spike_slab", 50))
     assert 100 < len(graph.edges) < 2000
+
+
+def test_ranks_see_no_constant_in_the_mean(latent):
+    def draws(shift):
+        with pm.Model():
+            pg.GaussianCopula(
+                "y", pg.GraphicalLasso("omega", latent.shape[1]), latent, mu=shift + x
+            )
+            return values(sample(5, tune=5), "omega")
+
+    x = 0.3 * np.random.default_rng(0).normal(size=(len(latent), 1))
+    np.testing.assert_allclose(draws(2.0), draws(0.0), rtol=1e-6)
+    with pytest.raises(ValueError, match="varies more than its scores"):
+        draws(10 * x)
+
+
+def test_the_slope_of_a_covariate_that_is_not_centred():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 1))
+    table = np.exp(x * [0.69, 0.0] + rng.normal(size=(400, 2)) * [(1 - 0.69**2) ** 0.5, 1.0])
+    with pm.Model():
+        slopes = pg.SpikeSlabCoefficients("beta", 0.01, 1.0, 1.0, shape=(1, 2))
+        pg.GaussianCopula("y", pg.GraphicalLasso("omega", 2), table, mu=(x + 2) @ slopes)
+        idata = pg.sample(200, tune=100, cores=1, random_seed=0, progressbar=False)
+    np.testing.assert_allclose(values(idata, "beta").mean(axis=(0, 1, 2)), [0.69, 0], atol=0.1)
+    assert "probability" not in pg.edge_summary(idata, "beta")
+
+
+def test_the_table_may_be_data_that_change(latent):
+    def draws():
+        return values(sample(5, tune=5), "omega")
+
+    table, p = np.asarray(latent), latent.shape[1]
+    with pm.Model():
+        pg.GaussianCopula("y", pg.GraphicalLasso("omega", p), table[:, ::-1])
+        expected = draws()
+    with pm.Model():
+        pg.GaussianCopula("y", pg.GraphicalLasso("omega", p), pm.Data("table", table))
+        assert not np.array_equal(draws(), expected)
+        pm.set_data({"table": table[:, ::-1]})
+        np.testing.assert_array_equal(draws(), expected)

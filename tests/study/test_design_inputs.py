@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from study.test_designs import NODES, diary, rows
 
 import pymc_graphs as pg
+from pymc_graphs.backend import memory
 from pymc_graphs.study.columns import Arguments
 from pymc_graphs.study.reading import read_study
-from pymc_graphs.study.sizes import measure
+from pymc_graphs.study.sizes import least_squares, measure
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 N = 60
@@ -25,6 +26,21 @@ POISSON = {"data": COUNTS, "likelihood": "poisson"}
 def study(data, likelihood="normal", **design):
     return read_study(data, "spike_slab", "precision", likelihood, Arguments(**design), None)
 
+
+def sizes_of(study):
+    return measure(study, least_squares(study))
+
+
+PROMPTS = DATA.assign(id=STEPS // 12, day=STEPS // 3 % 4, beep=STEPS % 3)
+BY_PROMPT = {"subject": "id", "time": ["day", "beep"]}
+SLEEP = X[STEPS // 3]
+IDS = np.arange(40_000)
+LONG = np.random.default_rng(0).normal(size=(40_000, 2))
+PARTIAL = (
+    -pd.DataFrame(np.linalg.inv(DATA.corr()))
+    .pipe(lambda m: m / np.outer(*[np.diag(m) ** 0.5] * 2))
+    .mask(np.eye(5) > 0)
+)
 
 # The call, words of its refusal, and the change to the call that the refusal offers.
 REFUSALS = {
@@ -62,7 +78,7 @@ REFUSALS = {
         {"covariates": "x"},
     ),
     "lags alone": ({"lags": 1}, "lags needs time", {"time": np.arange(N)}),
-    "lagged counts": (POISSON | {"time": STEPS}, "time and lags regress", {"time": None}),
+    "lagged counts": (POISSON | {"time": STEPS}, "or pass lags=0", {"lags": 0}),
     "negative lags": ({"time": STEPS, "lags": -1}, "lags must be an integer", {"lags": 0}),
     "coarse time": ({"time": 5 * STEPS}, "only 0 rows follow", {"time": STEPS}),
     "fractional time": (
@@ -100,13 +116,13 @@ REFUSALS = {
         {"covariates": {"x": pd.Series(X)[1:]}},
     ),
     "two series": (
-        {"by": ARM, "time": STEPS % 30},
+        {"time": STEPS % 30},
         "time=[series, time]",
         {"time": pd.DataFrame({"arm": ARM, "t": STEPS % 30})},
     ),
     "exposure as a node": (
         POISSON | {"data": COUNTS.assign(e=STEPS + 1), "exposure": STEPS + 1},
-        "or exposure determine the column 'e'",
+        "exposure or a trend in time determine the column 'e'",
         {"exposure": "e"},
     ),
     "two columns": ({"by": np.c_[ARM, ARM]}, "by takes one column", {"by": ARM}),
@@ -149,12 +165,59 @@ REFUSALS = {
         "All subjects have the same mean",
         {"data": DATA},
     ),
-    "two subjects": ({"subject": ARM}, "at least 3 subjects", {"subject": None, "covariates": ARM}),
+    "two subjects": (
+        {"subject": ARM, "time": STEPS % 30},
+        "at least 3 subjects, and there are 2. Leave out subject, and pass the column as by",
+        {"subject": None, "by": ARM},
+    ),
+    "prompts without their day": (
+        {"data": PROMPTS.drop(columns="day"), "subject": "id", "time": "beep"},
+        "add the day: time=[day, beep]",
+        {"data": PROMPTS} | BY_PROMPT,
+    ),
+    "asked in the morning": (
+        {"data": PROMPTS.assign(sleep=np.where(STEPS % 3, np.nan, SLEEP))} | BY_PROMPT,
+        "'sleep' is never seen on two occasions in a row, like an item that is asked once a day",
+        {"data": PROMPTS.assign(sleep=SLEEP), "covariates": "sleep"},
+    ),
+    "asked in the evening": (
+        {"data": PROMPTS.assign(day_was=np.where(STEPS % 3 < 2, np.nan, SLEEP))} | BY_PROMPT,
+        "average the other items by day and let time count the days",
+        {
+            "data": PROMPTS.assign(day_was=SLEEP)
+            .drop(columns="beep")
+            .groupby(["id", "day"])
+            .mean(),
+            "time": "day",
+        },
+    ),
+    "copied over the day": (
+        {"data": PROMPTS.assign(sleep=SLEEP)} | BY_PROMPT,
+        "'sleep' changes between runs of occasions, but hardly ever within one",
+        {"covariates": "sleep"},
+    ),
+    "a million lags": ({"time": STEPS, "lags": 10**6}, "or lower lags", {"lags": 2}),
+    "many ids as covariates": (
+        {"data": LONG, "covariates": IDS.astype(str)},
+        "39999 columns, counting dummies, which is too many",
+        {"covariates": None},
+    ),
+    "many ids as groups": ({"data": LONG, "by": IDS}, "Merge or drop", {"by": IDS % 2}),
+    "partial correlations": (
+        {"data": PARTIAL, "n": N},
+        "pass np.linalg.inv(np.eye(len(partial)) - np.nan_to_num(partial))",
+        {"data": np.linalg.inv(np.eye(len(PARTIAL)) - np.nan_to_num(PARTIAL))},
+    ),
+    "a node without entries": (
+        {"data": DATA.assign(f=np.nan).corr(), "n": N},
+        "no entries for the node 'f'",
+        {"data": DATA.corr(), "n": float(N)},
+    ),
     "no repeats": ({"subject": STEPS}, "subject needs repeated measures", {"subject": None}),
 }
 
 
-@pytest.mark.filterwarnings("ignore:(Time stamps repeat|An id or a row)")
+@pytest.mark.filterwarnings("ignore:An id or a row")
 @pytest.mark.parametrize("case", REFUSALS)
 def test_a_refusal_names_the_fault_and_its_remedy_works(case):
     call, words, remedy = REFUSALS[case]
@@ -188,8 +251,26 @@ def test_a_lag_crosses_no_subject_night_or_gap(seed, lags):
         pd.date_range("2020-03-01", periods=N + 1, tz="Europe/Amsterdam"),
         pd.Series(pd.date_range("2020", periods=N + 1).date),
         pd.to_timedelta(3 * np.arange(N + 1) + np.r_[X, 0] / 6, "h"),
+        pd.period_range("2020-01-01 00:05", periods=N + 1, freq="15min"),
+        pd.period_range("2020-02", periods=N + 1, freq="2M"),
+        pd.Series(pd.date_range("2020", periods=N + 1)).astype("timestamp[us][pyarrow]"),
+        pd.Series(pd.date_range("2020", periods=N + 1).date).astype("date32[pyarrow]"),
+        pd.Series(pd.to_timedelta(range(N + 1), "h")).astype("duration[s][pyarrow]"),
+        pd.Series(range(N + 1), dtype="int64[pyarrow]"),
     ],
-    ids=["months", "quarters", "summer time", "date objects", "jittered hours"],
+    ids=[
+        "months",
+        "quarters",
+        "summer time",
+        "date objects",
+        "jittered hours",
+        "quarter hours",
+        "two months",
+        "Arrow times",
+        "Arrow dates",
+        "Arrow durations",
+        "Arrow numbers",
+    ],
 )
 def test_dates_show_their_gaps(dates):
     found = study(DATA, time=pd.Index(dates).delete(20))
@@ -203,11 +284,57 @@ def test_an_empty_row_is_a_gap_whatever_the_dates_suggest():
 
 
 def test_uneven_dates_are_reported_and_can_be_numbered():
-    data = DATA.assign(id=PERSON, t=pd.to_timedelta(np.exp(X).cumsum(), "h"))
+    data = DATA.assign(id=PERSON, t=pd.to_timedelta(np.exp(X).cumsum(), "D"))
     with pytest.warns(pg.DataWarning, match="The dates of time are uneven"):
         study(data, subject="id", time="t")
     data["t"] = data.groupby("id")["t"].rank()
     assert len(links(study(data, subject="id", time="t"))) == 50
+
+
+def test_uneven_prompts_are_to_be_numbered_within_days():
+    hours = 24 * PROMPTS["day"] + 8 + 4 * PROMPTS["beep"] + 3.9 * (X > 0)
+    data = DATA.assign(id=PROMPTS["id"], t=pd.Timestamp("2020") + pd.to_timedelta(hours, "h"))
+    with pytest.warns(
+        pg.DataWarning, match=r"time=\[day, beep\], where day is data\[time\]\.dt\.date"
+    ):
+        study(data, subject="id", time="t")
+    data["day"] = data["t"].dt.date
+    data["beep"] = data.groupby(["id", "day"])["t"].rank()
+    found = study(data.drop(columns="t"), **BY_PROMPT)
+    assert links(found) == {(t - 1, t) for t in STEPS if t % 3}
+
+
+def test_groups_that_share_the_times_are_series_of_their_own():
+    assert links(study(DATA, by=ARM, time=STEPS % 30)) == {(t - 1, t) for t in STEPS if t % 30}
+    assert len(links(study(DATA, by=STEPS % 2, time=STEPS))) == N - 1
+
+
+@pytest.mark.parametrize("argument", ["by", "covariates"])
+def test_a_design_that_cannot_fit_in_memory_is_refused_at_once(monkeypatch, argument):
+    monkeypatch.setattr(memory, "_available", lambda: 8e9)
+    with pytest.raises(MemoryError, match="A column of ids belongs in subject"):
+        study(LONG, **{argument: (IDS // 5).astype(str)})
+
+
+@pytest.mark.parametrize("name", ["omega_n_edges", "omega__record", "y_0", "beta_group"])
+def test_a_column_may_have_a_name_that_the_trace_needs(name):
+    assert study(DATA.assign(**{name: ARM}), by=name).groups.dim == f"{name} label"
+
+
+def test_a_node_that_a_study_lacks_may_come_as_nan():
+    whole, part = rows(200).corr(), rows(200, seed=1)
+    as_nan = part.assign(**{NODES[-1]: np.nan}).corr()
+    with_a_one = as_nan.mask(np.eye(5) > 0, 1.0)
+    expected = study([whole, part[NODES[:-1]].corr()], n=[200, 200]).studies.matrices
+    for matrices in ([whole, as_nan], [whole, with_a_one], np.array([whole, as_nan])):
+        np.testing.assert_array_equal(study(matrices, n=[200.0, 200.0]).studies.matrices, expected)
+
+
+def test_standard_deviations_on_the_diagonal_are_noticed():
+    printed = DATA.corr().round(2)
+    with pytest.warns(pg.DataWarning, match="standard deviations.*set the diagonal to 1"):
+        study(printed.mask(np.eye(5) > 0, np.diag([1.2, 0.85, 1.4, 2.1, 1.1])), n=N)
+    assert study(printed, n=N).notes == study((4 * DATA).cov().round(2), n=N).notes == ()
 
 
 @pytest.mark.parametrize("depth", [np.repeat([1.0, 10.0], 300), np.geomspace(0.3, 30, 600)])
@@ -216,17 +343,16 @@ def test_batches_of_different_exposure_pass_in_silence(depth):
     assert pg.graph_model(counts, likelihood="poisson", exposure=depth).data_warnings == ()
 
 
-def test_repeated_stamps_and_incomplete_rows_are_named():
+def test_repeated_stamps_are_named_and_incomplete_rows_keep_their_lags():
     time, data = (
         np.where(STEPS == 11, 10, STEPS),
         DATA.mask(np.outer(STEPS == 30, [1, 0, 0, 0, 0]) > 0),
     )
     with pytest.warns(pg.DataWarning) as caught:
         model = pg.graph_model(data.assign(t=time), time="t", varying=False)
-    assert [own.filename for own in caught] == [__file__] * 2
+    assert [own.filename for own in caught] == [__file__]
     assert "Time stamps repeat, at (t) = (10)" in model.data_warnings[0]
-    assert "1 of 60 rows follow a row with missing cells" in model.data_warnings[1]
-    assert model.coords["first_row"] == (0, 10, 11, 12, 31)
+    assert model.coords["first_row"] == (0, 10, 11, 12)
 
 
 def test_every_way_to_give_a_design_reads_alike():
@@ -259,9 +385,9 @@ def test_a_table_of_exposures_is_matched_by_label():
 @given(st.permutations(NODES), st.floats(1e-6, 1e6))
 def test_the_priors_follow_the_units_and_the_order_of_the_columns(order, unit):
     data, design = diary(12, 3, 4), {"subject": "id", "time": ["day", "beep"]}
-    plain = measure(study(data, **design))[0]
+    plain = sizes_of(study(data, **design))
     changed = data[["id", "day", "beep", *order]].assign(a=unit * data["a"] + 3 * unit)
-    found = measure(study(changed.sample(frac=1, random_state=1), **design))[0]
+    found = sizes_of(study(changed.sample(frac=1, random_state=1), **design))
     places, units = [order.index(node) for node in NODES], np.array([unit, 1, 1, 1, 1])
     np.testing.assert_allclose(found.within.scale[places], units * plain.within.scale, rtol=1e-5)
     np.testing.assert_allclose(found.between.scale[places], units * plain.between.scale, rtol=1e-5)

@@ -94,9 +94,12 @@ def test_sachs_adjusted_for_its_conditions():
     reagents = pd.read_csv(reference_data("sachs_conditions.csv"))
     assert reagents.groupby(cells["condition"], observed=True).nunique().eq(1).all(axis=None)
     conditions = cells.pop("condition")
-    found = edges(fit(np.log(cells), covariates=conditions))
-    assert len(found) <= 11
-    assert len(found & set(map(frozenset, pd.read_csv(known).to_numpy()[:, :2]))) >= 9
+    pathway = set(map(frozenset, pd.read_csv(known).to_numpy()[:, :2]))
+    # Two weak edges rest on the most extreme cells, which the default's Student t discounts.
+    for likelihood, least in (("normal", 9), (None, 7)):
+        found = edges(fit(np.log(cells), likelihood=likelihood, covariates=conditions))
+        assert len(found & pathway) >= least
+        assert len(found - pathway) <= 2
 
 
 def two_groups(n=400):
@@ -314,8 +317,7 @@ def test_the_model_of_one_call_serves_pymc_and_arviz():
             later = pm.sample_posterior_predictive(
                 idata.isel(draw=slice(30)), progressbar=False, random_seed=1
             )
-            with pytest.warns(UserWarning, match="the model tilts it"):
-                before = pm.sample_prior_predictive(3, random_seed=1)
+            before = pg.sample_prior_predictive(3, random_seed=1)
         assert idata["log_likelihood"]["y"].dims == ("chain", "draw", "row")
         assert before["prior_predictive"]["y"].shape == (1, 3, 120, 5)
         assert_covers(

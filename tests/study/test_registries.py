@@ -94,7 +94,7 @@ def test_a_new_prior_is_fitted():
         ({"likelihood": "lognormal", "exposure": ARM + 1}, "Pass likelihood='poisson'"),
         (
             {"likelihood": "lognormal", "time": np.arange(300)},
-            "'normal' or 'student_t' or 'copula', or leave",
+            "'normal' or 'student_t' or 'copula', or pass lags=0",
         ),
     ],
 )

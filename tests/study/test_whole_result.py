@@ -31,7 +31,6 @@ DESIGNS = {
     "subject and time": (TABLE, {"subject": SUBJECT, "time": np.arange(N) % 6}),
     "student_t": (TABLE, {"likelihood": "student_t"}),
     "gaps": (GAPPY, {}),
-    "poisson": (COUNTS, {"likelihood": "poisson", "exposure": np.exp(X / 10)}),
 }
 SHORT = {"draws": 30, "tune": 30, "compute_convergence_checks": False}
 
@@ -52,7 +51,7 @@ def test_predictions_and_log_likelihood(design):
             values(idata, name, "observed_data"),
         )
         assert predicted.shape[2:] == seen.shape
-        assert predicted.std() == pytest.approx(seen.std(), rel=0.35)
+        assert predicted.std() == pytest.approx(np.nanstd(table), rel=0.35)
         assert abs(predicted.mean() - seen.mean()) < 0.3 * seen.std()
         first, second = (values(result, name, "log_likelihood") for result in (idata, asked))
         assert first.shape == second.shape
@@ -83,11 +82,21 @@ def test_loo_gets_one_observation_for_each_row():
     assert result.n_data_points == N
 
 
-@pytest.mark.sampled(quick=2)
-@pytest.mark.parametrize("design", ["gaps", "poisson"])
-def test_cells_that_were_not_stored_are_named_with_the_remedy(design, monkeypatch, caplog):
+@pytest.mark.slow
+def test_counts_are_predicted_with_new_log_rates_unless_those_are_stored():
+    arguments = {"likelihood": "poisson", "exposure": np.exp(X / 10)}
+    idata = learn(COUNTS, **arguments, **SHORT)
+    with pg.graph_model(COUNTS, **arguments):
+        drawn = pm.sample_posterior_predictive(idata, random_seed=1, progressbar=False)
+    spread = values(drawn, "y", "posterior_predictive").std()
+    assert spread == pytest.approx(np.nanstd(COUNTS), rel=0.35)
+    stored = learn(COUNTS, **arguments, **SHORT, var_names=["omega", "log_rate"])
+    assert values(stored, "log_rate").shape[2:] == COUNTS.shape
+
+
+def test_cells_that_were_not_stored_are_named_with_the_remedy(monkeypatch, caplog):
     monkeypatch.setattr(completion, "_MOST_CELLS", 2)
-    table, arguments = DESIGNS[design]
+    table, arguments = DESIGNS["gaps"]
     with caplog.at_level("INFO", "pymc"):
         idata = learn(table, **arguments, **SHORT)
     assert "idata_kwargs={'log_likelihood': True}" in idata["posterior"].attrs["unstored"]

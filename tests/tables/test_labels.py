@@ -136,3 +136,10 @@ def test_groups(form):
     ax = pg.plot_graph(nx.path_graph(XYZ), groups=form({"z": "b", "y": "a", "x": "a"}))
     x, y, z = map(tuple, ax.collections[-1].get_facecolors())
     assert x == y != z
+
+
+def test_a_networkx_graph_gives_its_weights_as_pi_and_its_edges_as_a_graph():
+    graph = nx.Graph([(0, 1, {"weight": 0.1}), (1, 2)])
+    pi = parameter(pg.SpikeSlabPrecision.dist(3, pi=graph), 2)
+    assert [pi[0, 1], pi[1, 2], pi[0, 2]] == [0.1, 1.0, 0.0]
+    assert parameter(pg.GWishart.dist(graph), 0)[0, 1] == 1

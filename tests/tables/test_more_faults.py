@@ -59,7 +59,9 @@ def unsure():
 @pytest.mark.parametrize("code", [8, -2, 7])
 def test_a_code_just_off_the_scale(code):
     table = ANSWERS.mask(unsure(), code)
-    assert reported(f"codes for a missing value: {code} in", table)[0] >= 8
+    assert reported(f"codes for a missing value: {code} in", table, likelihood="normal")[0] >= 8
+    with pytest.warns(pg.DataWarning, match="codes for a missing value"):
+        pg.graph_model(table)
     assert false_edges(table.replace(code, np.nan)) <= 2
 
 
@@ -147,7 +149,7 @@ def test_a_matrix_that_rounding_made_indefinite():
 def test_an_item_of_the_morning_alone(varying):
     day, beep = np.divmod(np.arange(1500), 5)
     table = SCORES.assign(j=SCORES["j"].where(beep == 0), day=day, beep=beep)
-    with pytest.raises(ValueError, match="hardly fill the column 'j'"):
+    with pytest.raises(ValueError, match="'j' is never seen on two occasions in a row"):
         pg.graph_model(table, time=["day", "beep"], varying=varying)
     table["j"] = table.groupby("day")["j"].transform("first")
     assert "beta" in pg.graph_model(table, time=["day", "beep"], covariates="j", varying=varying)

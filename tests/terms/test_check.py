@@ -11,15 +11,17 @@ from any_model import cholesky, inv, loglik
 from planted import plant
 from support import MILD_ROWS
 from terms.test_unusual_models import SIGMAS, largest_z, solved_rows
+from varying.people import diary
 
 import pymc_graphs as pg
 from pymc_graphs.backend import symbolic
 from pymc_graphs.terms import errors, hyperparameters, rest, shared_scales
 from pymc_graphs.terms.check import factors
-from pymc_graphs.terms.conjugate import forms, rows, scatter
+from pymc_graphs.terms.conjugate import copula, forms, rows, scatter
 from pymc_graphs.terms.layers import effects, finding, separation, spellings
 from pymc_graphs.terms.reading import read_plan
 from pymc_graphs.terms.regression import design, tables
+from pymc_graphs.terms.series import term as series
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 Y, GROUP = MILD_ROWS, np.arange(8) % 2
@@ -71,6 +73,11 @@ def squared_coefficients():
 
 def normal_slopes():
     pm.MvNormal("y", X @ pm.Normal("b", 0.3, 0.7, shape=(2, 3)), tau=prior(), observed=Y)
+
+
+def subjects_who_vary():
+    table, _ = diary(people=4, rows=9, p=3)
+    return pg.graph_model(table, "lasso", likelihood="normal", subject="id", time="t")
 
 
 class Fault(NamedTuple):
@@ -236,6 +243,40 @@ def test_a_planted_fault_is_refuted(name, monkeypatch):
     assert claims(wrong) <= claims(right)
     if name != "data that see the matrix":  # whose reading cannot even be evaluated
         assert all("(Refuted: " in reading for reading in wrong.refuted)
+
+
+@pytest.mark.parametrize(
+    ("fault", "mean"),
+    [
+        (
+            (copula.CopulaTerm.of_scores, "scores - mean", "scores + mean"),
+            lambda: X @ coefficients(),
+        ),
+        (
+            (copula.CopulaTerm._set_up, "((self.place, _),) =", "self.place, _ = (0,),"),
+            lambda: None,
+        ),
+    ],
+)
+def test_a_fault_in_the_reading_of_a_copula_is_refuted(monkeypatch, fault, mean):
+    def declare():
+        pg.GaussianCopula("y", prior(shape=(2, 3, 3))[1], Y, mu=mean())
+
+    right = plan_of(declare)
+    assert (right.refuted, right.untested, right.refusals) == ([], [], {})
+    plant(monkeypatch, *fault)
+    wrong = plan_of(declare)
+    # A copula has no density by which it could be corrected for.
+    assert wrong.refuted
+    assert wrong.refusals
+
+
+def test_a_fault_in_the_normal_law_of_the_subjects_is_refuted(monkeypatch):
+    assert not read_plan(subjects_who_vary()).refuted
+    right = "        prior = Inputs("
+    wrong = f"        parameters = [*parameters[:1], *(1.01 * x for x in parameters[1:])]\n{right}"
+    plant(monkeypatch, series.SeriesTerm._block, right, wrong)
+    assert "PyMC's logp changes" in read_plan(subjects_who_vary()).refuted[0]
 
 
 @pytest.mark.slow

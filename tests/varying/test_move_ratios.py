@@ -23,6 +23,7 @@ from pymc_graphs.kernels.latent.copula import Scores
 from pymc_graphs.steps.moves.member_scales import ScaleMoves
 from pymc_graphs.steps.moves.series import blocks
 from pymc_graphs.steps.moves.series.rows import SeriesRows
+from pymc_graphs.study import effects
 from pymc_graphs.terms.check.factors import Factors
 from pymc_graphs.terms.conjugate.members import wishart_log_density
 from pymc_graphs.terms.reading import read_plan
@@ -60,7 +61,12 @@ def diary_run(likelihood):
     table, _ = diary(people=4, rows=9, p=3, gaps=0.1)
     table = table.assign(x=GENERATOR(0).normal(size=36), arm=table["id"] % 2)
     design = {"subject": "id", "time": "t", "lags": 2, "by": "arm", "covariates": "x"}
-    return Run(pg.graph_model(table, "lasso", likelihood=likelihood, **design))
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        # Without a choice between spike and slab, the draw of the slopes is affine.
+        plant(monkeypatch, effects._declare_contrasts, "slab, 0.5", "slab, 1.0")
+        model = pg.graph_model(table, "lasso", likelihood=likelihood, **design)
+    assert {"trend", "trend_contrast", "beta_contrast"} <= set(model.named_vars)
+    return Run(model)
 
 
 @pytest.fixture(scope="module")
@@ -95,6 +101,21 @@ def test_the_means_and_slopes_are_one_exact_draw(run):
 @pytest.mark.parametrize("right", ["between.T @ gaps", "pull @ cross", "loading @ laws.precisions"])
 def test_a_slip_in_the_means_is_caught(run, monkeypatch, right):
     plant(monkeypatch, blocks.Means.draw, right, f"1.001 * {right}")
+    with pytest.raises(Mismatch):
+        check_means(run)
+
+
+@pytest.mark.parametrize(
+    ("function", "right"),
+    [
+        (blocks._routes, "-lags"),
+        (blocks._slopes_given_means, "other.carry(weighted)"),
+        (blocks.Products.error_map, "(slopes[self.trends] @"),
+        (blocks.Means.draw, "route.carry(pushed)"),
+    ],
+)
+def test_a_slip_in_the_trends_is_caught(run, monkeypatch, function, right):
+    plant(monkeypatch, function, right, f"1.001 * {right}")
     with pytest.raises(Mismatch):
         check_means(run)
 

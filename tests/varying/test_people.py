@@ -89,6 +89,45 @@ def test_a_difference_is_widened_by_its_variance_ratio(idata, name, population):
     assert not compared(stats, measure="network")["differ"].any()
 
 
+@pytest.mark.parametrize("name", ["omega", "lagged_group"])
+def test_intervals_and_centralities_are_widened_too(idata, name):
+    """If all of a member's edges depart alike, a sum of three varies three times as much again.
+
+    That holds beside independent edges. Those of one node are not quite so in the posterior.
+    """
+    population, stats = name.removesuffix("_group"), get_group(idata, "sample_stats")
+    groups = {group: get_group(idata, group) for group in ("posterior", "constant_data")}
+
+    def widths(ratio, summary):
+        factors = {"variance_ratio": ratio, "influence": 1.0}
+        keys = {f"{population}__{item}": value for item, value in factors.items()}
+        changed = {key: xr.full_like(stats[key], value).variable for key, value in keys.items()}
+        table = summary(make_trace(groups | {"sample_stats": stats.assign_coords(changed)}))
+        return np.sort((table["upper"] - table["lower"]).to_numpy())
+
+    def edges(trace):
+        return pg.edge_summary(trace, name)
+
+    def nodes(trace):
+        return pg.compare_graphs(trace, var_names=name, measure="expected_influence")
+
+    def own_nodes(trace):
+        return pg.centrality(trace, name, measure="expected_influence")
+
+    assert widths(4.0, edges) == pytest.approx(2 * widths(0.5, edges))
+    for summary in (nodes, own_nodes):
+        growth = widths(4.0, summary) / widths(1e-9, summary)
+        assert growth == pytest.approx(np.full(len(growth), 2 * 3**0.5), rel=0.35)
+
+
+def test_a_selected_group_keeps_its_own_people(idata):
+    whole = pg.edge_summary(idata).query("arm == 'treated'")["subject_sd"].to_numpy()
+    for labels in ("treated", ["treated"]):
+        assert pg.edge_summary(idata.sel(arm=labels))["subject_sd"].to_numpy() == pytest.approx(
+            whole
+        )
+
+
 def test_summaries_of_one_person(idata):
     lags, own = values(idata, "lagged_subject")[:, :, 7, 0], values(idata, "omega_subject")[:, :, 7]
     arrows = np.abs(lags) * ~np.eye(4, dtype=bool)
@@ -105,7 +144,7 @@ def test_summaries_of_one_person(idata):
     )
     graph = pg.select_graph(idata, "lagged_subject")[7, 1]
     assert graph.number_of_edges() == edges["excludes_zero"].sum()
-    with pytest.raises(ValueError, match="has no spike of its own"):
+    with pytest.raises(ValueError, match="has no spike"):
         pg.edge_probabilities(idata, "lagged_subject")
     with pytest.raises(ValueError, match="For 'omega', measure must be one of"):
         pg.centrality(idata, measure="in_strength")
@@ -130,7 +169,10 @@ def test_the_result_serves_pymc_and_can_be_saved(idata, tmp_path, interpreted):
     mean, lags, own = (
         values(short, name)[0, 0, 0] for name in ("subject_mean", "lagged_subject", "omega_subject")
     )
-    law = stats.multivariate_normal(mean + (rows[i - 1] - mean) @ lags[0], np.linalg.inv(own))
+    line = (np.arange(100) / 99 - 0.5)[:, None] * values(short, "trend_group")[0, 0, 0, 0]
+    assert short["posterior"].sizes["trend_term"] == 1
+    expected = mean + line[i] + (rows[i - 1] - line[i - 1] - mean) @ lags[0]
+    law = stats.multivariate_normal(expected, np.linalg.inv(own))
     assert densities["y_observed"].to_numpy()[0, 0, i - 1] == pytest.approx(law.logpdf(rows[i]))
     observed = values(short, "y_observed", "observed_data")
     replicates = values(new, "y_observed", "posterior_predictive").reshape(-1, len(observed))
@@ -144,8 +186,7 @@ def test_the_result_serves_pymc_and_can_be_saved(idata, tmp_path, interpreted):
 
 def test_without_varying_all_share_one_network_and_comparisons_warn():
     table = TABLE[TABLE["id"] < 8]
-    with pytest.warns(pg.DataWarning, match="leave out varying=False"):
-        idata = learn(table, by="arm", varying=False, **DESIGN, **BRIEF)
+    idata = learn(table, by="arm", varying=False, **DESIGN, **BRIEF)
     assert not {"omega_subject", "lagged_subject", "lagged_group"} & set(idata["posterior"])
     with pytest.warns(pg.DataWarning, match="every row counts as a replicate"):
         pg.compare_graphs(idata)

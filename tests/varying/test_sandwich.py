@@ -6,7 +6,7 @@ from scipy import stats
 
 from pymc_graphs.kernels.latent.lags import Regressions
 from pymc_graphs.kernels.latent.members import Evidence
-from pymc_graphs.kernels.latent.sandwich import edge_variance_ratios, lag_variance_ratios
+from pymc_graphs.kernels.latent.sandwich import edge_influences, lag_influences
 
 WIDTHS, PEOPLE, ROWS = np.full((2, 2), 0.1), 80, 20
 SAMPLES = 300
@@ -27,7 +27,7 @@ def fitted_lags(rng, covariance):
     deviations = rng.normal(size=lags.shape)
     scores = x.mT @ (y - x @ (estimate + deviations))
     regressions = Regressions(grams, scores, np.array([OMEGA] * PEOPLE), None, deviations)
-    ratios = lag_variance_ratios(regressions, WIDTHS, np.ones((2, 2)))
+    ratios = np.sum(lag_influences(regressions, WIDTHS, np.ones((2, 2))) ** 2, axis=0)
     return estimate.ravel(), variance.diagonal(), ratios.ravel()
 
 
@@ -54,7 +54,7 @@ def test_an_edge_in_which_people_differ_twice_as_much_has_four_times_the_ratio(k
     units = np.outer(*[np.arange(1.0, 7.0)] * 2)
     evidence = Evidence(np.full(count, 1e4), 1e4 * np.linalg.inv(own * units))
     centres = np.array([np.eye(6) * units] * count)
-    ratios = edge_variance_ratios(evidence, centres, np.full(count, nu), kind)
+    ratios = np.sum(edge_influences(evidence, centres, np.full(count, nu), kind) ** 2, axis=0)
     others = ratios[np.triu_indices(6, 1)][1:]
     assert ratios[0, 1] / others.mean() == pytest.approx(4.0, rel=0.15)
     assert np.sum(ratios) / 30 == pytest.approx(1.0)

@@ -14,7 +14,7 @@ def draw_prior(rng: np.random.Generator, prior: Shrinkage) -> Array:
     """Draw by rejection where that succeeds, and otherwise by a chain from a diagonal matrix."""
     if prior.p <= _LARGEST_REJECTION:
         for count in (8, 32, 128, 512, 2048):
-            trials = _draw_unrestricted(rng, prior, count)
+            trials = draw_unrestricted(rng, prior, count)
             diagonal = trials.diagonal(axis1=1, axis2=2)
             trials = trials[np.all(np.abs(trials).max(axis=2) <= diagonal.max(), axis=1)]
             accepted = trials[np.linalg.eigvalsh(trials)[:, 0] > 0]
@@ -27,7 +27,7 @@ def draw_prior(rng: np.random.Generator, prior: Shrinkage) -> Array:
     return chain.matrix
 
 
-def _draw_unrestricted(rng: np.random.Generator, prior: Shrinkage, count: int) -> Array:
+def draw_unrestricted(rng: np.random.Generator, prior: Shrinkage, count: int) -> Array:
     lower = np.tril(prior.draw_entries(rng, (count, prior.p, prior.p)), -1)
     diagonal = rng.exponential(2.0 / prior.lam, (count, prior.p, 1))
     return lower + lower.swapaxes(1, 2) + diagonal * np.eye(prior.p)

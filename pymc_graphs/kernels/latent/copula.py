@@ -14,7 +14,6 @@ sweeps to find their shape. `_stretch` moves them together.
 """
 
 import numpy as np
-import scipy
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri, ndtri_exp
 
 from pymc_graphs.kernels.arrays import Array, Indices
@@ -49,9 +48,8 @@ class Scores:
         arrays = self.order, self.ends, np.ascontiguousarray(offsets)
         _sweep(rng, self.values, np.array(omega, order="C"), *arrays, self._anchored)
 
-    def scatter(self, mean: Array | None = None) -> Array:
-        residuals = self.values if mean is None else self.values - mean
-        return residuals @ residuals.T
+    def scatter(self) -> Array:
+        return self.values @ self.values.T
 
 
 @inner
@@ -233,12 +231,3 @@ def log_rank_likelihood(
         total += upper + np.log(share)
         white[j] = sign * ndtri_exp(upper + np.log1p(-share * rng.uniform(1e-12, 1.0, a.shape)))
     return logsumexp(total, axis=0) - np.log(draws)
-
-
-def score_boxes(table: Array) -> tuple[Array, Array]:
-    """Return the bounds that each column's empirical margin puts on the scores."""
-    seen = np.sum(~np.isnan(table), axis=0)
-    low, high = (
-        scipy.stats.rankdata(table, rule, axis=0, nan_policy="omit") for rule in ("min", "max")
-    )
-    return ndtri(np.nan_to_num((low - 1) / seen)), ndtri(np.nan_to_num(high / seen, nan=1.0))

@@ -58,6 +58,7 @@ def collapse(regressions: Regressions, widths: Array, j: int) -> Collapsed:
     cohorts, k, p = scores.shape
     curvatures, gradients = np.empty((cohorts, k, k)), np.empty((cohorts, k))
     factors, slopes = np.empty((cohorts, k, k)), np.empty((cohorts, k + 1, k))
+    varies = np.any(widths != 0.0)
     for c in range(cohorts):
         for a in range(k):
             gradients[c, a] = dot(scores[c, a], precisions[c, j], p)
@@ -67,6 +68,8 @@ def collapse(regressions: Regressions, widths: Array, j: int) -> Collapsed:
                 slopes[c, a, b] = curvatures[c, a, b] * widths[b]
                 factors[c, a, b] = widths[a] * slopes[c, a, b] + (a == b)
             slopes[c, k, a] = widths[a] * gradients[c, a]
+        if not varies:
+            continue
         factor_in_place(factors[c], k)
         for a in range(k + 1):
             solve_lower(factors[c], k, slopes[c, a])

@@ -1,7 +1,8 @@
 """How much more a population's edges and lags vary between samples of people than the model says.
 
-Real people differ more in some edges than in others, and their lags depart from the population's
-together. The model allows for neither, so `compare_graphs` widens each difference by these ratios.
+Real people differ more in some edges than in others, and their edges and lags depart from the
+population's together. The model allows for neither. Each member gets an *influence* on each edge or
+lag, in units of the model's standard error. The squares of these add up to its *variance ratio*.
 """
 
 import numpy as np
@@ -12,8 +13,8 @@ from pymc_graphs.kernels.latent.members import Evidence
 from pymc_graphs.kernels.numerics.linalg import inverse
 
 
-def lag_variance_ratios(regressions: Regressions, widths: Array, priors: Array) -> Array:
-    """Return the sandwich variance of each lag, with people as clusters, over the model's.
+def lag_influences(regressions: Regressions, widths: Array, priors: Array) -> Array:
+    """Return the terms of the lags' sandwich variance, with people as clusters.
 
     The deviations are integrated out, and all is in units of their ``widths``. The population's
     lags have these prior precisions, which keep the curvature definite.
@@ -28,11 +29,11 @@ def lag_variance_ratios(regressions: Regressions, widths: Array, priors: Array) 
         gradients.append(unexplained @ pull)
     covariance = inverse(curvature)
     influences = np.array(gradients) @ covariance
-    return (np.sum(influences**2, axis=0) / covariance.diagonal()).reshape(widths.shape)
+    return (influences / np.sqrt(covariance.diagonal())).reshape(-1, *widths.shape)
 
 
-def edge_variance_ratios(evidence: Evidence, centres: Array, nu: Array, kind: str) -> Array:
-    """Return each edge's mean square departure among the members, over that of the average edge.
+def edge_influences(evidence: Evidence, centres: Array, nu: Array, kind: str) -> Array:
+    """Return the members' departures, scaled so that their squares add to 1 in the average edge.
 
     One ``nu`` suits the average edge. Departures are in Fisher's z, of the members' expected
     precisions; under a covariance prior, of their inverses.
@@ -43,8 +44,8 @@ def edge_variance_ratios(evidence: Evidence, centres: Array, nu: Array, kind: st
         departures = _fisher_z(np.linalg.inv(rates)) - _fisher_z(centres)
     else:
         departures = _fisher_z(rates) - _fisher_z(inverses)
-    squares, p = np.sum(departures**2, axis=0), centres.shape[-1]
-    return squares / max(squares.sum() / (p * (p - 1)), 1e-300)
+    p = centres.shape[-1]
+    return departures / np.sqrt(max(np.sum(departures**2) / (p * (p - 1)), 1e-300))
 
 
 def _fisher_z(matrices: Array) -> Array:

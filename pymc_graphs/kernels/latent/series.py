@@ -2,6 +2,7 @@
 
 A *cohort* is a set of rows with one mean ``m``, one stack of lags ``B`` and one precision. A row's
 error is ``row - m - shift - (earlier rows - m) @ B``, where the shift is that of its covariates.
+Any trend has been taken out of the rows before.
 """
 
 from typing import NamedTuple

@@ -1,13 +1,16 @@
-"""The compiler settings that every kernel shares."""
+"""The compiler settings that every kernel shares.
+
+Some of them use parts of Numba that it does not document, so pyproject.toml bounds its version.
+"""
 
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
-from numba.core import base, codegen, compiler, event, typing
+from numba.core import base, caching, codegen, compiler, event, typing
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -60,21 +63,28 @@ class _InnerCompiler(compiler.Compiler):
 
 
 # For what Python never calls. It is cached as a part of its callers.
-_INNER: dict[str, object] = {
-    "cache": False,
+_INNER: dict[str, Any] = {
     "no_cpython_wrapper": True,
     "pipeline_class": _InnerCompiler,
 }
 
 
-def _compile(function: _Function, **options: object) -> _Function:
+class _OptionalCache(caching.FunctionCache):
+    """A kernel that cannot be saved, as on a full disk, still runs."""
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, data)
+
+
+def _compile(function: _Function, *, cache: bool = False, **options: Any) -> _Function:
     # Unless it is told, a kernel inherits this from whichever caller has it compiled first.
     options.setdefault("forceinline", False)
     function.__qualname__ += f"_{_SOURCES:08x}"
-    try:
-        compiled = numba.njit(**{"cache": True} | _OPTIONS | options)(function)
-    except RuntimeError:  # Numba found no folder that it may write to
-        compiled = numba.njit(**_OPTIONS, **options)(function)
+    compiled = numba.njit(**_OPTIONS, **options)(function)
+    if cache:
+        with suppress(RuntimeError):  # Numba found no folder that it may write to
+            compiled._cache = _OptionalCache(function)
     # Numba would compile a kernel, and all that it calls, again for each constant passed to it.
     if template := getattr(compiled, "get_call_template", None):
         compiled.get_call_template = lambda types, named: template(
@@ -85,7 +95,7 @@ def _compile(function: _Function, **options: object) -> _Function:
 
 def kernel(function: _Function) -> _Function:
     """Compile on first use, and cache on disk."""
-    return _compile(function, _nrt=True)
+    return _compile(function, cache=True, _nrt=True)
 
 
 def allocating(function: _Function) -> _Function:
@@ -112,7 +122,7 @@ def pasted(function: _Function) -> _Function:
 
     Every kernel optimises all that it calls again, so each level of a deep one costs seconds.
     """
-    return _compile(function, inline="always")
+    return _compile(function, cache=True, inline="always")
 
 
 class _Announcer(event.Listener):

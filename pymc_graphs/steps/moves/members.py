@@ -17,7 +17,7 @@ from pymc_graphs.backend.aliases import CompileOptions
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.varying import check_nu
 from pymc_graphs.kernels.latent import members as kernels
-from pymc_graphs.kernels.latent.sandwich import edge_variance_ratios
+from pymc_graphs.kernels.latent.sandwich import edge_influences
 from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import MOVES, Move, Stage, register
@@ -244,11 +244,12 @@ class IntegratedMembers(Move):
     def _add_to_totals(self, family: _Family) -> None:
         variable, state = self.chain.sampler.variables[self._v], family.chain.state
         if self.chain.totals is not None and self._stands_alone(family):
+            influences = edge_influences(state.evidence, state.centres, state.nu, variable.kind)
             ratios = np.ones(family.frames.matrices.shape)
-            arguments = state.evidence, state.centres, state.nu, variable.kind
-            ratios[np.unique(family.frames.owners)] = edge_variance_ratios(*arguments)
+            ratios[np.unique(family.frames.owners)] = np.sum(influences**2, axis=0)
             whole = ratios.reshape(*variable.batch, variable.p, variable.p)
             self.chain.totals.add(variable.name, trace_format.VARIANCE_RATIO, whole)
+            self.chain.totals.add(variable.name, trace_format.INFLUENCE, influences)
 
     def report(self) -> Stats:
         return self._reported

@@ -39,9 +39,8 @@ class CopulaScores(Move):
         self._mean = self._term.mean(self._term.inputs(self.chain.point))
 
     def _supply(self) -> None:
-        term = self._term
-        statistics = term.collect([(term.place, len(term.table), self.state.scatter(self._mean))])
-        self.chain.likelihoods[self._v].supply(term, statistics)
+        statistics = self._term.of_scores(self.state.values, self._mean)
+        self.chain.likelihoods[self._v].supply(self._term, statistics)
 
     def step(self, rng: np.random.Generator) -> Stats:
         chain, term = self.chain, self._term

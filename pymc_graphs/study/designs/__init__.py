@@ -6,9 +6,10 @@ from pymc_graphs.study.designs.exposure import Exposure
 from pymc_graphs.study.designs.matrix import Matrix
 from pymc_graphs.study.designs.subject import Subject
 from pymc_graphs.study.designs.time import Time
+from pymc_graphs.study.designs.trend import Trend
 from pymc_graphs.study.designs.weights import Weights
 from pymc_graphs.study.study import Design
 
 # Each stage visits the designs in this order, so one may build on those before it.
-_ENTRIES = (Matrix(), Exposure(), By(), Covariates(), Subject(), Time(), Weights())
+_ENTRIES = (Matrix(), Exposure(), By(), Covariates(), Trend(), Subject(), Time(), Weights())
 DESIGNS: dict[str, Design] = {design.name: design for design in _ENTRIES}

@@ -8,63 +8,53 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api import types
 
-from pymc_graphs.backend.aliases import Tensor
-from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
+from pymc_graphs.backend.memory import check_design_memory
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.columns import Source, check_complete
-from pymc_graphs.study.parts import Coords, Mean, Sizes
+from pymc_graphs.study.effects import COLLINEAR, reserved_names, with_effects
+from pymc_graphs.study.parts import Effects
 from pymc_graphs.study.study import Design, Study
 from pymc_graphs.tables.audit.findings import named
 from pymc_graphs.tables.reading import read_cells
 
-_COLLINEAR = 1e-6
+_FEWER_COLUMNS = "Drop some, or merge categories. A column of ids belongs in subject."
 
 
 class Covariates(Design):
     name = "covariates"
-    variables = ("covariate", "beta")
+    variables = reserved_names("beta", "covariate")
 
     def read(self, study: Study, source: Source) -> Study | None:
         table = source.filled_part(self.name)
         return replace(study, covariates=_as_numbers(table)) if table.shape[1] else None
 
     def settle(self, study: Study) -> Study:
-        covariates = study.covariates
-        assert covariates is not None
-        rows = study.modelled if study.subjects is None else slice(None)
-        _check_independent(covariates[rows], study.membership[rows])
-        centres = covariates.mean()
-        if study.groups is not None and study.likelihood.intercept_width is None:
-            # No intercept takes up the differences between the groups.
-            centres = covariates.groupby(study.groups.codes).transform("mean")
-        return replace(study, covariates=covariates - centres)
-
-    def coords(self, study: Study) -> Coords:
-        assert study.covariates is not None
-        return {"covariate": list(study.covariates.columns)}
-
-    def declare_mean(self, study: Study, sizes: Sizes, mean: Mean) -> Mean:
         """A covariate's unit is its range if it has two values, or else two standard deviations."""
         table = study.covariates
         assert table is not None
+        rows = study.modelled if study.subjects is None else slice(None)
+        _check_independent(table[rows], study.membership[rows])
         units = np.where(table.nunique() <= 2, table.max() - table.min(), 2 * table.std())
-        sd = study.likelihood.slope_width * sizes.spread / units[:, None]
-        slopes = declare_normal("beta", sd, ("covariate", "node"))
-        return replace(mean, regressions=(*mean.regressions, (table.to_numpy(), slopes)))
+        widths = study.likelihood.slope_width / units
+        return with_effects(study, Effects("beta", "covariate", table, widths))
 
 
-def declare_normal(name: str, sd: Array, dims: tuple[str, ...]) -> Tensor:
-    """Declare coefficients with a normal prior, in the form that gets a conjugate step."""
-    return SpikeSlabCoefficients(name, sd / 100, sd, 1.0, dims=dims)
+def _check_room(columns: int, rows: int, intercepts: int = 1) -> None:
+    what = f"covariates has {columns} columns, counting dummies, which"
+    if columns + intercepts + 2 > rows:
+        raise ValueError(f"{what} is too many for {rows} rows. {_FEWER_COLUMNS}")
+    check_design_memory(rows, columns, what, _FEWER_COLUMNS)
 
 
 def _as_numbers(table: pd.DataFrame) -> pd.DataFrame:
     """Return numbers. A column of categories gets a dummy for each but its first."""
     check_complete("covariates", table)
     columns: list[tuple[Hashable, ArrayLike]] = []
-    for name, column in table.items():
-        kind = types.infer_dtype(column)
-        if kind in ("string", "categorical"):
+    are_categories = [types.infer_dtype(c) in ("string", "categorical") for _, c in table.items()]
+    counts = table.loc[:, are_categories].nunique() - 1
+    _check_room(int(counts.sum()) + are_categories.count(False), len(table))
+    for (name, column), is_category in zip(table.items(), are_categories, strict=True):
+        if is_category:
             values = pd.Categorical(column).remove_unused_categories()
             # A single category stays, to be refused as constant.
             levels = values.categories[1:] if len(values.categories) > 1 else values.categories
@@ -78,12 +68,7 @@ def _as_numbers(table: pd.DataFrame) -> pd.DataFrame:
 
 def _check_independent(covariates: pd.DataFrame, membership: Array) -> None:
     """Refuse covariates that the earlier ones and the groups' intercepts determine."""
-    n, k = covariates.shape
-    if k + membership.shape[1] + 2 > n:
-        raise ValueError(
-            f"covariates has {k} columns, counting dummies, which is too many for {n} rows. Drop "
-            "some, or merge categories. A column of ids belongs in subject."
-        )
+    _check_room(covariates.shape[1], len(covariates), membership.shape[1])
     values = covariates.to_numpy()
     sizes = np.abs(values).max(axis=0)
     values = values - values.mean(axis=0)
@@ -92,7 +77,7 @@ def _check_independent(covariates: pd.DataFrame, membership: Array) -> None:
     intercepts = membership.shape[1]
     design = np.hstack([membership / np.linalg.norm(membership, axis=0), values])
     root = np.linalg.qr(design, mode="r")
-    determined = np.flatnonzero(np.abs(root.diagonal()) < _COLLINEAR)
+    determined = np.flatnonzero(np.abs(root.diagonal()) < COLLINEAR)
     if not len(determined):
         return
     j = determined[0]

@@ -7,10 +7,10 @@ import numpy as np
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.columns import Arguments, Source, check_complete
 from pymc_graphs.study.likelihoods import LIKELIHOODS
-from pymc_graphs.study.study import DEPTH, Design, Likelihood, Study
+from pymc_graphs.study.study import Design, Likelihood, Study, noted
 from pymc_graphs.tables.audit.findings import named, shown
 from pymc_graphs.tables.labels import positions
-from pymc_graphs.tables.reading import read_cells, warn_of
+from pymc_graphs.tables.reading import read_cells
 
 # An exposure within this share of the rows' sums is those sums. Then no column may have this share.
 _ALIKE, _DOMINANT = 0.05, 0.35
@@ -44,11 +44,7 @@ class Exposure(Design):
         in_order = source.columns.names_columns(source.arguments.exposure)
         if table.shape[1] > 1 and not in_order and list(table.columns) != list(range(p)):
             values = values[:, positions("exposure", table.columns, study.nodes)]
-        assert study.table is not None
-        notes = _closure_notes(study, values)
-        warn_of(notes, DEPTH + 1)
-        noted = replace(study.table, notes=(*study.table.notes, *notes))
-        return replace(study, exposure=values, table=noted)
+        return replace(noted(study, _closure_notes(study, values)), exposure=values)
 
 
 def _closure_notes(study: Study, exposure: Array) -> list[str]:

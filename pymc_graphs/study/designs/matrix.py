@@ -9,14 +9,15 @@ from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.memory import check_memory
 from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.modes.pilot import run_pilot_on_matrix
 from pymc_graphs.study.columns import Arguments
 from pymc_graphs.study.members import as_members
-from pymc_graphs.study.parts import Level, Sizes
+from pymc_graphs.study.parts import Sizes
+from pymc_graphs.study.sizes import measure_covariance
 from pymc_graphs.study.study import Design, Likelihood, Study
+from pymc_graphs.tables.audit.findings import named
 from pymc_graphs.tables.checks import check_count, check_square, semidefinite_rank
 from pymc_graphs.tables.labels import is_numbered, positions
-from pymc_graphs.tables.matrices import reliabilities_note, unrounded
+from pymc_graphs.tables.matrices import diagonal_note, unrounded
 from pymc_graphs.tables.reading import read_cells
 
 
@@ -38,7 +39,10 @@ class Matrix(Design):
 
 
 def read_matrix(frame: pd.DataFrame, n: int) -> tuple[Array, list[Hashable], int, list[str]]:
-    """Return the matrix, its nodes and ``n``, all checked, and the texts of any warnings."""
+    """Return the matrix, its nodes and ``n``, all checked, and the texts of any warnings.
+
+    A node that was not measured has NaN in its row and its column.
+    """
     n = check_count("n", n, 3)
     table, name = read_cells(frame), "With n, data"
     check_square(name, table.values)
@@ -50,12 +54,34 @@ def read_matrix(frame: pd.DataFrame, n: int) -> tuple[Array, list[Hashable], int
         values = values[positions("its rows", index, nodes, "data's columns")]
     # Papers often print one triangle.
     matrix = np.where(np.isnan(values), values.T, values)
+    is_measured = (~np.isnan(matrix) & ~np.eye(p, dtype=bool)).any(axis=1)
+    check_count("The number of columns of data that have entries", int(is_measured.sum()), 2)
+    block, whole = np.ix_(is_measured, is_measured), np.full((p, p), np.nan)
+    whole[block], notes = _checked(name, matrix[block])
+    return whole, nodes, n, notes
+
+
+def require_measured(matrices: Array, nodes: list[Hashable]) -> None:
+    """Refuse a node that none of a stack of matrices has."""
+    if (is_absent := np.isnan(matrices.diagonal(axis1=1, axis2=2)).all(axis=0)).any():
+        raise ValueError(
+            f"With n, data has no entries for the {named('node', pd.Index(nodes)[is_absent])}. "
+            "Drop the row and the column of what is named."
+        )
+
+
+def _checked(name: str, matrix: Array) -> tuple[Array, list[str]]:
     if not np.all(matrix.diagonal() > 0):
-        raise ValueError(f"{name} needs a positive diagonal. For correlations, fill it with 1.")
-    rank, note = semidefinite_rank(name, matrix), reliabilities_note(matrix)
+        raise ValueError(
+            f"{name} needs a positive diagonal. If the other entries are plain correlations, fill "
+            "it with 1. If they are partial correlations, as those of a published network are, do "
+            "not: pass np.linalg.inv(np.eye(len(partial)) - np.nan_to_num(partial)), with the "
+            "whole matrix and 0 on its diagonal."
+        )
+    rank, note = semidefinite_rank(name, matrix), diagonal_note(matrix)
     matrix, notes = 0.5 * (matrix + matrix.T), [] if note is None else [note]
     if rank is not None:
-        return matrix, nodes, n, notes
+        return matrix, notes
     smallest = f"its smallest eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.2g}"
     if (near := unrounded(matrix)) is None:
         cause = note or (
@@ -68,16 +94,13 @@ def read_matrix(frame: pd.DataFrame, n: int) -> tuple[Array, list[Hashable], int
         f"valid matrix is used, which differs by at most {np.abs(near - matrix).max():.1g}. Weak "
         "edges may depend on the lost digits, so use more of them if you can."
     )
-    return near, nodes, n, notes
+    return near, notes
 
 
 def measure_matrix(study: Study) -> Sizes:
     assert study.n is not None
     spread = np.sqrt(study.rows.diagonal())
-    level = Level(spread, study.n)
-    if study.kind in study.prior.piloted_kinds:
-        scale, edges, squares = run_pilot_on_matrix(study.rows, study.n, study.prior.has_point_mass)
-        level = Level(scale, study.n, edges, squares)
+    level = measure_covariance(study, study.rows, study.n)
     if study.studies is not None and study.varying:
         level = as_members(level, study.studies.sizes)
     return Sizes(np.zeros(len(spread)), spread, level)

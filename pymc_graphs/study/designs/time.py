@@ -7,22 +7,23 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.memory import check_design_memory
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
-from pymc_graphs.distributions.spike_slab import SpikeSlabPrecision
-from pymc_graphs.kernels.arrays import Indices
+from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.study.columns import Arguments, Source
 from pymc_graphs.study.likelihoods import LIKELIHOODS
 from pymc_graphs.study.occasions import link_rows
-from pymc_graphs.study.parts import NODES, Block, Coords, Fit, Level, Mean, Sizes
+from pymc_graphs.study.parts import NODES, Coords, Fit, Level, Mean, Sizes
 from pymc_graphs.study.priors.edges import SPIKE, slab_variance
 from pymc_graphs.study.sizes import CLEAR, require_spread
-from pymc_graphs.study.study import DEPTH, FEWEST_ROWS, Design, Likelihood, Study
+from pymc_graphs.study.study import FEWEST_ROWS, Design, Likelihood, Study, noted
 from pymc_graphs.tables.audit.findings import named
 from pymc_graphs.tables.checks import check_count
-from pymc_graphs.tables.reading import warn_of
 
 # The ridge on standardised lags.
 _RIDGE = 10.0
+# An item is copied if it changes this much more rarely within runs than between them.
+_COPIED = 0.03
 _VARYING = (
     "lagged_contrast",
     "lagged_group",
@@ -50,7 +51,7 @@ class Time(Design):
             raise ValueError(
                 "time and lags regress each row on earlier values, which "
                 f"likelihood={likelihood.name!r} does not observe. Use "
-                f"likelihood={' or '.join(suitable)}, or leave out time and lags."
+                f"likelihood={' or '.join(suitable)}, or pass lags=0 for trends alone."
             )
 
     def read(self, study: Study, source: Source) -> Study | None:
@@ -58,29 +59,15 @@ class Time(Design):
         if lags == 0:
             return None
         assert study.table is not None
-        time, subject = source.tables[self.name], source.tables.get("subject")
-        through_gaps = study.varying or study.likelihood.uses_ranks
-        previous, order, notes = link_rows(time, subject, study.table.values, lags, through_gaps)
-        warn_of(notes, DEPTH + 1)
-        if (count := np.sum(previous[0] >= 0)) < FEWEST_ROWS:
-            raise ValueError(
-                f"By time, only {count} rows follow {lags} complete rows without a gap. Whole "
-                "numbers must rise by 1 from one occasion to the next. Renumber them, or lower "
-                "lags. If several series share the times, pass subject, or time=[series, time]."
-            )
+        time, subject, by = (source.tables.get(name) for name in ("time", "subject", "by"))
+        assert time is not None
+        previous, order, notes = link_rows(time, subject, by, study.table.filled_rows, lags)
+        study = replace(noted(study, notes), previous=previous, order=order)
         if study.subjects is not None:
             _check_waves(study.subjects.codes[previous[0] >= 0], lags)
-        table = replace(study.table, notes=(*study.table.notes, *notes))
-        return replace(study, table=table, previous=previous, order=order)
-
-    def settle(self, study: Study) -> Study:
-        if (is_rare := np.sum(~np.isnan(study.rows[study.modelled]), axis=0) < 2).any():
-            columns = named("column", np.array(study.nodes, object)[is_rare])
-            raise ValueError(
-                f"The rows with lags hardly fill the {columns}, as happens if an item is asked "
-                "only at a day's first prompt. Drop what is named, or copy it to the day's other "
-                "rows and pass it as covariates."
-            )
+        what = f"lags={lags} among {len(study.nodes)} nodes"
+        check_design_memory(len(study.rows), lags * len(study.nodes), what, "Lower lags.")
+        _check_daily_items(study)
         return study
 
     def measure(self, study: Study, fit: Fit) -> Fit:
@@ -115,29 +102,6 @@ class Time(Design):
             coords["contrast"] = range(1, len(study.groups.labels))
         return coords | {"first_row": study.labels[~study.modelled]}
 
-    def declare_block(self, study: Study, sizes: Sizes, block: Block) -> Block:
-        """Add the effects of the earlier rows to the mean."""
-        assert study.previous is not None
-        lags, lagged = len(study.previous), declare_lags(study, sizes)
-        if (base := block.terms.of_subjects(block.rows)) is None:
-            base = study.membership[block.rows] @ np.atleast_2d(sizes.centre)
-            declare_long_run_mean(study, sizes, block.terms, lagged)
-        earlier = study.rows[study.previous[:, block.rows]]
-        effects = [pt.dot(earlier[lag] - base, lagged[lag]) for lag in range(lags)]
-        return block._replace(mean=block.mean + sum(effects[1:], effects[0]))
-
-    def declare_other_blocks(self, study: Study, sizes: Sizes, mean: Mean) -> list[Block]:
-        """Observe the rows without a lag too, with a covariance that is left free.
-
-        To take them as given would bias the lags, since they too depend on their subject's mean.
-        """
-        rows = ~study.modelled
-        if study.subjects is None or not rows.any():
-            return []
-        free = SpikeSlabPrecision("omega_first", pi=1, scale=sizes.unlagged, dims=NODES)
-        dims = ("first_row", "node")
-        return [Block("y_first", rows, dims, mean.of(rows), pt.linalg.inv(free), mean, free)]
-
 
 def declare_lags(study: Study, sizes: Sizes) -> Tensor:
     """A node's pull on itself is usually present, and stronger than its pull on others."""
@@ -151,7 +115,7 @@ def declare_lags(study: Study, sizes: Sizes) -> Tensor:
 
 def declare_long_run_mean(study: Study, sizes: Sizes, mean: Mean, lagged: Tensor) -> None:
     """The lags are measured from the sample mean, and pass on any shift of the intercept."""
-    _, intercept = mean.regressions[0]
+    intercept = mean.regressions[0].coefficients
     passed = pt.linalg.inv(np.eye(len(study.nodes)) - lagged.sum(axis=-3))
     shift = ((intercept - sizes.centre)[..., None] * passed).sum(axis=-2)
     pm.Deterministic("mean", sizes.centre + shift, dims=study.mean_dims)
@@ -166,3 +130,33 @@ def _check_waves(subjects: Indices, lags: int) -> None:
             "cross-lagged panel model, leave out subject and pass time=[subject, time]. Its lags "
             "then include the stable differences between subjects."
         )
+
+
+def _check_daily_items(study: Study) -> None:
+    """Refuse an item that is asked once a day, whether or not it was copied to the day's rows."""
+    assert study.previous is not None and study.order is not None
+    before, after = study.order[:-1], study.order[1:]
+    is_break = ~study.modelled[after] & ~np.isin(before, study.previous[:, study.modelled])
+    if study.subjects is not None:
+        is_break &= study.subjects.codes[before] == study.subjects.codes[after]
+    links, changes = _changes(study.rows[study.previous[0]], study.rows, study.modelled)
+    breaks, jumps = _changes(study.rows[before], study.rows[after], is_break)
+    # Without subjects, the runs may be people, in whom a trait seldom changes.
+    is_rare = changes == 0 if study.subjects is None else changes * breaks < _COPIED * jumps * links
+    is_copied = is_rare & (jumps >= FEWEST_ROWS)
+    faults = {"is never seen on two occasions in a row": links < 2}
+    faults["changes between runs of occasions, but hardly ever within one"] = is_copied
+    for fault, is_daily in faults.items():
+        if is_daily.any():
+            raise ValueError(
+                f"By time, the {named('column', np.array(study.nodes, object)[is_daily])} {fault}, "
+                "like an item that is asked once a day, or once in a panel. It has no lags. Copy "
+                "it to all rows of its run and pass it as covariates. In a diary, you can instead "
+                "average the other items by day and let time count the days."
+            )
+
+
+def _changes(earlier: Array, later: Array, chosen: Mask) -> tuple[Indices, Indices]:
+    """Count the chosen pairs of rows that both have a column, and those in which it changes."""
+    steps = np.abs(later[chosen] - earlier[chosen])
+    return np.sum(steps >= 0, axis=0), np.sum(steps > 0, axis=0)

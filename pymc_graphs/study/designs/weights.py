@@ -1,22 +1,29 @@
 """``weights``: survey weights, by which each row's log likelihood is multiplied.
 
-They are scaled to sum to Kish's effective size. The likelihood is then that of a weighted scatter
-matrix, once the means and slopes are integrated out.
+They are scaled to sum to Kish's effective size. For complete normal rows the likelihood is that of
+a weighted scatter matrix, once the means and slopes are integrated out. Other rows are a `Series`.
 """
 
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_graphs.backend.aliases import Tensor
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.study.columns import Arguments, Source, check_complete
 from pymc_graphs.study.designs.matrix import observe_scatter
-from pymc_graphs.study.parts import Level
-from pymc_graphs.study.study import FEWEST_ROWS, Design, Likelihood, Study
-from pymc_graphs.tables.audit.findings import named
+from pymc_graphs.study.effects import unexplained
+from pymc_graphs.study.study import FEWEST_ROWS, Design, Likelihood, Study, noted
 from pymc_graphs.tables.reading import read_cells
+
+_REPEAT = (
+    "If they count identical rows, leave out weights, and repeat and shuffle the rows: "
+    "data.loc[data.index.repeat(counts)].sample(frac=1)."
+)
+# Rows that are all different are no sample if it would hold this many identical pairs.
+_MANY_TWINS = 5.0
 
 
 class Weights(Design):
@@ -24,50 +31,69 @@ class Weights(Design):
 
     def check_arguments(self, arguments: Arguments, likelihood: Likelihood) -> None:
         others = [name for name in arguments.given if name in ("subject", "time")]
-        if not likelihood.reduces_to_scatter:
+        if not likelihood.takes_lags:
             others.append(f"likelihood={likelihood.name!r}")
         if arguments.weights is not None and others:
             raise ValueError(
-                f"weights need independent normal rows, and cannot go with {' or '.join(others)}. "
-                "Leave out one or the other. To adjust without weights, pass the variables that "
-                "they were made from as covariates."
+                f"weights cannot go with {' or '.join(others)}. Leave out one or the other. To "
+                "adjust without weights, pass the variables that they were made from as covariates."
             )
 
     def read(self, study: Study, source: Source) -> Study:
+        """Scale each group's weights to its own effective size."""
         table = source.filled_part(self.name)
         check_complete(self.name, table)
-        values = read_cells(table, self.name).values
-        if values.shape[1] != 1 or np.any(values < 0):
-            raise ValueError("weights must be one column of numbers, none of them negative.")
-        if (gaps := np.isnan(study.rows).any(axis=1)).any():
-            raise ValueError(
-                f"weights need complete rows, but cells are missing in "
-                f"{named('row', table.index[gaps])}. Drop those rows, as with data.dropna()."
-            )
-        return replace(study, weights=values[:, 0])
-
-    def settle(self, study: Study) -> Study:
-        """Scale each group's weights to its own effective size."""
-        assert study.weights is not None
-        weights, groups = study.weights / (study.weights.max() or 1.0), study.membership
+        given = read_cells(table, self.name).values[:, 0]
+        weights, groups = given / given.max(), study.membership
         sums, squares = weights @ groups, np.maximum(weights**2 @ groups, 1e-300)
-        if (size := np.min(sums**2 / squares)) < FEWEST_ROWS + study.regressors.shape[1]:
+        are_counts = _look_like_counts(study, given)
+        if (size := np.min(sums**2 / squares)) < FEWEST_ROWS + _regressors(study):
+            trim = "Trim the largest, as with weights.clip(upper=weights.quantile(0.95))."
             raise ValueError(
-                f"weights are so uneven that the rows are worth only {size:.1f}. Trim the largest, "
-                "as with weights.clip(upper=weights.quantile(0.95))."
+                f"weights are so uneven that the rows are worth only {size:.1f}. "
+                f"{_REPEAT if are_counts else trim}"
             )
-        return replace(study, weights=weights * (groups @ (sums / squares)))
+        weights = weights * (groups @ (sums / squares))
+        if are_counts:
+            note = (
+                f"weights are whole numbers that add up to {given.sum():.0f}, but as survey "
+                f"weights they make the rows worth only {weights.sum():.0f}, which loses edges. "
+                f"{_REPEAT} If they are survey weights, divide them by their sum, which ends this "
+                "warning."
+            )
+            study = noted(study, [note])
+        return replace(study, weights=weights)
 
-    def resize(self, study: Study, level: Level, residuals: Array) -> Level:
-        assert study.weights is not None
-        return level._replace(n=study.weights.sum() / study.membership.shape[1])
+
+def rows_with_weight(table: pd.DataFrame) -> Mask:
+    """Return the rows that count at all. A missing weight is refused later."""
+    values = read_cells(table, "weights").values
+    if values.shape[1] != 1 or np.any(values < 0) or not np.any(values > 0):
+        raise ValueError("weights must be one column of numbers, none negative and not all 0.")
+    return values[:, 0] != 0
+
+
+def _regressors(study: Study) -> int:
+    return study.membership.shape[1] + (
+        0 if study.covariates is None else study.covariates.shape[1]
+    )
+
+
+def _look_like_counts(study: Study, weights: Array) -> bool:
+    """Counts are whole, and their rows all differ. They start at 1, or the answers are few."""
+    others = [] if study.covariates is None else [study.covariates]
+    table = pd.DataFrame(np.hstack([study.rows, study.membership.argmax(axis=1)[:, None], *others]))
+    if np.any(weights % 1) or weights.max() == 1 or table.duplicated().any():
+        return False
+    chances = [np.sum(table[j].value_counts(normalize=True, dropna=False) ** 2) for j in table]
+    return bool(weights.min() == 1 or len(table) ** 2 / 2 * np.prod(chances) > _MANY_TWINS)
 
 
 def observe_weighted(study: Study, matrix: Tensor) -> None:
     weights, groups, design = study.weights, study.membership, study.regressors
     assert weights is not None
-    roots, design = np.sqrt(weights)[:, None], design / np.linalg.norm(design, axis=0)
-    errors = roots * (study.rows - design @ np.linalg.lstsq(roots * design, roots * study.rows)[0])
+    roots = np.sqrt(weights)[:, None]
+    errors = unexplained(roots * study.rows, roots * design)
     scatters = np.array([errors[rows > 0].T @ errors[rows > 0] for rows in groups.T])
     sizes = weights @ groups
     counts = sizes * (1.0 - design.shape[1] / sizes.sum())

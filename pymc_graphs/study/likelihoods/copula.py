@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytensor.tensor as pt
-import scipy
-from scipy.special import ndtri
+from scipy.special import ndtr
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.distributions.copula import GaussianCopula
 from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.latent.hidden_rows import central_scores, score_bounds
 from pymc_graphs.study.parts import Block
 from pymc_graphs.study.study import Likelihood, Study
 from pymc_graphs.tables.audit import Weaknesses
@@ -25,12 +25,26 @@ class Copula(Likelihood):
         """Return each group's normal scores. The pilot run ranks a plain table itself."""
         if study.is_plain:
             return study.rows
-        values = study.rows.copy()
+        values = np.where(np.isnan(study.rows), np.nan, 0.0)
+        weights = np.ones(len(values)) if study.weights is None else study.weights
         for rows in study.membership.T > 0:
-            ranks = scipy.stats.rankdata(values[rows], axis=0, nan_policy="omit")
-            scores = ndtri((ranks - 0.5) / np.sum(~np.isnan(ranks), axis=0))
-            values[rows] = (scores - np.nanmean(scores, axis=0)) / np.nanstd(scores, axis=0)
+            table = study.rows[rows]
+            values[rows] += central_scores(*score_bounds(table, table, weights[rows]))
+        values -= study.membership @ np.atleast_2d(study.column_means(values, by_group=True))
+        variances = np.atleast_2d(study.column_means(values**2, by_group=True))
+        values /= study.membership @ np.sqrt(variances)
         return values
+
+    def information(self, study: Study) -> Array:
+        """That is the variance of the scores' expected values, given the answers.
+
+        It is 1 without ties, 0.64 for a balanced binary item, and 0.34 for one that is 1 in 10.
+        """
+        weights = np.ones(len(study.rows)) if study.weights is None else study.weights
+        low, high = score_bounds(study.rows, study.rows, weights)
+        drops = np.exp(-0.5 * low**2) - np.exp(-0.5 * high**2)
+        expected = drops / np.sqrt(2.0 * np.pi) / np.maximum(ndtr(high) - ndtr(low), 1e-12)
+        return study.column_means(np.where(np.isnan(study.rows), np.nan, expected**2))
 
     def observe(self, study: Study, block: Block, parameters: dict[str, Tensor]) -> None:
         for g, rows in enumerate(study.membership.T > 0):

@@ -21,7 +21,7 @@ class Poisson(Likelihood):
     variables = ("log_rate",)
     # Species that are absent together are what counts are modelled for, and no skipped items.
     weaknesses = Weaknesses(outliers=False, piles=False, skipped_items=False)
-    has_link = True
+    has_link = has_latent_rows = True
     takes_lags = False
     takes_exposure = True
     intercept_width = 5.0

@@ -58,8 +58,9 @@ def gross_outliers(cells: Cells) -> tuple[list[Finding], list[int]]:
     labels, columns = tuple(cells.index[rows]), cells.labels(hit)
     text = (
         f"Gross outliers in {named('row', labels)} hold up to {share[hit].max():.0%} of the "
-        f"variance of {named('column', columns)}, and so decide their edges. Correct or drop "
-        'them, or resist them with likelihood="copula" or learn_graph\'s "student_t".'
+        f"variance of {named('column', columns)}. In a normal model they decide those edges. "
+        'Correct or drop them, or resist them with likelihood="copula" or learn_graph\'s '
+        '"student_t", which it chooses by itself where it can.'
     )
     return [Finding("outlier", text, columns, labels)], rows.tolist()
 

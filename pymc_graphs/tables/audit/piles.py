@@ -48,20 +48,20 @@ def skipped_items(cells: Cells) -> tuple[list[Finding], Cells]:
     return [Finding("skipped", text, labels)], Cells(blanked, cells.names, cells.index)
 
 
-def piles_at_an_end(cells: Cells) -> list[Finding]:
+def piles_at_an_end(cells: Cells, least: float = _PILE) -> list[Finding]:
     """Find sliders that mostly rest at an end, where they hide how far beyond it a row lies."""
     ends = (
         np.count_nonzero(cells.ordered == end[:, None], axis=1) for end in (cells.low, cells.high)
     )
     shares = np.maximum(*ends) / np.maximum(cells.sampled, 1)
-    is_sure = shares > _PILE + 0.5 / np.sqrt(np.maximum(cells.sampled, 1))
+    is_sure = shares > least + 0.5 / np.sqrt(np.maximum(cells.sampled, 1))
     piled = np.flatnonzero(is_sure & (cells.levels > _FEW_LEVELS))
     if len(piled) < 2:
         return []
     listed = joined(f"{shown(cells.names[j])} ({shares[j]:.0%})" for j in piled)
     text = (
-        f"These columns often rest at their lowest or highest value: {listed}. The normal "
-        'likelihood then weakens true edges and adds false ones. Use likelihood="copula", or '
-        '"poisson" for counts.'
+        f"These columns often rest at their lowest or highest value: {listed}. A normal or "
+        "Student t likelihood then weakens true edges and adds false ones. Use "
+        'likelihood="copula", or "poisson" for counts.'
     )
     return [Finding("pile", text, cells.labels(piled))]

@@ -41,11 +41,29 @@ def check_series(check: Check, prior: Tensor, term: SeriesTerm) -> None:
     before, after = (point for point, _ in islice(check.points, 2))
     if term.means is not None:
         _check_means(check, term, term.means, before, after)
+        _check_normal_law(check, term.means, is_multivariate=True)
     if term.lags is not None:
         _check_lags(check, term, term.lags, after)
+        _check_normal_law(check, term.lags, is_multivariate=False)
     if term.first is not None:
         first = check.points.value(after, term.first.rv)
         check.require_equal("the first precision", term.inputs(after)["first"], first)
+
+
+def _check_normal_law(check: Check, block: Block, *, is_multivariate: bool) -> None:
+    """The subjects' means have a covariance about their centres, and their lags have widths."""
+    if (rv := block.rv) is None:
+        return
+
+    def log_density(point: Point) -> float:
+        prior = block.prior(point)
+        gaps, dispersion = point[rv.name] - prior["centre"], prior["dispersion"]
+        if is_multivariate:
+            covariance = dispersion.reshape(dispersion.shape[-2:])
+            return float(-0.5 * np.vdot(gaps.T, np.linalg.solve(covariance, gaps.T)))
+        return float(-0.5 * np.sum((gaps / dispersion) ** 2))
+
+    check.require([rv], check.varying([rv]), lambda old, new: log_density(new) - log_density(old))
 
 
 def _joined(block: Block, point: Point) -> Array:

@@ -8,6 +8,7 @@ from scipy.special import expit, log_expit
 from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.terms.check.comparison import Check, Refuted
+from pymc_graphs.terms.conjugate.copula import CopulaTerm
 from pymc_graphs.terms.conjugate.rows import RowsTerm, joined_table
 from pymc_graphs.terms.conjugate.term import Term, conjugate_log_density
 from pymc_graphs.terms.errors import errors_log_density
@@ -31,7 +32,8 @@ def precision_at(check: Check, prior: Tensor, point: Point) -> Array:
 
 def check_terms(check: Check, prior: Tensor, twins: list[Tensor], terms: list[Term]) -> None:
     """The matrix changes, and any missing cells with it. The terms' other inputs must not."""
-    if not all(term.has_density for term in terms):
+    if isinstance(terms[0], CopulaTerm):
+        _check_copula(check, prior, terms[0])
         return
     cells = [rv for term in terms if isinstance(term, RowsTerm) for rv in term.latents]
 
@@ -46,6 +48,28 @@ def check_terms(check: Check, prior: Tensor, twins: list[Tensor], terms: list[Te
 
     check.require(twins, check.varying([prior, *cells]), predict)
     check.require_confined(cells, twins)
+
+
+def _check_copula(check: Check, prior: Tensor, term: CopulaTerm) -> None:
+    """Ranks have no density. Scores with a mean have one, and others must get the right matrix."""
+    if not term.has_mean:
+        given = Inputs(check.model, {"tau": term.rv.owner.op.dist_params(term.rv.owner)[0]})
+        for point, _ in islice(check.points, 2):
+            precision = precision_at(check, prior, point)[term.place]
+            check.require_equal("the scores' precisions", given(point)["tau"], precision)
+        return
+
+    def predict(before: Point, after: Point) -> float:
+        mean = term.mean(term.inputs(before))
+        old, new = (
+            conjugate_log_density(
+                term.of_scores(end[term.name].T, mean), precision_at(check, prior, end)
+            )
+            for end in (before, after)
+        )
+        return new - old
+
+    check.require([term.rv], check.varying([prior, term.rv]), predict)
 
 
 def check_rest(check: Check, rvs: list[Tensor], rest: list[Tensor]) -> None:

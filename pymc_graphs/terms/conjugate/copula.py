@@ -47,19 +47,19 @@ class CopulaTerm(Term):
             )
         self.copula_name, self.seal, self.has_mean = name, seal_name(name), "mean" in tensors
         self.latents = [model.named_vars[self.seal]]
-        self.table = evaluate(model.rvs_to_values[model.named_vars[name]])
+        self._observed = model.rvs_to_values[model.named_vars[name]]
         if self.has_mean:
             if dependents(model, self.rv) != [model.named_vars[name]]:
                 raise Refusal(f"Only the GaussianCopula {name!r} may use {self.name!r}.")
             self.latents.append(self.rv)
-        else:
-            self.table = self.table[~np.isnan(self.table).all(axis=1)]
         ((self.place, _),) = self.groups(fixed, ())
         # Whether each column of scores is held at a mean square of 1.
         self.is_anchored = self.has_mean or not isinstance(prior.owner.op, GWishartRV)
 
     def refresh(self) -> None:
         self.inputs.refresh()
+        table = evaluate(self._observed)
+        self.table = table if self.has_mean else table[~np.isnan(table).all(axis=1)]
         if "mean" in self.inputs.fixed:
             check_finite(f"mu of {self.copula_name!r}", self.inputs.fixed["mean"])
 
@@ -70,7 +70,12 @@ class CopulaTerm(Term):
     def statistics(self, values: Point) -> Statistics:
         """Return the statistics of some scores that have the table's ranks."""
         scores = Scores(np.random.default_rng(0), self.table, self.is_anchored)
-        return self.collect([(self.place, len(self.table), scores.scatter(self.mean(values)))])
+        return self.of_scores(scores.values, self.mean(values))
+
+    def of_scores(self, scores: Array, mean: Array | None) -> Statistics:
+        """Return the statistics of these scores, which have a row for each node."""
+        residuals = scores if mean is None else scores - mean
+        return self.collect([(self.place, len(self.table), residuals @ residuals.T)])
 
     def shares_its_matrix(self, other: Term) -> bool:
         if "index" in other.inputs.random:

@@ -42,7 +42,7 @@ class Term:
 
     # What the matrix of `Parts` is to the variable.
     takes: ClassVar[str]
-    # A term without a density can be neither checked nor corrected for.
+    # A term without a density cannot be corrected for.
     has_density: ClassVar[bool] = True
     # Whether it is conjugate only given latent variables. A move then supplies its statistics.
     is_latent = False

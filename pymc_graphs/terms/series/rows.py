@@ -7,7 +7,7 @@ from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.distributions.series import Layout, series_behind, series_parameters
 from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.latent.series import Laws, Links, find_distances, find_errors
-from pymc_graphs.terms.conjugate.rows import joined_table, tail_log_density
+from pymc_graphs.terms.conjugate.rows import joined_table
 
 
 def split_series(rv: Tensor) -> tuple[Layout, dict[str, Tensor], dict[str, Tensor]] | None:
@@ -49,8 +49,14 @@ class Cohorts:
         self.links = Links(layout.previous.copy(), following[:, :n].copy(), cohorts.ravel()[:n])
         # The first rows are taken as given unless their precision is a variable.
         self.counted = ~is_first | ("first" in layout.roles)
-        self.weights = self.counted.astype(float)
-        self.sizes = np.bincount(self.links.cohorts, self.counted, len(distinct))
+        self.weights = np.where(
+            self.counted, 1.0 if layout.weights is None else layout.weights, 0.0
+        )
+        self.sizes = np.bincount(self.links.cohorts, self.weights, len(distinct))
+        # The design, followed by the trends' columns at each of the earlier rows.
+        self.trends = np.flatnonzero(layout.is_trend)
+        earlier = layout.design[:, self.trends][layout.previous] * ~is_first[:, None]
+        self.wide_design = np.hstack([layout.design, *earlier])
 
     def table(self, values: Point) -> Array:
         table, held = np.empty(self.layout.table.shape), self.layout.held
@@ -72,7 +78,11 @@ class Cohorts:
         return Laws(*map(np.ascontiguousarray, parts))
 
     def errors(self, table: Array, slopes: Array, laws: Laws) -> Array:
-        return find_errors(table, self.layout.design @ slopes, self.links, laws)
+        shifts = self.layout.design @ slopes
+        if len(self.trends):
+            trends = self.layout.design[:, self.trends] @ slopes[self.trends]
+            table, shifts = table - trends, shifts - trends
+        return find_errors(table, shifts, self.links, laws)
 
     def distances(self, values: Point, precisions: Array) -> tuple[Array, Laws]:
         """Return each row's squared Mahalanobis distance, and the laws behind it."""
@@ -83,10 +93,12 @@ class Cohorts:
     def log_density(self, values: Point, precisions: Array, rows: Mask) -> float:
         """Return that of some rows, which must include all that have lags, up to a constant."""
         (squares, laws), nu = self.distances(values, precisions), values.get("nu")
-        total = 0.5 * np.linalg.slogdet(laws.precisions)[1][self.links.cohorts[rows]].sum()
-        total += tail_log_density(squares[rows], nu, self.p)
-        if nu is not None:
-            total += rows.sum() * (gammaln(0.5 * (nu + self.p)) - gammaln(0.5 * nu))
-            total -= rows.sum() * 0.5 * self.p * np.log(nu)
+        weights, squares, p = self.weights[rows], squares[rows], self.p
+        densities = 0.5 * np.linalg.slogdet(laws.precisions)[1][self.links.cohorts[rows]]
+        if nu is None:
+            densities -= 0.5 * squares
+        else:
+            densities += gammaln(0.5 * (nu + p)) - gammaln(0.5 * nu) - 0.5 * p * np.log(nu)
+            densities -= 0.5 * (nu + p) * np.log1p(squares / nu)
         diagonals = precisions.reshape(-1, self.p, self.p).diagonal(axis1=1, axis2=2)
-        return float(total - 0.5 * np.vdot(diagonals, self.layout.floors))
+        return float(weights @ densities - 0.5 * np.vdot(diagonals, self.layout.floors))

@@ -83,9 +83,11 @@ class SeriesTerm(Term):
             if (rv := named.get(role)) in model.basic_RVs
         ]
         self._read_cells(model, named)
-        self.means = self._block(model, named, ("offset", "slopes"), "means")
-        self.lags = self._block(model, named, ("lags", "departures"), "own lags")
-        self.first = self._block(model, named, (), "first")
+        slopes = [model.named_vars.get(name) for name in layout.coefficients]
+        lags = [named[role] for role in ("lags", "departures") if role in named]
+        self.means = self._block(model, named, slopes, "means")
+        self.lags = self._block(model, named, lags, "own lags")
+        self.first = self._block(model, named, [], "first")
         for block in (self.means, self.lags, self.first):
             self.latents += [] if block is None else block.variables
 
@@ -95,10 +97,12 @@ class SeriesTerm(Term):
         self.seal: tuple[str, Inputs] | None = None
         gaps, held = np.isnan(self.layout.table), self.layout.held[:, None]
         if self.layout.ranked is not None:
-            scores, seal = named["rows"], named["seal"]
+            scores = named["rows"]
             if len(dependents(model, scores)) > len(self.layout.margins):
                 raise Refusal(f"Only the copula may use {self.name!r}.")
-            self.cells[scores.name], self.latents = gaps, [scores, seal]
+            self.cells[scores.name], self.latents = gaps, [scores]
+        if (seal := named.get("seal")) is not None:
+            self.latents.append(seal)
             self.seal = seal.name, Inputs(model, {"matrix": seal.owner.inputs[-1]})
         for role, rows in (("gaps", held), ("first gaps", ~held)):
             rv = named.get(role)
@@ -109,11 +113,15 @@ class SeriesTerm(Term):
             ):
                 self.cells[rv.name] = gaps & rows
                 self.latents.append(rv)
+            elif rv is not None and self.layout.weights is not None:
+                raise Refusal(
+                    f"Nothing else may use the missing cells of the weighted {self.name!r}."
+                )
 
     def _block(
-        self, model: pm.Model, named: dict[str, Tensor], coefficients: tuple[str, ...], role: str
+        self, model: pm.Model, named: dict[str, Tensor], priors: list[Tensor], role: str
     ) -> Block | None:
-        priors, rv = [named[name] for name in coefficients if name in named], named.get(role)
+        rv = named.get(role)
         rvs = [*priors, rv] if role in named else priors
         if not rvs or not all(variable in model.free_RVs for variable in rvs):
             return None

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from pymc_graphs.backend.aliases import CompileOptions, Point
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import lags as lag_kernels
 from pymc_graphs.kernels.latent.regression import Mixture, draw_block
-from pymc_graphs.kernels.latent.sandwich import lag_variance_ratios
+from pymc_graphs.kernels.latent.sandwich import lag_influences
 from pymc_graphs.kernels.latent.series import Laws
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.steps.base import Totals
@@ -32,18 +33,23 @@ class Parameters:
 
 @dataclass(frozen=True)
 class Products:
-    """Those of `cross_products`, and the origins from which the rows were measured."""
+    """Those of `cross_products` for the wide design, and the origins of the rows.
+
+    ``trends`` are the rows of the slopes that belong to trends.
+    """
 
     values: Array
     origins: Array
+    trends: Indices
 
     def error_map(self, laws: Laws, slopes: Array) -> Array:
         """Return the maps that take each cohort's ``[1, design, earlier, row]`` to its error."""
         count, p = laws.means.shape
         constants = (self.origins - laws.means)[:, None] @ loadings(laws)
+        passed_on = (slopes[self.trends] @ laws.lags.reshape(count, -1, p, p)).reshape(count, -1, p)
         parts = (
             np.broadcast_to(part, (count, *part.shape[-2:]))
-            for part in (-slopes, -laws.lags, np.eye(p))
+            for part in (-slopes, passed_on, -laws.lags, np.eye(p))
         )
         return np.concatenate([constants, *parts], axis=1)
 
@@ -64,6 +70,46 @@ def loadings(laws: Laws) -> Array:
     """Return the matrices by which each cohort's mean enters its rows' expectations."""
     count, p = laws.means.shape
     return np.eye(p) - laws.lags.reshape(count, -1, p, p).sum(axis=1)
+
+
+class _Route(NamedTuple):
+    """One way in which slopes reach an error: directly, or as a trend in an earlier row.
+
+    The error falls by the products' ``columns`` times those rows of the ``slopes``, and then times
+    each cohort's ``carriers``, unless there are none.
+    """
+
+    columns: slice
+    slopes: Indices
+    carriers: Array | None
+
+    def carry(self, values: Array) -> Array:
+        return values if self.carriers is None else values @ self.carriers.mT
+
+
+def _routes(laws: Laws, terms: int, trends: Indices) -> list[_Route]:
+    count, p = laws.means.shape
+    routes = [_Route(slice(1, 1 + terms), np.arange(terms), None)]
+    for lags in laws.lags.reshape(count, -1, p, p).swapaxes(0, 1) if len(trends) else ():
+        start = routes[-1].columns.stop
+        routes.append(_Route(slice(start, start + len(trends)), trends, -lags))
+    return routes
+
+
+def _slopes_given_means(
+    routes: list[_Route], sums: Array, pulls: Array, precisions: Array
+) -> tuple[Array, Array]:
+    """Return the curvature and the gradient of the rows' log density in the slopes."""
+    terms, p = len(routes[0].slopes), precisions.shape[-1]
+    curvature, gradient = np.zeros((terms, terms, p, p)), np.zeros((terms, p))
+    for one in routes:
+        gradient[one.slopes] += one.carry(pulls[:, one.columns]).sum(axis=0)
+        weighted = one.carry(precisions).mT
+        for other in routes:
+            curvature[np.ix_(one.slopes, other.slopes)] += np.tensordot(
+                sums[:, one.columns, other.columns], other.carry(weighted), (0, 0)
+            )
+    return curvature.swapaxes(1, 2).reshape(terms * p, terms * p), gradient
 
 
 class _Coefficients:
@@ -90,11 +136,11 @@ class Means(_Coefficients):
         laws: Laws,
         products: Products,
     ) -> None:
-        terms, p = now.slopes.shape
-        sums = products.values[:, : 1 + terms, : 1 + terms]
-        pulls = products.values[:, : 1 + terms] @ products.error_map(laws, now.slopes)
-        pulls = pulls @ laws.precisions
-        curvature, gradient = _kronecker_sum(sums[:, 1:, 1:], laws.precisions), pulls[:, 1:].sum(0)
+        (terms, p), width = now.slopes.shape, 1 + self._cohorts.wide_design.shape[1]
+        sums = products.values[:, :width, :width]
+        pulls = products.values[:, :width] @ products.error_map(laws, now.slopes) @ laws.precisions
+        routes = _routes(laws, terms, products.trends)
+        curvature, gradient = _slopes_given_means(routes, sums, pulls, laws.precisions)
         if (rv := self._block.rv) is None:
             now.slopes = now.slopes + self._draw_slopes(rng, point, curvature, gradient)
             return
@@ -107,8 +153,13 @@ class Means(_Coefficients):
         pushed = loading @ laws.precisions
         by_subject = partial(sum_by, self._cohorts.subjects, len(gaps))
         own = precision + by_subject(sums[:, :1, :1] * pushed @ loading.mT)
-        cross = by_subject(sums[:, 0, None, 1:, None] * pushed[:, :, None])
-        cross = (cross - between[:, None, :, None] * precision[:, None]).reshape(len(gaps), p, -1)
+        mixed: Array = np.zeros((len(sums), p, terms, p))
+        for route in routes:
+            carried = route.carry(pushed)[:, :, None]
+            mixed[:, :, route.slopes] += sums[:, 0, None, route.columns, None] * carried
+        cross: Array = (by_subject(mixed) - between[:, None, :, None] * precision[:, None]).reshape(
+            len(gaps), p, -1
+        )
         pull = by_subject(loading @ pulls[:, 0, :, None]) - gaps[..., None]
         roots = np.linalg.inv(np.linalg.cholesky(own))
         cross, pull = (roots @ cross).reshape(gaps.size, terms * p), (roots @ pull).ravel()
@@ -130,11 +181,6 @@ class Means(_Coefficients):
         new = draw_block(rng, old, *arrays, self._joined.prior(point))
         self._joined.write(point, new)
         return (new - old).reshape(-1, self._cohorts.p)
-
-
-def _kronecker_sum(left: Array, right: Array) -> Array:
-    size = left.shape[-1] * right.shape[-1]
-    return np.tensordot(left, right, (0, 0)).swapaxes(1, 2).reshape(size, size)
 
 
 class Lags(_Coefficients):
@@ -193,13 +239,16 @@ class Lags(_Coefficients):
     def _regressions(
         self, now: Parameters, laws: Laws, products: Products
     ) -> lag_kernels.Regressions:
-        """The predictors are the earlier rows less the mean, and not less the origins."""
-        cohorts, start = self._cohorts, 1 + len(now.slopes)
-        chosen, earlier = cohorts.with_lags, slice(start, start + now.lags.shape[1])
-        shifts = np.tile(products.origins - laws.means, len(cohorts.layout.previous))[chosen]
-        values = products.values[chosen]
-        values = values[:, earlier] + shifts[:, :, None] * values[:, :1]
-        grams = values[:, :, earlier] + values[:, :, :1] * shifts[:, None]
+        """The predictors are the earlier rows less mean and trend, and not less the origins."""
+        cohorts, lags = self._cohorts, len(self._cohorts.layout.previous)
+        start, chosen = 1 + cohorts.wide_design.shape[1], cohorts.with_lags
+        earlier, values = slice(start, start + now.lags.shape[1]), products.values[chosen]
+        # What the constant and the wide design add to the predictors.
+        shifts = np.zeros((len(values), start, now.lags.shape[1]))
+        shifts[:, 0] = np.tile(products.origins - laws.means, lags)[chosen]
+        shifts[:, 1 + len(now.slopes) :] = -np.kron(np.eye(lags), now.slopes[cohorts.trends])
+        values = values[:, earlier] + shifts.mT @ values[:, :start]
+        grams = values[:, :, earlier] + values[:, :, :start] @ shifts
         scores = values @ products.error_map(laws, now.slopes)[chosen]
         contrasts = cohorts.layout.contrasts[cohorts.lag_owners[chosen]]
         arrays = grams, scores, laws.precisions[chosen], contrasts, np.zeros(scores.shape)
@@ -209,11 +258,11 @@ class Lags(_Coefficients):
         assert self._joined is not None
         self._joined.add_to(totals, self._joined.read(point))
 
-    def variance_ratios(self) -> tuple[str, Array] | None:
-        """Return the population's name and its `lag_variance_ratios`, as of the last `draw`."""
+    def influences(self) -> tuple[str, Array] | None:
+        """Return the population's name and its `lag_influences`, as of the last `draw`."""
         (regressions, widths, priors), block = self._last, self._block
         if block.rv is None or block.coefficients is None or widths.size > _MOST_SANDWICHED:
             return None
         population = block.coefficients.priors[0]
-        ratios = lag_variance_ratios(regressions, widths, priors)
-        return population.name, ratios.reshape(-1, self._cohorts.p, self._cohorts.p)
+        influences, p = lag_influences(regressions, widths, priors), self._cohorts.p
+        return population.name, influences.reshape(len(influences), -1, p, p)

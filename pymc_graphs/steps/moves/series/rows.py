@@ -9,9 +9,11 @@ import pymc as pm
 from pymc_graphs.backend.aliases import CompileOptions
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.seal import seal_value
+from pymc_graphs.distributions.series import Layout
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent import linked_scores, series
 from pymc_graphs.kernels.latent.copula import Scores
+from pymc_graphs.kernels.latent.hidden_rows import central_scores, draw_within_bounds, score_bounds
 from pymc_graphs.kernels.latent.members import draw_wisharts
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.kernels.numerics.packing import pack_stack
@@ -21,7 +23,7 @@ from pymc_graphs.steps.moves.base import Move, Stage, register
 from pymc_graphs.steps.moves.series.blocks import Lags, Means, Parameters, Products, sum_by
 from pymc_graphs.terms.series.term import SeriesTerm
 
-# The draws between two measurements of the lags' variance ratios: these, and one for so much work.
+# The draws between two measurements of the lags' influences: these, and one for so much work.
 _LEAST_PERIOD, _WORK_A_DRAW = 20, 30_000_000
 
 
@@ -31,9 +33,19 @@ class SeriesState:
     margins: list[Scores]
     # The products, if no latent variable changes them.
     products: Products | None = None
-    # The draws that have been added to the totals, and the latest variance ratios of the lags.
+    # The draws that have been added to the totals, and the subjects' latest influences on the lags.
     draws: int = 0
-    ratios: tuple[str, Array] | None = None
+    influences: tuple[str, Array] | None = None
+
+
+def _weighted_bounds(layout: Layout) -> list[tuple[Array, Array]]:
+    """A survey's ranks are not the population's, so its weighted quantiles bound the scores."""
+    if layout.weights is None or layout.ranked is None:
+        return []
+    return [
+        score_bounds(layout.ranked[rows], layout.ranked[rows], layout.weights[rows])
+        for rows in layout.margins
+    ]
 
 
 @register
@@ -61,6 +73,10 @@ class SeriesRows(Move):
         self._latent = np.any(
             [np.zeros(term.layout.table.shape, bool), *term.cells.values()], axis=0
         )
+        self._bounds = _weighted_bounds(term.layout)
+        # A power of a Student t density is a mixture of normal ones too.
+        powers = 1.0 if term.layout.weights is None else term.layout.weights
+        self._powers = np.where(self._latent.any(axis=1), 1.0, powers)
         self._is_fixed = not term.layout.has_tails and not np.isnan(term.layout.table).any()
 
     def init(self, rng: np.random.Generator) -> None:
@@ -70,11 +86,14 @@ class SeriesRows(Move):
             block.refresh()
         self.begin()
         known, now = layout.table.copy(), self._now
-        for rows in layout.margins:
+        for m, rows in enumerate(layout.margins):
             assert layout.ranked is not None
-            self.state.margins.append(Scores(rng, layout.ranked[rows], anchored=True))
-            scores = self.state.margins[-1].values.T
-            known[rows] = (scores - scores.mean(axis=0)) / scores.std(axis=0)
+            if self._bounds:
+                known[rows] = central_scores(*self._bounds[m])
+            else:
+                self.state.margins.append(Scores(rng, layout.ranked[rows], anchored=True))
+                scores = self.state.margins[-1].values.T
+                known[rows] = (scores - scores.mean(axis=0)) / scores.std(axis=0)
         if self._term.means is not None and (rv := self._term.means.rv) is not None:
             sums, counts = now.means.copy(), np.ones(now.means.shape)
             np.add.at(sums, layout.subjects, np.nan_to_num(known))
@@ -109,21 +128,41 @@ class SeriesRows(Move):
         return {}
 
     def _draw_latents(self, rng: np.random.Generator, laws: series.Laws) -> Array:
-        """Draw any Student t weights, and then any latent cells. Return the rows' weights."""
+        """Draw any Student t weights, and then any latent cells. Return the rows' weights.
+
+        Survey weights say how much a row counts, and not how its cells are spread. So the latent
+        variables of a row with latent cells are drawn without them.
+        """
         cohorts, links, table = self._cohorts, self._cohorts.links, self._table
-        errors, weights = cohorts.errors(table, self._now.slopes, laws), cohorts.weights.copy()
+        errors, weights = cohorts.errors(table, self._now.slopes, laws), np.ones(len(table))
         if self._nu is not None:
             squares = series.find_distances(errors, links.cohorts, laws.precisions)
-            weights *= rng.chisquare(self._nu + cohorts.p, len(table)) / (self._nu + squares)
-        for rows, scores in zip(self._layout.margins, self.state.margins, strict=True):
-            linked_scores.sweep(rng, table, errors, rows, scores.order, scores.ends, links, laws)
-        if not self._layout.margins and self._term.cells:
-            series.impute(rng, table, errors, self._latent, weights, links, laws)
-        return weights
+            freedom = self._powers * (self._nu + cohorts.p)
+            weights = rng.chisquare(freedom) / self._powers / (self._nu + squares)
+        if self._bounds:
+            self._draw_bounded_scores(rng, errors, laws)
+        elif self._layout.margins:
+            for rows, scores in zip(self._layout.margins, self.state.margins, strict=True):
+                order = scores.order, scores.ends
+                linked_scores.sweep(rng, table, errors, rows, *order, links, laws)
+        elif self._term.cells:
+            series.impute(rng, table, errors, self._latent, weights * cohorts.counted, links, laws)
+        return weights * cohorts.weights
+
+    def _draw_bounded_scores(
+        self, rng: np.random.Generator, errors: Array, laws: series.Laws
+    ) -> None:
+        """Weighted rows have no lags, and those of one margin are one cohort."""
+        for rows, (low, high) in zip(self._layout.margins, self._bounds, strict=True):
+            own, precision = errors[rows], laws.precisions[self._cohorts.links.cohorts[rows[0]]]
+            means = self._table[rows] - own
+            draw_within_bounds(rng, own, precision, low - means, high - means)
+            self._table[rows] = means + own
 
     def _products(self, laws: series.Laws, weights: Array) -> Products:
-        arrays = self._table, self._layout.design, weights, self._cohorts.links, laws.means
-        products = Products(series.cross_products(*arrays), laws.means)
+        cohorts = self._cohorts
+        arrays = self._table, cohorts.wide_design, weights, cohorts.links, laws.means
+        products = Products(series.cross_products(*arrays), laws.means, cohorts.trends)
         if self._is_fixed:
             self.state.products = products
         return products
@@ -162,11 +201,13 @@ class SeriesRows(Move):
             self._add_to_totals(self._lags, self.chain.totals)
 
     def _add_to_totals(self, lags: Lags, totals: Totals) -> None:
-        """The ratios cost much and change little, so they are measured only now and then."""
+        """The influences cost much and change little, so they are measured only now and then."""
         state, work = self.state, len(self._now.lags) * self._now.lags[0].size ** 3
         lags.add_to(totals, self.chain.point)
         if state.draws % (_LEAST_PERIOD + work // _WORK_A_DRAW) == 0:
-            state.ratios = lags.variance_ratios()
+            state.influences = lags.influences()
         state.draws += 1
-        if state.ratios is not None:
-            totals.add(state.ratios[0], trace_format.VARIANCE_RATIO, state.ratios[1])
+        if state.influences is not None:
+            name, influences = state.influences
+            totals.add(name, trace_format.VARIANCE_RATIO, np.sum(influences**2, axis=0))
+            totals.add(name, trace_format.INFLUENCE, influences)
