@@ -105,7 +105,7 @@ def _table(name, seed):
 
 def _recover(name, seed):
     table, truth = _table(name, seed)
-    fit = partial(pg.learn_graph, table, cores=1, **QUIET, random_seed=seed)
+    fit = partial(pg.learn_graph, table, likelihood="normal", cores=1, **QUIET, random_seed=seed)
     fit(draws=4, tune=4, communities=True)  # load the kernels
     if name == "100 stocks":  # a default call takes more than five minutes
         fit = partial(fit, draws=200, tune=200)

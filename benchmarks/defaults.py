@@ -3,12 +3,14 @@
 from common import QUIET, dataset, each, main, reference_data, standardised  # isort: skip
 
 import numpy as np
+from scipy import special, stats
 from sklearn.covariance import GraphicalLassoCV
 
 import pymc_graphs as pg
 from pymc_graphs.simulate import graph_scores, normal_data, precision_matrix
 
 _CRITERIA = ("graph", "cv", "bic")
+_SHORT = QUIET | {"draws": 500, "tune": 150, "chains": 1, "cores": 1}
 
 
 def _weak_precision(seed):
@@ -139,5 +141,91 @@ def edge_calibration():
             yield {"prior": prior, "graph": graph} | cells | {"Matthews": f"{mcc.mean():.2f}"}
 
 
+def _tail_fit(nu, gaps, likelihood, seed):
+    truth = np.eye(8) - 0.35 * (np.eye(8, k=1) + np.eye(8, k=-1))
+    rng = np.random.default_rng(seed)
+    rows = stats.multivariate_t(shape=np.linalg.inv(truth), df=nu, seed=rng).rvs(500)
+    rows[rng.random(rows.shape) < gaps] = np.nan
+    idata = pg.learn_graph(rows, likelihood=likelihood, random_seed=seed, **_SHORT)
+    edges = pg.edge_summary(idata)
+    is_edge = edges["target"] - edges["source"] == 1
+    covered = (edges["lower"] < 0.35) & (edges["upper"] > 0.35)
+    false = edges["probability"][~is_edge] > 0.5
+    return "nu" in idata["posterior"], false.mean(), covered[is_edge].mean()
+
+
+def heavy_tails():
+    """the default likelihood beside the normal one, on 40 tables of 500 rows of a chain of 8."""
+    for name, nu, gaps in (
+        ("normal", np.inf, 0.0),
+        ("Student t, 15", 15, 0.0),
+        ("Student t, 8", 8, 0.0),
+        ("Student t, 4", 4, 0.0),
+        ("the same, 20% missing", 4, 0.2),
+    ):
+        default, normal = (
+            each(_tail_fit, [(nu, gaps, likelihood, seed) for seed in range(40)]).mean(axis=0)
+            for likelihood in (None, "normal")
+        )
+        yield {
+            "rows": name,
+            "Student t chosen": f"{default[0]:.0%}",
+            "false edges": f"{default[1]:.1%} ({normal[1]:.1%})",
+            "coverage": f"{default[2]:.0%} ({normal[2]:.0%})",
+        }
+
+
+def _ising_items(rng, graph, shares):
+    """Couplings are near 1.5. The thresholds are tuned until the items have about these shares."""
+    couplings = np.triu(graph * rng.uniform(1.1, 1.9, graph.shape), 1)
+    couplings, thresholds, items = (
+        couplings + couplings.T,
+        special.logit(shares) - 1,
+        np.zeros((4000, 16)),
+    )
+    for sweep in range(120):
+        for j, threshold in enumerate(thresholds):
+            items[:, j] = rng.random(len(items)) < special.expit(threshold + items @ couplings[j])
+        if sweep < 100:
+            thresholds += 0.3 * (
+                special.logit(shares) - special.logit(items.mean(axis=0).clip(0.003, 0.9))
+            )
+    return items
+
+
+def _cut_items(rng, graph, shares):
+    rows = normal_data(np.eye(16) - 0.27 * graph, 4000, random_seed=rng)
+    return standardised(rows) > stats.norm.isf(shares)
+
+
+def _binary_fit(law, n, likelihood, seed):
+    rng, graph = np.random.default_rng(seed), np.roll(np.eye(16, dtype=bool), 1, axis=1)
+    for _ in range(6):
+        graph[*rng.choice(16, 2, replace=False)] = True
+    graph = graph | graph.T
+    items = law(rng, graph, rng.permutation(np.linspace(0.03, 0.22, 16)))[:n]
+    idata = pg.learn_graph(items, likelihood=likelihood, random_seed=seed, **_SHORT)
+    pairs = np.triu_indices(16, 1)
+    chances, real = pg.edge_probabilities(idata).to_numpy()[pairs], graph[pairs]
+    found = chances > 0.5
+    return np.sum(found & real), np.sum(found & ~real), np.sum(1 - chances[found])
+
+
+def binary_items():
+    """16 items that 3 to 22% of people have, with about 21 edges; 12 tables."""
+    for name, law in {"Ising model": _ising_items, "cut normal scores": _cut_items}.items():
+        for n, likelihood in ((500, None), (500, "copula"), (2000, None), (2000, "copula")):
+            counts = each(_binary_fit, [(law, n, likelihood, seed) for seed in range(12)])
+            true, false, expected = counts.mean(axis=0)
+            yield {
+                "items from": name,
+                "rows": n,
+                "likelihood": likelihood or "default",
+                "true edges": f"{true:.1f}",
+                "false edges, mean and worst": f"{false:.1f}, {counts[:, 1].max():.0f}",
+                "false by its own account": f"{expected:.1f}",
+            }
+
+
 if __name__ == "__main__":
-    main(ecm_choice, known_graphs, edge_calibration)
+    main(ecm_choice, known_graphs, edge_calibration, heavy_tails, binary_items)

@@ -38,7 +38,9 @@ def _tail(change, seed):
         rows = rows.sample(800, random_state=seed)
     else:
         rows = _two_groups(change, 400, seed)
-    idata = pg.learn_graph(rows, by=halves, random_seed=seed, **SHORT | {"draws": 300, "tune": 30})
+    idata = pg.learn_graph(
+        rows, by=halves, likelihood="normal", random_seed=seed, **SHORT | {"draws": 300, "tune": 30}
+    )
     return pg.compare_graphs(idata, measure="network")["tail_probability"].item()
 
 
@@ -55,14 +57,18 @@ def overall():
         yield {"groups": name, "data sets": count} | shares
 
 
-def _survey(seed, is_weighted):
+def _survey(seed, is_weighted, gaps, likelihood):
     """People whose first and last answers agree are three times as likely to take part."""
     rng, truth = np.random.default_rng(seed), np.eye(6) - 0.3 * (np.eye(6, k=1) + np.eye(6, k=-1))
     rows = pg.simulate.normal_data(truth, 10_000, random_seed=rng)
     chances = np.where(rows[:, 0] * rows[:, -1] > 0, 0.15, 0.05)
     kept = rng.random(len(rows)) < chances
     weights = 1 / chances[kept] if is_weighted else None
-    idata = pg.learn_graph(rows[kept], "lasso", weights=weights, random_seed=seed, **SHORT)
+    if likelihood == "copula":
+        rows = np.digitize(rows, [-1.0, 0.0, 0.7, 1.5])
+    rows = np.where(rng.random(rows.shape) < gaps, np.nan, rows)[kept]
+    options = {"likelihood": likelihood, "weights": weights, "random_seed": seed}
+    idata = pg.learn_graph(rows, "lasso", **options, **SHORT)
     edges = pg.edge_summary(idata).set_index(["source", "target"]).sort_index()
     true = -truth[np.triu_indices(6, 1)]
     covered = (edges["lower"] <= true) & (true <= edges["upper"])
@@ -70,11 +76,16 @@ def _survey(seed, is_weighted):
 
 
 def weights():
-    """how often 95% intervals of the lasso cover, in 60 informative samples of 1,000 people."""
-    for is_weighted in (False, True):
-        every, biased = each(_survey, [(seed, is_weighted) for seed in range(60)]).mean(axis=0)
+    """how often 95% intervals of the lasso cover, in 40 informative samples of 1,000 people."""
+    for name, case in {
+        "unweighted": (False, 0.0, None),
+        "with `weights`": (True, 0.0, None),
+        "and 20% missing": (True, 0.2, None),
+        "and five levels, under the copula": (True, 0.2, "copula"),
+    }.items():
+        every, biased = each(_survey, [(seed, *case) for seed in range(40)]).mean(axis=0)
         yield {
-            "analysis": "with `weights`" if is_weighted else "unweighted",
+            "analysis": name,
             "all pairs": f"{every:.0%}",
             "the first and last answers": f"{biased:.0%}",
         }

@@ -13,7 +13,7 @@ from scipy import stats
 import pymc_graphs as pg
 
 DIARY = {"subject": "id", "time": ["day", "beep"]}
-SIMULATED = {"subject": "id", "time": "t"}
+SIMULATED = {"subject": "id", "time": "t", "trend": False}
 SHORT = {"draws": 250, "tune": 80, "chains": 1, "cores": 1} | QUIET
 CHAIN = np.eye(6) - 0.3 * (np.eye(6, k=1) + np.eye(6, k=-1))
 LAGS = 0.3 * np.eye(6) + 0.15 * np.eye(6, k=2)
@@ -61,14 +61,39 @@ def _split(name, seed):
     table = _diary(name)
     people = np.random.default_rng(seed).permutation(table["id"].unique())
     arm = table["id"].isin(people[::2]).to_numpy()
-    return _verdicts(pg.learn_graph(table, by=arm, **DIARY, **SHORT, random_seed=seed))
+    idata = pg.learn_graph(table, by=arm, **DIARY, **SHORT, random_seed=seed)
+    corrected, verdicts = _alarms(idata), _verdicts(idata)
+    statistics = idata["sample_stats"]
+    for key in [key for key in statistics.coords if key.endswith(("influence", "variance_ratio"))]:
+        del statistics.coords[key]
+    return *verdicts, *corrected, *_alarms(idata)
+
+
+def _alarms(idata):
+    """Return the shares of differences, and of the arms' own intervals, that leave chance out."""
+    tables = [
+        pg.compare_graphs(idata, var_names=name, measure=measure)
+        for name, measure in (
+            ("omega", "network"),
+            ("omega", "strength"),
+            ("lagged_group", "out_strength"),
+        )
+    ]
+    shares = [np.mean((table["lower"] > 0) | (table["upper"] < 0)) for table in tables]
+    lags = pg.edge_summary(idata, "lagged_group").set_index(["group", "source", "target"])
+    first, second = (lags.loc[arm].sort_index() for arm in (False, True))
+    reach = 0.5 * np.hypot(first["upper"] - first["lower"], second["upper"] - second["lower"])
+    return *shares, np.mean(abs(first["coefficient"] - second["coefficient"]) > reach)
 
 
 def splits():
     """how often 40 random halves of the people are said to differ."""
+    heads = "global strength", "a node's strength", "its out-strength", "a lag's two intervals"
     for name in ("mindfulness", "students"):
-        edges, lags = each(_split, [(name, seed) for seed in range(40)]).sum(axis=0)
-        yield {"diary": name, "networks differ": edges, "lags differ": lags}
+        edges, lags, *shares = each(_split, [(name, seed) for seed in range(40)]).mean(axis=0)
+        cells = (f"{new:.1%} ({old:.1%})" for new, old in zip(shares[:4], shares[4:], strict=True))
+        verdicts = {"networks differ": f"{edges:.1%}", "lags differ": f"{lags:.1%}"}
+        yield {"diary": name} | verdicts | dict(zip(heads, cells, strict=True))
 
 
 def _coverage(seed, added):
@@ -102,7 +127,8 @@ def _correlation(covariance):
 def _alone(errors):
     """Return the correlations that learn_graph finds in one person's errors."""
     estimate, varied = np.eye(errors.shape[1]), np.flatnonzero(errors.std(axis=0) > 1e-9)
-    idata = pg.learn_graph(errors[:, varied], **SHORT | {"draws": 60, "tune": 20}, random_seed=0)
+    options = SHORT | {"likelihood": "normal", "draws": 60, "tune": 20}
+    idata = pg.learn_graph(errors[:, varied], **options, random_seed=0)
     estimate[np.ix_(varied, varied)] = _correlation(np.linalg.inv(_draws(idata, "omega").mean(0)))
     return estimate
 
@@ -114,7 +140,8 @@ def _held_out(name, likelihood):
         table["day"] = table["beep"] // 10
     else:
         table = _diary(name).drop_duplicates(["id", "day", "beep"], keep=False)
-    fit = partial(pg.learn_graph, table[table["day"] % 2 == 0], likelihood=likelihood, **DIARY)
+    options = DIARY | {"likelihood": likelihood, "trend": False}
+    fit = partial(pg.learn_graph, table[table["day"] % 2 == 0], **options)
     idata, pooled = fit(**SHORT, random_seed=0), fit(varying=False, **SHORT, random_seed=0)
     common = _correlation(np.linalg.inv(_draws(pooled, "omega").mean(axis=0)))
     nu = _draws(idata, "nu").mean() if likelihood == "student_t" else np.inf

@@ -109,5 +109,44 @@ def thousand():
     }
 
 
+def prior_predictions():
+    """500 prior predictions for 100 rows of 20 nodes; five seeds, with the kernels compiled."""
+    rows, pairs = np.random.default_rng(0).normal(size=(100, 20)), np.triu_indices(20, 1)
+    model = pg.graph_model(rows)
+    pg.sample_prior_predictive(2, model)
+    runs = [
+        seconds(lambda s=s: pg.sample_prior_predictive(500, model, random_seed=s)) for s in range(5)
+    ]
+    times, shares = [spent for spent, _ in runs], []
+    for _, idata in runs:
+        shares.append((idata["prior"]["omega"].to_numpy()[..., *pairs] != 0).mean(axis=-1))
+    yield {
+        "seconds, median and worst": f"{np.median(times):.1f}, {max(times):.1f}",
+        "pairs that are edges": f"{np.mean(shares):.1%}",
+        "effective draws of that share": f"{np.median([az.ess(share) for share in shares]):.0f}",
+    }
+
+
+def choice_of_tails():
+    """a default call on normal rows, as a multiple of one with likelihood="normal"; five rounds."""
+    for n, p in ((500, 15), (200, 100), (20_000, 30)):
+        truth = pg.simulate.precision_matrix("random", p, random_seed=0)
+        rows, ratios = pg.simulate.normal_data(truth, n, random_seed=0), []
+        for seed in range(6):
+            default, named = (
+                seconds(partial(pg.learn_graph, rows, likelihood=name, random_seed=seed, **QUIET))[
+                    0
+                ]
+                for name in (None, "normal")
+            )
+            ratios.append(default / named)
+        # The first round loads the kernels.
+        yield {
+            "rows x nodes": f"{n:,} x {p}",
+            "median": np.median(ratios[1:]),
+            "worst": max(ratios[1:]),
+        }
+
+
 if __name__ == "__main__":
-    main(circle, exchange_error, funds, thousand)
+    main(prior_predictions, choice_of_tails, circle, exchange_error, funds, thousand)
