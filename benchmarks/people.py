@@ -70,7 +70,7 @@ def _split(name, seed):
 
 
 def _alarms(idata):
-    """Return the shares of differences, and of the arms' own intervals, that leave chance out."""
+    """Return the shares of differences in centrality whose intervals exclude 0."""
     tables = [
         pg.compare_graphs(idata, var_names=name, measure=measure)
         for name, measure in (
@@ -79,19 +79,15 @@ def _alarms(idata):
             ("lagged_group", "out_strength"),
         )
     ]
-    shares = [np.mean((table["lower"] > 0) | (table["upper"] < 0)) for table in tables]
-    lags = pg.edge_summary(idata, "lagged_group").set_index(["group", "source", "target"])
-    first, second = (lags.loc[arm].sort_index() for arm in (False, True))
-    reach = 0.5 * np.hypot(first["upper"] - first["lower"], second["upper"] - second["lower"])
-    return *shares, np.mean(abs(first["coefficient"] - second["coefficient"]) > reach)
+    return [np.mean((table["lower"] > 0) | (table["upper"] < 0)) for table in tables]
 
 
 def splits():
     """how often 40 random halves of the people are said to differ."""
-    heads = "global strength", "a node's strength", "its out-strength", "a lag's two intervals"
+    heads = "global strength", "a node's strength", "its out-strength"
     for name in ("mindfulness", "students"):
         edges, lags, *shares = each(_split, [(name, seed) for seed in range(40)]).mean(axis=0)
-        cells = (f"{new:.1%} ({old:.1%})" for new, old in zip(shares[:4], shares[4:], strict=True))
+        cells = (f"{new:.1%} ({old:.1%})" for new, old in zip(shares[:3], shares[3:], strict=True))
         verdicts = {"networks differ": f"{edges:.1%}", "lags differ": f"{lags:.1%}"}
         yield {"diary": name} | verdicts | dict(zip(heads, cells, strict=True))
 

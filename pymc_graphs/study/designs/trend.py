@@ -75,7 +75,8 @@ def _polynomials(clock: Array) -> Iterator[Array]:
 def _new_terms(study: Study, clocks: pd.DataFrame) -> dict[tuple[str, int], Array]:
     """Return the terms that the model can tell apart, by clock and degree, the lowest first."""
     rows = study.modelled | study.models_first_rows
-    design, terms = study.shared_regressors[rows], {}
+    design = study.shared_regressors[rows]
+    terms: dict[tuple[str, int], Array] = {}
     wanted = {
         (name, degree): column
         for name in clocks
