@@ -38,9 +38,11 @@ def choose_stored(
     names = [v.name for v in model.unobserved_RVs if v.name not in {*cells, "intercept"}]
     # PyMC keeps no name that ends in two underscores, such as that of a copula's scores.
     latent = [rv for rv in model.free_RVs if rv.name in cells and not rv.name.endswith("__")]
+    if has_latent_rows:
+        return names, [rv.name for rv in latent]
     start = model.initial_point() if latent else {}
     count = sum(start[model.rvs_to_values[rv].name].size for rv in latent)
-    if count <= _MOST_CELLS and not has_latent_rows:
+    if count <= _MOST_CELLS:
         return names + [rv.name for rv in latent], []
     return names, [rv.name for rv in latent]
 

@@ -29,12 +29,11 @@ def reserved_names(name: str, dim: str) -> tuple[str, ...]:
 
 def with_effects(study: Study, effects: Effects) -> Study:
     """Centre the columns, in each group if no intercept takes up the groups' differences."""
-    weights = np.ones(len(study.rows)) if study.weights is None else study.weights
-    groups = study.membership
-    if study.likelihood.intercept_width is not None:
-        groups = np.ones((len(weights), 1))
-    centres = (groups.T * weights) @ effects.table.to_numpy() / (weights @ groups)[:, None]
-    centred = effects._replace(table=effects.table - groups @ centres)
+    by_group = study.likelihood.intercept_width is None
+    centres = study.column_means(effects.table.to_numpy(), by_group)
+    if centres.ndim == 2:
+        centres = study.membership @ centres
+    centred = effects._replace(table=effects.table - centres)
     return replace(study, effects=(*study.effects, centred))
 
 

@@ -151,11 +151,14 @@ class Study:
         return len(first) > 0 and (self.subjects is not None or shows_trend or is_latent)
 
     @property
+    def row_weights(self) -> Array:
+        """The survey weights, or else 1 for each row."""
+        return np.ones(len(self.rows)) if self.weights is None else self.weights
+
+    @property
     def counted(self) -> Mask:
         """Which rows have weight enough for their faults to matter."""
-        if self.weights is None:
-            return np.ones(len(self.rows), bool)
-        return self.weights > _NEGLIGIBLE_WEIGHT
+        return self.row_weights > _NEGLIGIBLE_WEIGHT
 
     @property
     def membership(self) -> Array:
@@ -184,14 +187,14 @@ class Study:
         """With slopes for each group too, if every group has rows enough for least squares."""
         shared, membership = self.shared_regressors, self.membership
         slopes = shared[:, membership.shape[1] :]
-        sizes = membership.sum(axis=0) if self.weights is None else self.weights @ membership
+        sizes = self.row_weights @ membership
         if sizes.min() < FEWEST_ROWS + 2 * slopes.shape[1]:
             return shared
         return np.hstack([shared, self.contrasted(slopes)])
 
     def column_means(self, values: Array, by_group: bool = False) -> Array:
         """Return the weighted means of the observed cells, or a row of them for each group."""
-        weights = np.ones(len(values)) if self.weights is None else self.weights
+        weights = self.row_weights
         if by_group and self.groups is not None:
             weights = self.membership.T * weights
         with np.errstate(invalid="ignore"):

@@ -38,8 +38,7 @@ class _ChosenStudentT(StudentT):
 def choose_tails(study: Study, residuals: Array) -> Study:
     """Return the study with Student t rows if these residuals need them, and can take them."""
     is_counted = study.counted & ~np.isnan(residuals).all(axis=1)
-    weights = np.ones(len(residuals)) if study.weights is None else study.weights
-    scores, weights = _standardised(study, residuals, weights)[is_counted], weights[is_counted]
+    scores, weights = _standardised(study, residuals)[is_counted], study.row_weights[is_counted]
     ratio, p = tail_ratio(completed(scores, weights), weights), len(study.nodes)
     error = np.sqrt(8.0 / (weights.sum() * p * (p - 1)))
     is_heavy = ratio > max(_HARMLESS, 1.0 + _CLEAR * error)
@@ -66,10 +65,10 @@ def _cells(study: Study, values: Array) -> Cells:
     return Cells.of(Table(values, pd.Index(study.nodes), pd.RangeIndex(len(values))))
 
 
-def _standardised(study: Study, residuals: Array, weights: Array) -> Array:
+def _standardised(study: Study, residuals: Array) -> Array:
     """The model gives each group, and each subject who varies, scales of their own."""
     owners = study.units.codes if study.has_members else study.membership.argmax(axis=1)
-    seen = weights[:, None] * ~np.isnan(residuals)
+    seen = study.row_weights[:, None] * ~np.isnan(residuals)
 
     def own_means(values: Array) -> Array:
         sums, counts = (

@@ -81,9 +81,11 @@ def _regressors(study: Study) -> int:
 
 def _look_like_counts(study: Study, weights: Array) -> bool:
     """Counts are whole, and their rows all differ. They start at 1, or the answers are few."""
+    if np.any(weights % 1) or weights.max() == 1:
+        return False
     others = [] if study.covariates is None else [study.covariates]
     table = pd.DataFrame(np.hstack([study.rows, study.membership.argmax(axis=1)[:, None], *others]))
-    if np.any(weights % 1) or weights.max() == 1 or table.duplicated().any():
+    if table.duplicated().any():
         return False
     chances = [np.sum(table[j].value_counts(normalize=True, dropna=False) ** 2) for j in table]
     return bool(weights.min() == 1 or len(table) ** 2 / 2 * np.prod(chances) > _MANY_TWINS)

@@ -26,10 +26,9 @@ class Copula(Likelihood):
         if study.is_plain:
             return study.rows
         values = np.where(np.isnan(study.rows), np.nan, 0.0)
-        weights = np.ones(len(values)) if study.weights is None else study.weights
         for rows in study.membership.T > 0:
             table = study.rows[rows]
-            values[rows] += central_scores(*score_bounds(table, table, weights[rows]))
+            values[rows] += central_scores(*score_bounds(table, table, study.row_weights[rows]))
         values -= study.membership @ np.atleast_2d(study.column_means(values, by_group=True))
         variances = np.atleast_2d(study.column_means(values**2, by_group=True))
         values /= study.membership @ np.sqrt(variances)
@@ -40,8 +39,7 @@ class Copula(Likelihood):
 
         It is 1 without ties, 0.64 for a balanced binary item, and 0.34 for one that is 1 in 10.
         """
-        weights = np.ones(len(study.rows)) if study.weights is None else study.weights
-        low, high = score_bounds(study.rows, study.rows, weights)
+        low, high = score_bounds(study.rows, study.rows, study.row_weights)
         drops = np.exp(-0.5 * low**2) - np.exp(-0.5 * high**2)
         expected = drops / np.sqrt(2.0 * np.pi) / np.maximum(ndtr(high) - ndtr(low), 1e-12)
         return study.column_means(np.where(np.isnan(study.rows), np.nan, expected**2))
