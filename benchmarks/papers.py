@@ -173,7 +173,7 @@ def _trail_errors(rows, groups, seed):
     days, columns = rng.permutation(n) < n // 2, rng.permutation(p) < p // 2
     table, options = (
         np.where(np.outer(days, columns), np.nan, rows),
-        {"progressbar": False, "b": 10},
+        {"progressbar": False, "b": 10, "likelihood": "normal"},
     )
     table -= (centre := np.nanmean(table, axis=0))
     filled = [

@@ -5,15 +5,19 @@ missing ones none. Here the same total is split into the density of the observed
 the missing ones given those. No sampler sees a difference, and ``az.loo`` gets what it needs.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.tensor.math import Sum
 from pytensor.tensor.random.basic import MvNormalRV
+from pytensor.tensor.rewriting.basic import register_canonicalize
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.private import (
@@ -27,36 +31,36 @@ from pymc_graphs.distributions.parameters import checked_cholesky, log_determina
 from pymc_graphs.distributions.series import SeriesRV, series_errors, times_own_matrix
 from pymc_graphs.kernels.arrays import Indices, Mask
 
+_LAWS = MvNormalRV, MvStudentTRV, SeriesRV
+
 
 class RowsWithGapsRV(PartialObservedRV):
     """Its inputs are the whole rows and their mask, and its outputs the two sets of cells."""
 
 
-def _nodes_with_gaps(model: pm.Model) -> list[Apply]:
-    nodes = [rv.owner for rv in model.observed_RVs if type(rv.owner.op) is PartialObservedRV]
-    laws = MvNormalRV | MvStudentTRV | SeriesRV
-    return [node for node in nodes if isinstance(node.inputs[0].owner.op, laws)]
+class _LessDensityOfGaps(OpFromGraph):
+    """The densities of whole rows, less those of the gaps in some of them."""
+
+
+@register_canonicalize
+@node_rewriter([Sum])
+def _sum_apart(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
+    """Let the gaps' densities cancel in a model's total, so that NUTS never computes them."""
+    source = node.inputs[0].owner
+    if source is None or not isinstance(source.op, _LessDensityOfGaps) or node.outputs[0].ndim:
+        return None
+    whole, of_gaps = source.inputs
+    return [(whole.sum() - of_gaps.sum()).astype(node.outputs[0].dtype)]
 
 
 def integrate_out_gaps(model: pm.Model) -> None:
     """Give the model's observed cells their own density, from now on."""
-    for node in _nodes_with_gaps(model):
-        rows, mask = (variable.type() for variable in node.inputs)
-        node.op = RowsWithGapsRV(
-            inputs=[rows, mask], outputs=[rows[~mask], rows[mask]], ndim_supp=1
-        )
-
-
-@contextmanager
-def gaps_integrated_out(model: pm.Model) -> Iterator[None]:
-    """As `integrate_out_gaps`, but leave the model as it was."""
-    originals = {node: node.op for node in _nodes_with_gaps(model)}
-    integrate_out_gaps(model)
-    try:
-        yield
-    finally:
-        for node, op in originals.items():
-            node.op = op
+    for node in (rv.owner for rv in model.observed_RVs):
+        if type(node.op) is PartialObservedRV and isinstance(node.inputs[0].owner.op, _LAWS):
+            rows, mask = (variable.type() for variable in node.inputs)
+            node.op = RowsWithGapsRV(
+                inputs=[rows, mask], outputs=[rows[~mask], rows[mask]], ndim_supp=1
+            )
 
 
 def _law(
@@ -114,4 +118,7 @@ def _logp(
     (observed, missing), gaps = values, evaluate(mask).astype(bool)
     value = pt.zeros(gaps.shape)[np.nonzero(gaps)].set(missing)[np.nonzero(~gaps)].set(observed)
     chosen, of_gaps = _log_density_of_gaps(rows, value, gaps)
-    return pm.logp(rows, value).ravel()[chosen].inc(-of_gaps), of_gaps
+    whole = pm.logp(rows, value).ravel()
+    inputs = whole.type(), of_gaps.type()
+    less = _LessDensityOfGaps(list(inputs), [inputs[0][chosen].inc(-inputs[1])])
+    return less(whole, of_gaps), of_gaps

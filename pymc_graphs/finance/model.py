@@ -26,6 +26,7 @@ def sur_model(
     pi: TensorLike,
     b: float,
     D: TensorLike,
+    is_student_t: bool,
 ) -> pm.Model:
     """Return the model. Every argument is in the units of ``y``, and in its columns' order."""
     coords = {"asset": list(y.columns), "asset_": list(y.columns), "factor": list(X.columns)}
@@ -36,7 +37,10 @@ def sur_model(
         graph = BernoulliGraph("graph", pi=pi, dims=("asset", "asset_"))
         omega = GWishart("omega", graph, b, D)
         mean = alpha + pm.math.dot(X.to_numpy(), beta)
-        pm.MvNormal("y", mu=mean, tau=omega, observed=y.to_numpy())
+        if is_student_t:
+            pm.MvStudentT("y", pm.Gamma("nu", 2, 0.1), mu=mean, tau=omega, observed=y.to_numpy())
+        else:
+            pm.MvNormal("y", mu=mean, tau=omega, observed=y.to_numpy())
         wide, narrow = (pm.logp(pm.Normal.dist(0, sd), alpha) for sd in (slab, spike))
         probability = pm.math.sigmoid(logit(alpha_pi) + wide - narrow)
         pm.Deterministic("alpha_probability", probability, dims="asset")

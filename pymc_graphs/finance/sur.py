@@ -1,5 +1,7 @@
 """The sparse seemingly unrelated regression of Wang and Li (2012), section 7."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -8,9 +10,11 @@ from pymc_graphs.backend.aliases import TableLike, TensorLike
 from pymc_graphs.backend.notes import Notes, write_notes
 from pymc_graphs.finance.model import sur_model
 from pymc_graphs.finance.returns import audit_returns
-from pymc_graphs.tables.checks import check_positive
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.tables.checks import check_choice, check_positive
 from pymc_graphs.tables.labels import align, same_rows
-from pymc_graphs.tables.reading import read_table
+from pymc_graphs.tables.reading import read_table, warn_of
+from pymc_graphs.tables.tails import Tails, judge_tails
 
 
 def sparse_sur(
@@ -25,6 +29,7 @@ def sparse_sur(
     b: float = 3,
     D: TensorLike = None,
     percent: float | None = None,
+    likelihood: str | None = None,
 ) -> pm.Model:
     """Return a model of returns ``y = alpha + X @ beta + e`` with a learned graph on ``e``.
 
@@ -51,6 +56,10 @@ def sparse_sur(
     percent : float, optional
         One percent in the data's units: 0.01 for decimal returns. If it is left out the data are
         taken to be in percent, with a warning if they do not look like monthly returns.
+    likelihood : {"normal", "student_t"}, optional
+        The law of ``e``. The paper's is normal. By default it is a Student t, with its degrees of
+        freedom ``nu`` learned, if the residuals have heavy tails or gross outliers. ``omega`` is
+        then the inverse of the scale matrix.
 
     Returns
     -------
@@ -82,6 +91,12 @@ def sparse_sur(
             f"These columns of X have missing values: {gaps}. Drop those rows from both."
         )
     findings = audit_returns({"y": assets, "X": factors}, in_percent=percent is None)
+    if likelihood is None:
+        tails = _judge_residuals(list(assets.columns), assets.values[used], factors.values[used])
+        warn_of(tails.notes, stacklevel=2)
+        findings += tails.notes
+        likelihood = "student_t" if tails.is_student_t else "normal"
+    check_choice("likelihood", likelihood, ("normal", "student_t"))
     unit = 1.0 if percent is None else percent
     check_positive("percent", unit)
     check_positive("beta_sd", beta_sd)
@@ -101,7 +116,19 @@ def sparse_sur(
         pi=pi,
         b=b,
         D=unit**2 * D,
+        is_student_t=likelihood == "student_t",
     )
     model.data_warnings = findings
-    write_notes(model, Notes({"data_warnings": "\n".join(findings)}))
+    write_notes(model, Notes({"data_warnings": "\n".join(findings), "likelihood": likelihood}))
     return model
+
+
+def _judge_residuals(assets: list[Hashable], returns: Array, factors: Array) -> Tails:
+    """Judge the tails of what least squares leaves of each asset's own history."""
+    design, residuals = np.column_stack([np.ones(len(factors)), factors]), returns.copy()
+    for column in residuals.T:
+        seen = ~np.isnan(column)
+        if seen.sum() > design.shape[1] + 1:
+            column -= design @ np.linalg.lstsq(design[seen], column[seen])[0]
+    remedy = 'Leave out what is named, or accept the normal model with likelihood="normal".'
+    return judge_tails(assets, returns, residuals, remedy)

@@ -18,7 +18,7 @@ def ecm(
     b: float = 1.0,
     standardize: bool = True,
     *,
-    likelihood: str = "normal",
+    likelihood: str | None = None,
     pi: float | TableLike = None,
     groups: Groups = None,
     a_tau: float = 1.0,
@@ -45,8 +45,11 @@ def ecm(
         Centre each column and state the prior for unit variance. With missing cells the mean is
         estimated along with the matrix. Otherwise the data are used as they are, and must have
         mean 0.
-    likelihood : {"normal", "copula"}
-        The second uses ranks only, like `GaussianCopula`, by stochastic approximation.
+    likelihood : {"normal", "student_t", "copula"}, optional
+        By default the rows are Student t if they have heavy tails or gross outliers, and else
+        normal. The variances that standardise Student t rows are those with the outer 5% of each
+        column clipped. The copula uses ranks only, like `GaussianCopula`, by stochastic
+        approximation.
     pi : scalar or symmetric matrix, optional
         Fixed edge probabilities, in place of the Beta prior. A labelled matrix is matched by label.
     groups : sequence or mapping, optional
@@ -68,10 +71,11 @@ def ecm(
         With these attributes. `edge_summary`, `select_graph` and `plot_graph` accept it.
 
         ``precision``, ``edge_probabilities``
-            Labelled matrices. The first is in the data's units. The second is conditional on the
-            mode, and so is nearer to 0 and 1 than a posterior probability.
-        ``v0``, ``pi``, ``tau``, ``log_likelihood``
-            ``tau`` is a table by group, or None.
+            Labelled matrices. The first is the inverse covariance, in the data's units. The second
+            is conditional on the mode, and so is nearer to 0 and 1 than a posterior probability.
+        ``v0``, ``pi``, ``tau``, ``nu``, ``log_likelihood``
+            ``tau`` is a table by group, or None. ``nu`` is the degrees of freedom of Student t
+            rows, at least 3, and otherwise infinity.
         ``objective``, ``converged``
             The log posterior at each iteration, up to a constant; and whether it settled.
         ``imputed``

@@ -14,7 +14,7 @@ from pymc_graphs.backend.jobs import one_blas_thread
 from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.modes.arrangement import arrange
 from pymc_graphs.modes.climb import Climber, Settings
-from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence
+from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence, StudentEvidence
 from pymc_graphs.modes.results import Mode
 from pymc_graphs.tables.audit import audit
 from pymc_graphs.tables.checks import (
@@ -27,6 +27,7 @@ from pymc_graphs.tables.checks import (
 )
 from pymc_graphs.tables.labels import align
 from pymc_graphs.tables.reading import node_groups, read_sample, warn_of
+from pymc_graphs.tables.tails import Tails, judge_tails, without_extremes
 
 # A group for each node, by label or in order.
 Groups: TypeAlias = Mapping[Any, Hashable] | Sequence[Hashable] | ArrayLike | None
@@ -47,7 +48,7 @@ class Problem:
         a: float,
         b: float,
         standardize: bool,
-        likelihood: str,
+        likelihood: str | None,
         pi: float | TableLike,
         groups: Groups,
         a_tau: float,
@@ -55,7 +56,8 @@ class Problem:
         tol: float | None,
         max_iter: int,
     ) -> None:
-        check_choice("likelihood", likelihood, ("normal", "copula"))
+        if likelihood is not None:
+            check_choice("likelihood", likelihood, ("normal", "student_t", "copula"))
         positive = {"v1": v1, "lam": lam, "b_tau": b_tau, "tol": 1 if tol is None else tol}
         for name, value in positive.items():
             check_positive(name, float(value))
@@ -65,7 +67,17 @@ class Problem:
         self.copula = likelihood == "copula"
         self._standardize = standardize
         self.table = table = read_sample(data, ordinal=self.copula)
+        # A user who names no likelihood has not looked at the outliers, so the audit names them.
+        self._audited_as, self._tails = likelihood or "normal", Tails(likelihood == "student_t")
+        if likelihood is None:
+            rows = table.values[table.filled_rows]
+            self._tails = judge_tails(list(table.columns), rows, rows, 'Use likelihood="copula".')
         values, self.centre, self.scale = table.standardised()
+        if self._tails.is_student_t:
+            typical = without_extremes(values)
+            shift, factor = np.nanmean(typical, axis=0), np.nanstd(typical, axis=0)
+            values = (values - shift) / factor
+            self.centre, self.scale = self.centre + shift * self.scale, factor * self.scale
         if self.copula or not standardize:
             values = table.values
             self.centre, self.scale = np.zeros_like(self.centre), np.ones_like(self.scale)
@@ -89,7 +101,8 @@ class Problem:
 
     def audit(self) -> None:
         """Warn the caller's caller if the table misleads, and keep the texts for the results."""
-        self.data_warnings = audit(self.table, "copula" if self.copula else "normal", stacklevel=3)
+        warn_of(self._tails.notes, stacklevel=3)
+        self.data_warnings = self._tails.notes + audit(self.table, self._audited_as, stacklevel=3)
         if self.copula or self._standardize:
             return
         _, centre, scale = self.table.standardised()
@@ -145,7 +158,8 @@ class Problem:
         rng = np.random.default_rng(random_seed)
         if self.copula:
             return Climber(CopulaEvidence(rng, rows), self.settings)
-        return Climber(NormalEvidence(rows, free=self._standardize), self.settings)
+        kind = StudentEvidence if self._tails.is_student_t else NormalEvidence
+        return Climber(kind(rows, free=self._standardize), self.settings)
 
     def _in_table_order(self, matrix: Array) -> Array:
         return matrix[np.ix_(self._places, self._places)]
@@ -182,6 +196,7 @@ class Problem:
             tau=tau,
             imputed=self._impute(evidence),
             data_warnings=self.data_warnings,
+            nu=float(evidence.nu),
         )
 
 

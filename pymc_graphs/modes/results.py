@@ -25,6 +25,7 @@ class Mode:
     imputed: pd.DataFrame | None = field(default=None, repr=False)
     path: "ModePath | None" = field(default=None, repr=False)
     data_warnings: tuple[str, ...] = field(default=(), repr=False)
+    nu: float = field(default=np.inf, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,7 +32,7 @@ def score_fold(
 
     def score(omega: Array) -> float:
         if isinstance(climber.evidence, NormalEvidence):
-            return NormalEvidence(problem.rows[held_out] - climber.evidence.mean).expect(omega)
+            return climber.evidence.held_out(problem.rows[held_out]).expect(omega)
         return copula_log_likelihood(omega, *boxes)
 
     rows: list[dict[str, float]] = []

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from pymc.step_methods.compound import BlockedStep
 from pymc_graphs.backend.aliases import Point, Trace
 from pymc_graphs.backend.versions import get_group, make_trace
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.distributions.gaps import gaps_integrated_out
 from pymc_graphs.distributions.recording import default_dims
 from pymc_graphs.sampling.chains import Draw
 from pymc_graphs.sampling.options import Options
@@ -130,15 +128,13 @@ def add_densities(idata: Trace, model: pm.Model, options: Options) -> None:
         "log_prior": pm.stats.compute_log_prior,
     }
     for group, names in options.densities.items():
-        # The log prior keeps PyMC's split, in which missing cells have no density.
-        with gaps_integrated_out(model) if group == "log_likelihood" else nullcontext():
-            functions[group](
-                idata,
-                var_names=names,
-                model=model,
-                progressbar=False,
-                compile_kwargs=options.compile_kwargs,
-            )
+        functions[group](
+            idata,
+            var_names=names,
+            model=model,
+            progressbar=False,
+            compile_kwargs=options.compile_kwargs,
+        )
 
 
 def _values(draw: Draw) -> Point:

@@ -23,6 +23,7 @@ from pymc_graphs.backend.private import (
     instantiate_steppers,
 )
 from pymc_graphs.backend.versions import ChainStep
+from pymc_graphs.distributions.gaps import integrate_out_gaps
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.jit import announcing_compilation
 from pymc_graphs.tables.checks import check_count
@@ -181,6 +182,7 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
         if not chosen:
             left = [rv for rv in left if set(self._priors(rv, visible_model(rv))) & set(moved)]
         self.others = _pymc_steps(model, left, point, compile_kwargs) if left else []
+        integrate_out_gaps(model)
         for updater in self.updaters:
             if updater.description:
                 log.info(updater.description)

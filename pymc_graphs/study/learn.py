@@ -26,12 +26,12 @@ from pymc_graphs.study.completion import (
     without_log_likelihood,
 )
 from pymc_graphs.study.designs.matrix import measure_matrix
+from pymc_graphs.study.likelihoods.student_t import choose_tails
 from pymc_graphs.study.network import network_model
 from pymc_graphs.study.parts import Fit
 from pymc_graphs.study.reading import read_study
 from pymc_graphs.study.sizes import least_squares, measure
 from pymc_graphs.study.study import DEPTH, KINDS, Study
-from pymc_graphs.study.tails import choose_tails
 from pymc_graphs.tables.audit import audit
 from pymc_graphs.tables.reading import Table
 

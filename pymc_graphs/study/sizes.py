@@ -3,17 +3,15 @@
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.latent.missing import find_patterns, impute
-from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.modes.pilot import run_pilot, run_pilot_on_matrix
 from pymc_graphs.study.columns import Factor
 from pymc_graphs.study.parts import Fit, Level, Sizes
 from pymc_graphs.study.study import Study
 from pymc_graphs.tables.audit.findings import named
+from pymc_graphs.tables.tails import completed
 
 # The z score from which a correlation or a lag counts as an edge.
 CLEAR = 3.0
-_IMPUTATIONS = 6
 
 
 def least_squares(study: Study) -> Fit:
@@ -96,23 +94,6 @@ def _measure_weighted(study: Study, residuals: Array) -> Level:
     spread, size = study.column_spreads(residuals), study.weights.sum()
     rows = spread * completed(residuals / spread, study.weights)
     return measure_covariance(study, (rows.T * study.weights) @ rows / size, size)
-
-
-def ridge_precision(scores: Array, weights: Array) -> Array:
-    """Return a rough precision of weighted, standardised rows, however few they are."""
-    size, p = weights.sum(), scores.shape[1]
-    return inverse((scores.T * weights) @ scores / size + p / size * np.eye(p))
-
-
-def completed(scores: Array, weights: Array) -> Array:
-    """Return standardised rows with their gaps drawn from a normal law that roughly fits them."""
-    gaps, rows = np.isnan(scores), np.ascontiguousarray(np.nan_to_num(scores))
-    if gaps.any():
-        rng, patterns = np.random.default_rng(0), find_patterns(gaps)
-        for _ in range(_IMPUTATIONS):
-            precision = np.ascontiguousarray(ridge_precision(rows, weights))
-            impute(rng, rows, precision, patterns, np.ones(len(rows)))
-    return rows
 
 
 def regress(

@@ -23,7 +23,7 @@ def diagonal_note(matrix: Array) -> str | None:
     # A computed 1 may be a hair off.
     if len(matrix) < 3 or others.max() > 1 or np.mean(np.abs(diagonal - 1) > 0.005) <= 0.5:
         return None
-    is_printed = rounding_unit(matrix) is not None
+    is_printed = rounding_unit(others) is not None
     start = f"The diagonal runs from {diagonal.min():g} to {diagonal.max():g}, like the"
     remedy = "If the other entries are correlations, set the diagonal to 1."
     if is_printed and diagonal.min() >= 0.5 and diagonal.max() <= 1:
@@ -31,7 +31,7 @@ def diagonal_note(matrix: Array) -> str | None:
             f"{start} reliabilities that papers print there. Read as variances, they inflate every "
             f"correlation and add false edges. {remedy}"
         )
-    if others.max() >= _TYPICAL and diagonal.max() > (1 if is_printed else _LARGE_VARIANCE):
+    if others.max() >= _TYPICAL and (is_printed or diagonal.max() > _LARGE_VARIANCE):
         return (
             f"{start} standard deviations that papers print there, and no other entry is beyond 1. "
             f"Read as variances, they distort every correlation. {remedy}"

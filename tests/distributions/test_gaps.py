@@ -1,14 +1,18 @@
 """The log likelihood of a row with missing cells is the density of its observed cells."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
+from pytensor.graph.traversal import toposort
 from scipy import stats
-from support import chain_precision, learn, values
+from support import chain_precision, learn, sample, values
 
 import pymc_graphs as pg
+from pymc_graphs.backend.private import rewrite_pregrad
 from pymc_graphs.backend.versions import get_group
-from pymc_graphs.distributions.gaps import RowsWithGapsRV, gaps_integrated_out
+from pymc_graphs.distributions.gaps import integrate_out_gaps
 
 pytestmark = [
     pytest.mark.usefixtures("interpreted"),
@@ -36,18 +40,34 @@ def last(idata, name, group="posterior"):
     return values(idata, name, group)[0, -1]
 
 
-def test_in_a_model_written_by_hand_which_stays_as_it_was():
+@pytest.mark.parametrize(
+    "run",
+    [sample, partial(pg.sample, progressbar=False, compute_convergence_checks=False)],
+    ids=["pm", "pg"],
+)
+def test_in_a_model_written_by_hand_whose_total_stays_as_it_was(run):
     with pm.Model() as model:
         pm.MvNormal("y", np.full(4, 0.1), tau=pg.GraphicalLasso("omega", 4), observed=ROWS)
-        idata = pg.sample(**FEW, **ASKED, progressbar=False)
+        point = model.initial_point()
+        point["y_unobserved"] += 0.7
+        whole = model.compile_logp()(point)
+        idata = run(3, tune=3, chains=1)
+        pm.compute_log_likelihood(idata, progressbar=False)
     exact = observed_densities(ROWS, 0.1, last(idata, "omega"))
     np.testing.assert_allclose(last(idata, "y_observed", "log_likelihood"), exact)
-    assert not isinstance(model["y_observed"].owner.op, RowsWithGapsRV)
-    point = model.initial_point()
-    point["y_unobserved"] += 0.7
-    whole = model.compile_logp()(point)
-    with gaps_integrated_out(model):
-        assert model.compile_logp()(point) == pytest.approx(whole)
+    assert model.compile_logp()(point) == pytest.approx(whole)
+
+
+def test_the_total_costs_no_more_than_before():
+    def operations():
+        return len(list(toposort([rewrite_pregrad(model.logp())])))
+
+    with pm.Model() as model:
+        mean = pm.Normal("mean", shape=4)
+        pm.MvNormal("y", mean, tau=pg.GraphicalLasso("omega", 4), observed=ROWS)
+    before = operations()
+    integrate_out_gaps(model)
+    assert operations() <= before + 5
 
 
 @pytest.mark.slow

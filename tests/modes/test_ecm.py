@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from support import sample, values
+from support import chain_precision, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.kernels.latent.copula import log_rank_likelihood
@@ -74,7 +74,7 @@ def test_the_gradient_vanishes(share, groups):
 def test_log_sachs():
     cells = np.log(pg.datasets.load_sachs())
     with pytest.warns(pg.DataWarning):  # the cells come from nine conditions
-        mode, scale = pg.ecm(cells, v0=0.06), cells.std(ddof=0)
+        mode, scale = pg.ecm(cells, v0=0.06, likelihood="normal"), cells.std(ddof=0)
     assert len(pg.select_graph(mode).edges) == 25
     assert np.linalg.slogdet(mode.precision * np.outer(scale, scale))[1] == pytest.approx(
         5.8397, abs=1e-4
@@ -207,3 +207,56 @@ def test_warnings():
 def test_bad_arguments(kwargs, message):
     with pytest.raises(ValueError, match=message):
         pg.ecm_cv(ROWS, **kwargs)
+
+
+def student_rows(seed, n=500, nu=4):
+    shape = np.linalg.inv(chain_precision(8))
+    return stats.multivariate_t(np.arange(8), shape, df=nu, seed=seed).rvs(n)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.15])
+def test_a_mode_of_student_t_rows_is_a_maximum_of_their_density(share):
+    rows = with_gaps(student_rows(0, 150, 5) - np.arange(8), share)
+    mode = pg.ecm(rows, 0.05, pi=1.0, standardize=False, tol=1e-10)
+    assert np.diff(mode.objective).min() > -1e-9 * abs(mode.objective[-1])
+
+    def log_likelihood(omega, nu):
+        shape, total = np.linalg.inv(omega) * (nu - 2) / nu, 0.0
+        for row, seen in zip(rows, ~np.isnan(rows), strict=True):
+            total += stats.multivariate_t.logpdf(row[seen], shape=shape[np.ix_(seen, seen)], df=nu)
+        return total
+
+    omega, way = mode.precision.to_numpy(), np.random.default_rng(0).normal(size=(8, 8))
+    assert mode.log_likelihood == pytest.approx(log_likelihood(omega, mode.nu))
+    up, down = (
+        log_likelihood(moved, mode.nu + h)
+        - moved.trace() / 2
+        - np.sum(np.triu(moved, 1) ** 2) / 2e4
+        for h in (1e-6, -1e-6)
+        for moved in [omega + h * (way + way.T)]
+    )
+    assert abs(up - down) / 2e-6 < 1e-3
+
+
+@pytest.mark.slow
+def test_heavy_tails_add_no_edges_by_default():
+    found, as_normal = (
+        [pg.ecm_cv(student_rows(seed), progressbar=False, **named) for seed in range(4)]
+        for named in ({}, {"likelihood": "normal"})
+    )
+    counts, too_many = ([len(pg.select_graph(m).edges) for m in ms] for ms in (found, as_normal))
+    assert 28 <= sum(counts) <= 30 < sum(too_many)
+    assert np.mean([mode.nu for mode in found]) == pytest.approx(4, abs=0.6)
+    assert as_normal[0].nu == np.inf
+    inverse_covariance = np.mean([mode.precision for mode in found], axis=0)
+    np.testing.assert_allclose(inverse_covariance, chain_precision(8) / 2, atol=0.08)
+
+
+def test_a_gross_outlier_is_named_and_moves_no_edge():
+    rows = student_rows(0, nu=np.inf)
+    clean = pg.ecm(rows, 0.04)
+    rows[7, 1] = 500.0
+    with pytest.warns(pg.DataWarning, match="row 7"):
+        mode = pg.ecm(rows, 0.04)
+    assert pg.select_graph(mode).edges == pg.select_graph(clean).edges
+    assert mode.nu < clean.nu == np.inf

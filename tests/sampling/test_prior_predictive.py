@@ -3,9 +3,11 @@
 import numpy as np
 import pymc as pm
 import pytest
+from planted import plant
 from support import values
 
 import pymc_graphs as pg
+from pymc_graphs.sampling import prior
 from pymc_graphs.stats.diagnostics import monte_carlo_error
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -34,6 +36,15 @@ def test_the_hyperprior_is_tilted_as_rejection_sampling_says():
     squares = np.sum(errors @ values(idata, "omega", "prior") * errors, axis=-1)
     assert squares.mean() == pytest.approx(p, abs=4 * np.sqrt(2 * p / squares.size))
     assert "omega__record" in idata["constant_data"]
+
+
+@pytest.mark.exhaustive
+def test_that_catches_predictions_from_the_matrix_of_the_draw_before(monkeypatch):
+    right = "prior = dict(zip(names, map(np.stack, zip(*values, strict=True)), strict=True))"
+    wrong = right + "; prior['omega'] = np.roll(prior['omega'], 1, axis=0)"
+    plant(monkeypatch, prior.sample_prior_predictive, right, wrong)
+    with pytest.raises(AssertionError):
+        test_the_hyperprior_is_tilted_as_rejection_sampling_says()
 
 
 def test_the_seed_decides_the_draws():

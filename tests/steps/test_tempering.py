@@ -7,7 +7,7 @@ import pytest
 from exact_gwishart import enumerate_posterior, four_node_graphs, graph_features
 from planted import plant
 from scipy.special import logit, logsumexp
-from scripted import Script, assert_accepts
+from scripted import Script, assert_accepts, assert_close
 from steps.test_ratios import Run, cases
 from support import MILD_ROWS, ROWS, sample, values
 
@@ -132,15 +132,20 @@ def four_node_prior(count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("v0", "tempering"), [(0.1, None), (0.0, 1)])
-def test_a_young_fund_against_a_sum_over_all_graphs(v0, tempering):
+@pytest.mark.parametrize(
+    ("v0", "tempering", "nu"), [(0.1, None, None), (0.0, 1, None), (0.1, 1, 3.0)]
+)
+def test_a_young_fund_against_a_sum_over_all_graphs(v0, tempering, nu):
     rows, market = 0.6 * FOUR[:9], np.linspace(-0.5, 1.5, 9)
     rows[:6, 0] = np.nan
     with pm.Model():
         beta = pg.SpikeSlabCoefficients("beta", v0, 0.8)
         omega = pg.GWishart("omega", pg.BernoulliGraph("graph", 4))
         mean = market[:, None] * beta * np.eye(4)[0]
-        pm.MvNormal("y", mean, tau=omega, observed=rows)
+        if nu is None:
+            pm.MvNormal("y", mean, tau=omega, observed=rows)
+        else:
+            pm.MvStudentT("y", nu, mu=mean, tau=omega, observed=rows)
         # If the coefficients moved last, they would hide much of a fault in the graph's step.
         steps = [pg.CoefficientGibbs(), pg.GWishartGibbs(tempering=tempering)]
         idata = sample(1500, step=steps)
@@ -148,8 +153,11 @@ def test_a_young_fund_against_a_sum_over_all_graphs(v0, tempering):
     rng = np.random.default_rng(1)
     betas = rng.normal(size=len(prior)) * rng.choice([v0, 0.8], len(prior))
     errors = rows[6:] - betas[:, None, None] * market[6:, None] * np.eye(4)[0]
-    weights += 1.5 * np.linalg.slogdet(prior)[1] - 0.5 * np.sum(errors @ prior * errors, (1, 2))
-    weights += exact.normal_loglik(np.linalg.inv(np.linalg.inv(prior)[:, 1:, 1:]), rows[:6, 1:])
+    marginal = np.linalg.inv(np.linalg.inv(prior)[:, 1:, 1:])
+    for part, omega in ((errors, prior), (rows[:6, 1:], marginal)):
+        squares = np.sum(part @ omega * part, axis=-1)
+        losses = squares if nu is None else (nu + part.shape[-1]) * np.log1p(squares / nu)
+        weights += 0.5 * np.sum(np.linalg.slogdet(omega)[1][:, None] - losses, axis=1)
 
     def features(matrices, betas):
         others = np.stack([betas, betas**2, betas * matrices[..., 0, 1]], -1)
@@ -169,7 +177,28 @@ def test_that_sum_catches_a_prior_that_is_too_tight(monkeypatch):
         "2 * precisions[places]",
     )
     with pytest.raises(AssertionError, match="z = "):
-        test_a_young_fund_against_a_sum_over_all_graphs(0.1, None)
+        test_a_young_fund_against_a_sum_over_all_graphs(0.1, None, None)
+
+
+@cases(["Student t"], [("Student t", short_history.ShortHistory.step, "spreads[~lacks, None]")])
+def test_a_young_fund_is_normal_given_its_rows_spreads(law, monkeypatch):
+    rows, market, spreads = FOUR.copy(), np.linspace(-0.5, 1.5, 14), np.geomspace(0.4, 3.0, 14)
+    rows[:9, 0] = np.nan
+    with pm.Model() as model:
+        mean = market[:, None] * pg.SpikeSlabCoefficients("beta", 0.1, 0.8) * np.eye(4)[0]
+        omega = pg.GWishart("omega", pg.BernoulliGraph("graph", 4))
+        pm.MvStudentT("y", 3.0, mu=mean, tau=omega, observed=rows)
+    run, seen = Run(model, pg.GWishartGibbs), []
+    move = run.move(short_history.ShortHistory)
+    move.begin()
+    errors = move._rows / spreads[:, None]
+    monkeypatch.setattr(move, "_draw_spreads", lambda rng: spreads)
+    monkeypatch.setattr(move, "_sweep", lambda rng, unseen: seen.append(unseen))
+    move.step(np.random.default_rng(0))
+    ((_, _, scatter, (gram, cross, _, _)),), design = seen, (market / spreads)[9:, None]
+    assert_close(scatter, errors[:9].T @ errors[:9])
+    assert_close(gram, design.T @ design)
+    assert_close(cross, errors[9:].T @ design)
 
 
 def test_the_hand_written_fund_gets_the_sampler_of_sparse_sur():

@@ -330,10 +330,14 @@ def test_a_node_that_a_study_lacks_may_come_as_nan():
         np.testing.assert_array_equal(study(matrices, n=[200.0, 200.0]).studies.matrices, expected)
 
 
-def test_standard_deviations_on_the_diagonal_are_noticed():
+@pytest.mark.parametrize(
+    "deviations",
+    [[1.2, 0.85, 1.4, 2.1, 1.1], np.sqrt([1.2, 2.0, 1.4, 2.1, 1.1]), [0.9, 0.95, 1.0, 0.9, 0.45]],
+)
+def test_standard_deviations_on_the_diagonal_are_noticed(deviations):
     printed = DATA.corr().round(2)
     with pytest.warns(pg.DataWarning, match="standard deviations.*set the diagonal to 1"):
-        study(printed.mask(np.eye(5) > 0, np.diag([1.2, 0.85, 1.4, 2.1, 1.1])), n=N)
+        study(printed.mask(np.eye(5) > 0, np.diag(deviations)), n=N)
     assert study(printed, n=N).notes == study((4 * DATA).cov().round(2), n=N).notes == ()
 
 

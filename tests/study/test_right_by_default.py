@@ -1,5 +1,7 @@
 """Ordinary tables that a careless default model gets wrong, each with a known truth."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +14,9 @@ import pymc_graphs as pg
 from pymc_graphs.backend.notes import read_notes
 from pymc_graphs.backend.symbolic import evaluate
 from pymc_graphs.study.columns import Arguments
+from pymc_graphs.study.likelihoods.student_t import choose_tails
 from pymc_graphs.study.reading import read_study
-from pymc_graphs.study.tails import choose_tails, tail_ratio
+from pymc_graphs.tables.tails import tail_ratio
 
 CHAIN = chain_precision(8)
 SHORT = {"draws": 200, "tune": 60, "compute_convergence_checks": False}
@@ -267,3 +270,30 @@ def test_a_trait_that_seldom_changes_is_a_node_of_a_panel():
     table = panel([0, 0]).assign(smokes=lambda rows: 1.0 * (rows["id"] % 3 == 0))
     table.loc[:9:2, "smokes"] = 1.0 - table["smokes"]
     assert "lagged" in pg.graph_model(table, time=["id", "wave"], likelihood="copula")
+
+
+@pytest.mark.slow
+def test_heavy_tailed_returns_get_no_false_links():
+    market = 4 * np.random.default_rng(0).normal(size=(500, 1))
+    false = {None: 0, "normal": 0}
+    for seed, likelihood in itertools.product(range(2), false):
+        model = pg.sparse_sur(market + 2 * student_rows(seed, 2.5), market, likelihood=likelihood)
+        idata = pg.sample(model=model, **SHORT, cores=1, random_seed=0, progressbar=False)
+        assert idata["posterior"].attrs["likelihood"] == (likelihood or "student_t")
+        links = probability(idata, "graph") > 0.5
+        assert links[CHAIN < 0].all()
+        false[likelihood] += links[CHAIN == 0].sum() // 2
+    assert false[None] <= 2 < false["normal"]
+
+
+def test_returns_that_cannot_be_student_t_are_named():
+    market, returns = 4 * np.random.default_rng(0).normal(size=500), 3 * student_rows(0)
+    assert "nu" in pg.sparse_sur(returns, market)
+    assert "nu" not in pg.sparse_sur(3 * student_rows(0, np.inf), market)
+    returns[np.abs(returns[:, 2]) < 4, 2] = 0.0
+    with pytest.warns(pg.DataWarning, match="heavy tails.*Leave out what is named"):
+        assert "nu" not in pg.sparse_sur(returns, market)
+    assert "nu" in pg.sparse_sur(np.delete(returns, 2, axis=1), market)
+    assert pg.sparse_sur(returns, market, likelihood="normal").data_warnings == ()
+    with pytest.warns(pg.DataWarning, match='heavy tails.*likelihood="copula"'):
+        assert pg.ecm(returns, 0.05).nu == np.inf

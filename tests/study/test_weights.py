@@ -5,11 +5,13 @@ import pandas as pd
 import pymc as pm
 import pytest
 from exact import assert_matches, weighted_mean
+from planted import plant
 from support import chain_precision, learn, values
 
 import pymc_graphs as pg
 from pymc_graphs.backend.symbolic import evaluate
 from pymc_graphs.stats.diagnostics import monte_carlo_error
+from pymc_graphs.steps.moves.series.rows import SeriesRows
 from pymc_graphs.terms.reading import read_plan
 
 ROWS = pg.simulate.normal_data(chain_precision(4), 40_000, random_seed=0)
@@ -134,6 +136,28 @@ def test_weighted_student_t_rows_against_importance_sampling():
     )
     expected = weighted_mean(prior.reshape(-1, 4), densities @ powers)
     assert_matches(values(draws, "omega").reshape(2, -1, 4), expected)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("test", "right", "wrong"),
+    [
+        (
+            test_weighted_student_t_rows_against_importance_sampling,
+            "self._powers * (self._nu + cohorts.p)",
+            "self._powers * self._nu + cohorts.p",
+        ),
+        (
+            test_equal_weights_with_gaps_give_the_exact_posterior,
+            "weights * cohorts.counted",
+            "0.7 * weights * cohorts.counted",
+        ),
+    ],
+)
+def test_those_tests_catch_a_slightly_wrong_draw(test, right, wrong, monkeypatch):
+    plant(monkeypatch, SeriesRows._draw_latents, right, wrong)
+    with pytest.raises(AssertionError):
+        test()
 
 
 @pytest.mark.parametrize("least", [1, 3])

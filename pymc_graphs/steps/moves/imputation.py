@@ -90,26 +90,32 @@ class Imputation(Move):
             ]
 
     def step(self, rng: np.random.Generator) -> Stats:
-        assert self._groups is not None
-        precision = self.chain.precision(self._v)
-        parts = (self._draw(rng, precision[group.place], group) for group in self._groups)
-        self.chain.likelihoods[self._v].supply(self._term, self._term.collect(parts))
+        self._impute(rng, self._draw_spreads(rng))
         return {}
 
-    def _draw(
-        self, rng: np.random.Generator, omega: Array, group: _Group
-    ) -> tuple[Index, float, Array]:
-        rows = take_rows(self._rows, group.members)
-        if self._nu is None:
-            spread = np.ones(len(rows))
-        else:
-            spread = draw_spread(rng, rows, omega, self._nu[group.members])
-        if group.patterns is not None:
-            impute(rng, rows, omega, group.patterns, spread)
-            self._rows[group.members] = rows
+    def _draw_spreads(self, rng: np.random.Generator) -> Array:
+        """Draw the factors given which the rows are normal."""
+        assert self._groups is not None
+        spreads = np.ones(len(self._rows))
         if self._nu is not None:
-            rows = rows / spread[:, None]
-        return group.place, group.n, rows.T @ rows
+            precision = self.chain.precision(self._v)
+            for place, members, _, _ in self._groups:
+                rows = take_rows(self._rows, members)
+                spreads[members] = draw_spread(rng, rows, precision[place], self._nu[members])
+        return spreads
+
+    def _impute(self, rng: np.random.Generator, spreads: Array) -> None:
+        assert self._groups is not None
+        precision, parts = self.chain.precision(self._v), []
+        for place, members, n, patterns in self._groups:
+            rows = take_rows(self._rows, members)
+            if patterns is not None:
+                impute(rng, rows, precision[place], patterns, spreads[members])
+                self._rows[members] = rows
+            if self._nu is not None:
+                rows = rows / spreads[members, None]
+            parts.append((place, n, rows.T @ rows))
+        self.chain.likelihoods[self._v].supply(self._term, self._term.collect(parts))
 
     def store(self, rng: np.random.Generator) -> None:
         if self._term.cells is not None:
@@ -124,6 +130,6 @@ def short_columns(chain: Chain) -> list[int]:
     if not chain.sampler.integrates_unseen or chain.plan.rest or len(latent) != 1:
         return []
     (term,) = latent
-    if not isinstance(term, RowsTerm) or term.has_tails or term.batch:
+    if not isinstance(term, RowsTerm) or term.batch:
         return []
     return mostly_missing(term)

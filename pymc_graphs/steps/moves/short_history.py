@@ -94,21 +94,20 @@ class ShortHistory(Imputation):
         if self._coefficients is not None:
             self._coefficients.refresh()
 
-    def begin(self) -> None:
-        super().begin()
-        statistics = self._term.scatter(self._rows, [((), slice(None))], self._values.get("counts"))
-        self.chain.likelihoods[0].supply(self._term, statistics)
-
     def step(self, rng: np.random.Generator) -> Stats:
+        """Student t rows are normal given their spreads, which stay until the gaps are filled."""
         chain, j = self.chain, self._columns[rng.integers(len(self._columns))]
-        mask, rows, own = self._values["mask"], self._rows, self._coefficients
+        mask, own, spreads = self._values["mask"], self._coefficients, self._draw_spreads(rng)
+        rows = self._rows / spreads[:, None]
+        statistics = self._term.scatter(rows, [((), slice(None))], self._values.get("counts"))
+        chain.likelihoods[0].supply(self._term, statistics)
         lacks = mask.reshape(rows.shape)[:, j]
         if own is None:
             design, values, precisions = np.empty((len(rows), 0)), np.empty(0), np.empty(0)
         else:
             places, design, precisions = own.choose(rng, chain.point, mask.shape, j)
             values = (x := own.joined.read(chain.point))[places]
-        seen, early = design[~lacks], rows[lacks]
+        seen, early = design[~lacks] / spreads[~lacks, None], rows[lacks]
         regressors = Regressors(seen.T @ seen, rows[~lacks].T @ seen, values, precisions)
 
         self._sweep(rng, Unseen(j, len(early), early.T @ early, regressors))
@@ -118,9 +117,10 @@ class ShortHistory(Imputation):
             shift = draw_shift(rng, regressors, j, chain.precision(0)[j])
             x[places] += shift
             own.joined.write(chain.point, x)
-            rows[:, j] -= design @ shift
+            self._rows[:, j] -= design @ shift
             self._values = self._term.condensed(chain.point)
-        return super().step(rng)
+        self._impute(rng, spreads)
+        return {}
 
     def _sweep(self, rng: np.random.Generator, unseen: Unseen) -> None:
         chain = self.chain
