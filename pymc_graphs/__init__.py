@@ -9,25 +9,22 @@ from typing import TYPE_CHECKING
 from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 
 from pymc_graphs import datasets, simulate
-from pymc_graphs.distributions.bernoulli_graph import BernoulliGraph
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
 from pymc_graphs.distributions.copula import GaussianCopula
-from pymc_graphs.distributions.gwishart import GWishart
+from pymc_graphs.distributions.gwishart import BernoulliGraph, GWishart
 from pymc_graphs.distributions.horseshoe import GraphicalHorseshoe
 from pymc_graphs.distributions.lasso import AdaptiveGraphicalLasso, CovarianceLasso, GraphicalLasso
 from pymc_graphs.distributions.partition import Partition
 from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabPrecision
 from pymc_graphs.distributions.varying import VaryingPrecision
-from pymc_graphs.finance.sur import sparse_sur
+from pymc_graphs.finance import fund_alphas, sparse_sur
 from pymc_graphs.sampling.entry import sample
 from pymc_graphs.sampling.prior import sample_prior_predictive
-from pymc_graphs.stats.calibration import calibrate_pi
 from pymc_graphs.stats.communities import communities
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary
-from pymc_graphs.stats.estimates import partial_correlations, stein_estimate
-from pymc_graphs.stats.prediction import predict
-from pymc_graphs.stats.top_graphs import top_graphs
+from pymc_graphs.stats.estimates import partial_correlations, predict, stein_estimate
+from pymc_graphs.stats.prior_odds import calibrate_pi
 from pymc_graphs.steps.coefficients.step import CoefficientGibbs
 from pymc_graphs.steps.methods import CovarianceGibbs, GWishartGibbs, PrecisionGibbs
 from pymc_graphs.steps.partitions import PartitionGibbs as _PartitionGibbs
@@ -37,18 +34,22 @@ from pymc_graphs.tables.reading import DataWarning
 
 if TYPE_CHECKING:
     from pymc_graphs.estimator import GraphCovariance
-    from pymc_graphs.finance.funds import fund_alphas
     from pymc_graphs.modes.fit import ecm
     from pymc_graphs.modes.path import ecm_cv, ecm_path
-    from pymc_graphs.plots.centrality import plot_centrality
-    from pymc_graphs.plots.edges import plot_edge_intervals, plot_graph_size, plot_inclusion
+    from pymc_graphs.plots.charts import (
+        plot_centrality,
+        plot_edge_intervals,
+        plot_graph_size,
+        plot_inclusion,
+        plot_path,
+        plot_rolling,
+        plot_validation,
+    )
     from pymc_graphs.plots.network import plot_graph
-    from pymc_graphs.plots.paths import plot_path, plot_validation
-    from pymc_graphs.plots.rolling import plot_rolling
     from pymc_graphs.stats.centrality import centrality
     from pymc_graphs.stats.differences import compare_graphs
     from pymc_graphs.stats.normalizer import graph_log_marginal_likelihood, gwishart_log_normalizer
-    from pymc_graphs.stats.selection import select_graph
+    from pymc_graphs.stats.selection import select_graph, top_graphs
 
 # These need libraries that are slow to import, so each is loaded when it is first used.
 _LAZY = {
@@ -58,18 +59,18 @@ _LAZY = {
     "ecm": "modes.fit",
     "ecm_cv": "modes.path",
     "ecm_path": "modes.path",
-    "fund_alphas": "finance.funds",
     "graph_log_marginal_likelihood": "stats.normalizer",
     "gwishart_log_normalizer": "stats.normalizer",
-    "plot_centrality": "plots.centrality",
-    "plot_edge_intervals": "plots.edges",
+    "plot_centrality": "plots.charts",
+    "plot_edge_intervals": "plots.charts",
     "plot_graph": "plots.network",
-    "plot_graph_size": "plots.edges",
-    "plot_inclusion": "plots.edges",
-    "plot_path": "plots.paths",
-    "plot_rolling": "plots.rolling",
-    "plot_validation": "plots.paths",
+    "plot_graph_size": "plots.charts",
+    "plot_inclusion": "plots.charts",
+    "plot_path": "plots.charts",
+    "plot_rolling": "plots.charts",
+    "plot_validation": "plots.charts",
     "select_graph": "stats.selection",
+    "top_graphs": "stats.selection",
 }
 
 __all__ = [

@@ -146,7 +146,7 @@ def _code(module, slip):
 
 
 class Kernels:
-    """A private, uncompiled copy of the kernels, whose modules are ``kernels["columns.slab"]``.
+    """A private, uncompiled copy of the kernels, whose modules are ``kernels["columns.chain"]``.
 
     The slip ``"module: a + <<b>>"`` makes ``b`` too large by 0.1%, where the module has ``a + b``.
     With ``<<b @ factor>>`` it is multiplied by that factor instead.

@@ -13,8 +13,7 @@ from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.backend.private import rv_size_is_none
 from pymc_graphs.backend.symbolic import as_float_tensor
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.distributions.labels import Dims
-from pymc_graphs.distributions.parameters import Size, by_keyword, fixed_values
+from pymc_graphs.distributions.parameters import Dims, Size, by_keyword, fixed_values
 from pymc_graphs.distributions.recording import record_mixture
 from pymc_graphs.distributions.seal import Seal
 from pymc_graphs.distributions.spike_slab import (

@@ -31,8 +31,8 @@ from pymc_graphs.backend.symbolic import (
 )
 from pymc_graphs.backend.versions import INDEXING_OPS
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.distributions.labels import Dims, labels_behind, priors_behind
 from pymc_graphs.distributions.matrix import MatrixRV
+from pymc_graphs.distributions.parameters import Dims, labels_behind, priors_behind
 from pymc_graphs.distributions.recording import record, record_levels
 from pymc_graphs.distributions.seal import Seal
 from pymc_graphs.kernels.arrays import Array

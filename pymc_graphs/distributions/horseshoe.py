@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.distributions.parameters import resolve_size
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
-from pymc_graphs.kernels.columns.scale_mixtures import Horseshoe
+from pymc_graphs.kernels.columns.priors import Horseshoe
 
 _SPLIT = 3.0
 _SERIES = np.cumprod(-1.0 / np.arange(1, 25)) / np.arange(1, 25)

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.distributions.parameters import resolve_size
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
-from pymc_graphs.kernels.columns.scale_mixtures import AdaptiveLasso, Lasso
+from pymc_graphs.kernels.columns.priors import AdaptiveLasso, Lasso
 
 
 class LassoRV(ShrinkageRV):

@@ -1,17 +1,26 @@
 """Turning arguments into tensors of a known shape, and the tensor algebra that densities share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from inspect import signature
 from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor.random.type import RandomType
 
 from pymc_graphs.backend.aliases import Tensor, TensorLike
-from pymc_graphs.backend.symbolic import as_float_tensor, evaluate, example_value, is_random
+from pymc_graphs.backend.symbolic import (
+    as_float_tensor,
+    evaluate,
+    example_value,
+    is_random,
+    value_ancestors,
+)
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.tables.checks import check_count, check_finite, check_symmetric
+from pymc_graphs.tables.labels import Labels
 
 # The shape that PyTensor asks ``rng_fn`` for; None for that of the parameters.
 Size: TypeAlias = tuple[int, ...] | None
@@ -168,3 +177,50 @@ def checked_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def log_determinant(factor: Tensor) -> Tensor:
     """Return the log determinant of ``factor @ factor.T``."""
     return 2.0 * pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+
+
+# The labels of a model's nodes, and the graph priors behind an expression.
+
+
+# The names of a variable's dimensions, as PyMC takes them.
+Dims: TypeAlias = str | Sequence[str | None] | None
+
+
+def node_labels(name: str, dims: Dims, model: pm.Model) -> Labels:
+    if dims is None:
+        return None
+    if isinstance(dims, str) or len(dims) < 2 or len(set(dims)) < len(dims):
+        raise ValueError(
+            f"dims of {name!r} must end in two different names with the same labels, such as "
+            f"('node', 'node_'); got {dims!r}."
+        )
+    *leading, rows, columns = (model.coords.get(dim) for dim in dims)
+    if rows is not None and columns is not None and tuple(rows) != tuple(columns):
+        raise ValueError(f"dims of {name!r} must have the same labels in the same order.")
+    labels = rows or columns
+    if any(axis is not None and len(set(axis)) < len(axis) for axis in (*leading, labels)):
+        raise ValueError(f"dims of {name!r} repeat a label. Give each node its own.")
+    return labels
+
+
+def is_graph_prior(tensor: Tensor) -> bool:
+    return tensor.owner is not None and hasattr(tensor.owner.op, "family")
+
+
+def priors_behind(matrix: Tensor) -> list[Tensor]:
+    """Return the graph priors that ``matrix`` is made from directly."""
+    used = value_ancestors([matrix])
+    rvs = [
+        v for v in used if v.owner and any(isinstance(i.type, RandomType) for i in v.owner.inputs)
+    ]
+    direct = value_ancestors([matrix], stop=rvs)
+    return sorted((v for v in rvs if v in direct and is_graph_prior(v)), key=str)
+
+
+def labels_behind(matrix: TensorLike, model: pm.Model) -> Labels:
+    """Return the node labels of the one graph prior that ``matrix`` is made from, if any."""
+    priors = priors_behind(matrix) if isinstance(matrix, pt.TensorVariable) else []
+    if len(priors) != 1:
+        return None
+    dims = model.named_vars_to_dims.get(priors[0].name)
+    return node_labels(priors[0].name, dims, model) or getattr(priors[0].tag, "node_labels", None)

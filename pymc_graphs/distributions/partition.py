@@ -10,8 +10,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.distributions.labels import Dims
-from pymc_graphs.distributions.parameters import Size, plain_lengths
+from pymc_graphs.distributions.parameters import Dims, Size, plain_lengths
 from pymc_graphs.distributions.recording import record
 from pymc_graphs.kernels.arrays import Indices
 from pymc_graphs.kernels.latent.partitions import EVENNESS, log_weights_by_count

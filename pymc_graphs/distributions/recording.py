@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Hashable, Sequence
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 import pymc as pm
@@ -134,3 +135,29 @@ def record_varying_coefficients(variable: Tensor, population: Tensor) -> None:
     items = ["format", trace_format.population_item(population.name)]
     table = np.array([trace_format.FORMAT_VERSION, 1.0])
     _record_table(variable, trace_format.MIXTURE, table, (), items)
+
+
+# What a ready-made model wants its trace to say.
+#
+# ``pm.do`` and ``model.copy()`` drop a model's attributes but keep its coordinates, so the notes
+# are the label of a coordinate that no variable uses.
+
+
+_COORDINATE = "pymc_graphs__notes"
+
+
+@dataclass(frozen=True)
+class Notes:
+    # These become attributes of the posterior.
+    attributes: dict[str, str | float] = field(default_factory=dict)
+    # The priors whose scales were set from the data, so that advice to set them would only confuse.
+    scaled_priors: list[str] = field(default_factory=list)
+
+
+def write_notes(model: pm.Model, notes: Notes) -> None:
+    model.add_coord(_COORDINATE, [json.dumps(asdict(notes))])
+
+
+def read_notes(model: pm.Model) -> Notes:
+    labels = model.coords.get(_COORDINATE)
+    return Notes() if labels is None else Notes(**json.loads(labels[0]))

@@ -21,7 +21,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.private import log_densities, specialization_ir_rewrites_db
 from pymc_graphs.backend.symbolic import scalar_op, unwrap, without_broadcast
-from pymc_graphs.distributions.labels import is_graph_prior
+from pymc_graphs.distributions.parameters import is_graph_prior
 
 
 class ScaledNormalRV(RandomVariable):

@@ -18,12 +18,13 @@ from pymc_graphs.backend.symbolic import (
     is_random,
 )
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.distributions.labels import labels_behind, node_labels
 from pymc_graphs.distributions.matrix import MatrixRV
 from pymc_graphs.distributions.parameters import (
     checked_cholesky,
     fixed_values,
+    labels_behind,
     log_determinant,
+    node_labels,
 )
 from pymc_graphs.distributions.recording import record
 from pymc_graphs.kernels.arrays import Array

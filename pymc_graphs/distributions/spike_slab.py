@@ -11,7 +11,7 @@ from pymc_graphs.backend.symbolic import example_value, is_random
 from pymc_graphs.distributions.parameters import default_pi, off_diagonal, resolve_size, safe_log
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
+from pymc_graphs.kernels.columns.priors import SpikeSlab
 from pymc_graphs.tables.checks import check_positive, check_probability
 
 

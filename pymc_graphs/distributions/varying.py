@@ -10,18 +10,17 @@ from pymc.distributions.dist_math import check_parameters
 from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.backend.private import default_transforms
 from pymc_graphs.backend.symbolic import as_float_tensor, evaluate, is_random, known_shape
-from pymc_graphs.distributions.labels import priors_behind
-from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV
+from pymc_graphs.distributions.matrix import MatrixPrior, MatrixRV, PositiveDefinite
 from pymc_graphs.distributions.parameters import (
     batch_shape,
     checked_cholesky,
     each_matrix,
     fixed_values,
     log_determinant,
+    priors_behind,
     resolve_size,
     scalar_parameter,
 )
-from pymc_graphs.distributions.transforms import PositiveDefinite
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.linalg import cholesky
 from pymc_graphs.kernels.numerics.variates import wishart_root

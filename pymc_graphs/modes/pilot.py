@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from pymc_graphs.backend.jobs import one_blas_thread
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.backend.resources import one_blas_thread
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.columns.chain import CHEAP_TO_COLLAPSE, MatrixChain
 from pymc_graphs.kernels.columns.entries import EntryPrior
-from pymc_graphs.modes.arrangement import arrange
-from pymc_graphs.modes.evidence import CopulaEvidence, Evidence, NormalEvidence
+from pymc_graphs.modes.climb import CopulaEvidence, Evidence, NormalEvidence
 
 _BURN_IN, _KEPT = 20, 30
 # The slab's width as a partial correlation, and the spike's as a share of the sampling error.
@@ -88,3 +88,30 @@ def _average(rng: np.random.Generator, evidence: Evidence, point_mass: bool) -> 
             root = np.sqrt(chain.matrix.diagonal())
             squares += np.sum((chain.matrix / np.outer(root, root))[chain.z] ** 2) / 2
     return Pilot(np.exp(-0.5 * log_diagonal / _KEPT), edges / _KEPT, squares / _KEPT)
+
+
+# An order and a direction for the columns that the data alone decide.
+#
+# A sweep takes the columns in turn, so the mode that it reaches depends on their order. Fitting in
+# this arrangement gives one answer however the table was laid out.
+
+
+# Keys that agree to this many digits are tied, so that rounding does not decide.
+_DIGITS = 7
+
+
+def arrange(rows: Array, *, ranks: bool) -> tuple[Indices, Array]:
+    """Return the order of the columns, the most correlated first, and a sign for each of them.
+
+    ``(rows * signs)[:, order]`` is the same, up to location and scale, after any permutation or
+    linear change of the columns; with ``ranks``, after any monotone change.
+    """
+    values = scipy.stats.rankdata(rows, axis=0, nan_policy="omit") if ranks else rows
+    scores = np.nan_to_num((values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0))
+    # The skewness gives the direction. In a symmetric column the first cell off the centre does.
+    clues = np.vstack([np.mean(scores**3, axis=0), scores]).round(_DIGITS)
+    signs = np.sign(clues[np.argmax(clues != 0, axis=0), np.arange(rows.shape[1])])
+    strength = np.sum((scores.T @ scores / len(rows)) ** 2, axis=0).round(_DIGITS)
+    if len(np.unique(strength)) == len(strength):
+        return np.argsort(-strength), signs
+    return np.lexsort((*(clues * signs)[::-1], -strength)), signs

@@ -14,9 +14,8 @@ from matplotlib.lines import Line2D
 
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.modes.problem import Groups
 from pymc_graphs.modes.results import Mode
-from pymc_graphs.plots import links, nodes
+from pymc_graphs.plots import marks
 from pymc_graphs.plots.layout import (
     MOST_LABELLED,
     free_directions,
@@ -25,15 +24,26 @@ from pymc_graphs.plots.layout import (
     node_radius,
     pull_matrix,
 )
-from pymc_graphs.plots.panels import Panels, first_members, panels
-from pymc_graphs.plots.style import axes, text_style
-from pymc_graphs.stats.batches import key_of
+from pymc_graphs.plots.marks import (
+    LOOP_REACH,
+    RING,
+    Geometry,
+    captions,
+    draw_links,
+    draw_nodes,
+    draw_rings,
+    name_inside,
+    name_outside,
+    shared_scale,
+    signs_in,
+)
+from pymc_graphs.plots.style import Panels, axes, first_members, panels, text_style
 from pymc_graphs.stats.centrality import centrality_draws
 from pymc_graphs.stats.coefficients import names_coefficients
 from pymc_graphs.stats.communities import learned_groups
 from pymc_graphs.stats.selection import Graphs, evidence_graph, select_graph
-from pymc_graphs.stats.trace import GraphTrace, open_traces
-from pymc_graphs.tables.reading import node_groups
+from pymc_graphs.stats.trace import GraphTrace, key_of, open_traces
+from pymc_graphs.tables.reading import Groups, node_groups
 
 
 def plot_graph(
@@ -178,11 +188,11 @@ class _Picture:
         radius = outer = node_radius(xy)
         if self.shares:
             outer *= 1.1
-            radius = outer / nodes.RING
+            radius = outer / RING
         has_loops = any(other.is_directed() and nx.number_of_selfloops(other) for other in graphs)
-        reach = outer * (links.LOOP_REACH if has_loops else 1.0) + 0.25 * outer
+        reach = outer * (LOOP_REACH if has_loops else 1.0) + 0.25 * outer
         points = self._frame(ax, reach)
-        inside = nodes.captions(self.names, radius * points) if self.named else None
+        inside = captions(self.names, radius * points) if self.named else None
         if inside is not None and inside.numbered and is_ring(xy):
             inside = None
         outside = self.named and inside is None
@@ -191,19 +201,19 @@ class _Picture:
         towards = dict(zip(self.names, directions, strict=True))
 
         width = float(np.clip(0.5 * outer * points, 2.0, 8.0))
-        scale = links.shared_scale(graphs, graph, width * (0.7 if graph.is_directed() else 1.0))
-        links.draw_links(ax, graph, links.Geometry(places, outer, towards), scale)
-        rings = [nodes.draw_rings(ax, xy, radius, self.shares[key])] if self.shares else []
-        colours, groups = nodes.draw_nodes(ax, xy, radius, self.membership, inside is not None)
+        scale = shared_scale(graphs, graph, width * (0.7 if graph.is_directed() else 1.0))
+        draw_links(ax, graph, Geometry(places, outer, towards), scale)
+        rings = [draw_rings(ax, xy, radius, self.shares[key])] if self.shares else []
+        colours, groups = draw_nodes(ax, xy, radius, self.membership, inside is not None)
         if inside is not None:
-            nodes.name_inside(ax, inside.texts, xy, inside.size * radius, colours)
+            name_inside(ax, inside.texts, xy, inside.size * radius, colours)
         elif outside:
-            nodes.name_outside(ax, self.names, xy + reach * directions, directions)
+            name_outside(ax, self.names, xy + reach * directions, directions)
 
         # A key stands once, under the first panel that it serves.
         alike = [other for other in graphs if _kind(other) == _kind(graph)]
         alike = [other for other in alike if other.edges] or alike
-        keys = links.keys(graph, scale, links.signs_in(alike)) if graph is alike[0] else []
+        keys = marks.keys(graph, scale, signs_in(alike)) if graph is alike[0] else []
         notes = [] if graph.edges else ["No edge selected"]
         if graph is graphs[0]:
             keys += groups + rings

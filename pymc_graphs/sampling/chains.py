@@ -23,7 +23,7 @@ from pymc_graphs.terms.inputs import Inputs, values_at
 
 
 @dataclass(frozen=True)
-class Leg:
+class Segment:
     """A part of a run: so many draws, each after ``thinning`` iterations."""
 
     draws: int
@@ -66,7 +66,7 @@ class Recorder:
         return {name: np.array(value) for name, value in zip(self.names, values, strict=True)}
 
 
-class Chain:
+class ChainRunner:
     def __init__(
         self, number: int, steps: list[BlockedStep], start: Point, recorder: Recorder
     ) -> None:
@@ -74,12 +74,12 @@ class Chain:
         self._step, self._is_tuning = CompoundStep(steps), True
         self._updaters = [u for step in steps if isinstance(step, GraphStep) for u in step.updaters]
         # The leg of each draw that is still to come.
-        self.ahead: deque[Leg] = deque()
+        self.ahead: deque[Segment] = deque()
 
     def start(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         start_chain(self._step, rng, tune, draws)
 
-    def extend(self, legs: Sequence[Leg]) -> None:
+    def extend(self, legs: Sequence[Segment]) -> None:
         self.ahead.extend(leg for leg in legs for _ in range(leg.draws))
 
     def draw(self) -> Draw:
@@ -122,7 +122,7 @@ def _packed(item: str, probabilities: np.ndarray) -> np.ndarray:
     return probabilities.astype(np.float32)
 
 
-def advance(chains: Sequence[Chain], in_turns: bool = True) -> Iterator[Draw]:
+def advance(chains: Sequence[ChainRunner], in_turns: bool = True) -> Iterator[Draw]:
     """Yield all the draws ahead: in turns, which keeps the chains level, or chain after chain."""
     while unfinished := [chain for chain in chains if chain.ahead]:
         chain = max(unfinished, key=lambda chain: len(chain.ahead)) if in_turns else unfinished[0]

@@ -11,26 +11,29 @@ from typing import Any
 import pymc as pm
 
 from pymc_graphs.backend.aliases import Point, Trace
-from pymc_graphs.backend.jobs import (
+from pymc_graphs.backend.private import get_random_generator
+from pymc_graphs.backend.resources import (
     PYTENSOR_LOCK,
+    check_memory,
     inside_job,
     one_blas_thread,
     one_ctrl_c,
     usable_cores,
 )
-from pymc_graphs.backend.memory import check_memory
-from pymc_graphs.backend.notes import read_notes
-from pymc_graphs.backend.private import get_random_generator
-from pymc_graphs.distributions.labels import is_graph_prior
+from pymc_graphs.distributions.parameters import is_graph_prior
+from pymc_graphs.distributions.recording import read_notes
 from pymc_graphs.distributions.varying import is_varying
-from pymc_graphs.sampling.assignment import Steps, make_steps
-from pymc_graphs.sampling.chains import Chain, copy_steps
-from pymc_graphs.sampling.lengths import Goal
-from pymc_graphs.sampling.options import read_options
+from pymc_graphs.sampling.chains import ChainRunner, copy_steps
 from pymc_graphs.sampling.result import Labeller, add_densities
-from pymc_graphs.sampling.run import Run, first_legs
-from pymc_graphs.sampling.variables import make_recorder, starting_points, stored_names
-from pymc_graphs.sampling.watching import Callback
+from pymc_graphs.sampling.run import Callback, Goal, Run, first_segments
+from pymc_graphs.sampling.setup import (
+    Steps,
+    make_recorder,
+    make_steps,
+    read_options,
+    starting_points,
+    stored_names,
+)
 from pymc_graphs.stats.convergence import convergence_problems
 from pymc_graphs.steps.base import log
 from pymc_graphs.tables.checks import check_count, check_fraction, check_positive
@@ -127,7 +130,7 @@ def sample(
             point = read_plan(model).start
         example = recorder(point)
         labeller = Labeller(model, example, options)
-        legs = first_legs(draws, tune, _most_stored(example, p, chains, draws, max_memory))
+        legs = first_segments(draws, tune, _most_stored(example, p, chains, draws, max_memory))
         rngs = get_random_generator(options.random_seed).spawn(chains)
         starts = starting_points(model, options.initvals, [rng.integers(2**30) for rng in rngs])
         with model, _silenced(log, options.quiet):
@@ -143,7 +146,7 @@ def sample(
         labeller.check_statistics(steps)
 
     copies = [*(copy_steps(steps) for _ in range(chains - 1)), steps]
-    runners = [Chain(c, copies[c], starts[c], recorder) for c in range(chains)]
+    runners = [ChainRunner(c, copies[c], starts[c], recorder) for c in range(chains)]
     for runner, rng in zip(runners, rngs, strict=True):
         runner.start(rng, tune, draws)
     watcher = None if callback is None else Callback(callback, model, example, steps)

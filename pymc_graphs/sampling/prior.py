@@ -8,14 +8,11 @@ import numpy as np
 import pymc as pm
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Seed, Tensor, Trace
-from pymc_graphs.backend.jobs import PYTENSOR_LOCK, one_blas_thread
 from pymc_graphs.backend.private import get_default_varnames, get_random_generator
+from pymc_graphs.backend.resources import PYTENSOR_LOCK, one_blas_thread
 from pymc_graphs.backend.symbolic import substitute, value_ancestors
-from pymc_graphs.distributions import tilt  # noqa: F401, for its rewrite
-from pymc_graphs.sampling.assignment import make_steps
-from pymc_graphs.sampling.chains import Chain, Leg, advance
-from pymc_graphs.sampling.options import read_options
-from pymc_graphs.sampling.variables import make_recorder, starting_points
+from pymc_graphs.sampling.chains import ChainRunner, Segment, advance
+from pymc_graphs.sampling.setup import make_recorder, make_steps, read_options, starting_points
 from pymc_graphs.tables.checks import check_count
 
 _TUNE = 300
@@ -96,8 +93,8 @@ def _run_chain(
             alone.register_rv(rv, rv.name, **own)
         recorder = make_recorder(alone, [rv.name for rv in rvs], options, keeps_points=False)
         (start,) = starting_points(alone, None, [int(rng.integers(2**30))])
-        chain = Chain(0, make_steps(alone, None, start, options), start, recorder)
+        chain = ChainRunner(0, make_steps(alone, None, start, options), start, recorder)
     chain.start(rng, _TUNE, draws * thin)
-    chain.extend([Leg(_TUNE, 1, tuning=True), Leg(draws, thin)])
+    chain.extend([Segment(_TUNE, 1, tuning=True), Segment(draws, thin)])
     with one_blas_thread():
         return [draw.values for draw in advance([chain]) if not draw.tuning]

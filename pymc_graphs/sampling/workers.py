@@ -19,8 +19,8 @@ from typing import NamedTuple
 
 import cloudpickle
 
-from pymc_graphs.backend.jobs import fresh_processes, one_blas_thread
-from pymc_graphs.sampling.chains import Chain, Draw, Leg, advance
+from pymc_graphs.backend.resources import fresh_processes, one_blas_thread
+from pymc_graphs.sampling.chains import ChainRunner, Draw, Segment, advance
 from pymc_graphs.steps.base import log
 
 # About how long a fresh process needs to get ready, and how long a worker collects draws.
@@ -39,7 +39,7 @@ class _Report(NamedTuple):
 class Workers:
     """Runs the chains, on up to ``cores`` processes that last until `close`."""
 
-    def __init__(self, chains: list[Chain], cores: int, forks: bool) -> None:
+    def __init__(self, chains: list[ChainRunner], cores: int, forks: bool) -> None:
         self._chains, self._forks = chains, forks
         # A daemon, such as a worker of a pool, may have no children.
         self._count = 1 if multiprocessing.current_process().daemon else min(cores, len(chains))
@@ -51,7 +51,7 @@ class Workers:
                 self._launch(chains[place :: self._count])
             self._has_moved = True
 
-    def run(self, legs: Sequence[Leg]) -> Iterator[Draw]:
+    def run(self, legs: Sequence[Segment]) -> Iterator[Draw]:
         """Yield the draws of every chain over these legs."""
         if not self._has_moved:
             yield from self._run_here(legs)
@@ -67,7 +67,7 @@ class Workers:
             process.join()
             connection.close()
 
-    def _run_here(self, legs: Sequence[Leg]) -> Iterator[Draw]:
+    def _run_here(self, legs: Sequence[Segment]) -> Iterator[Draw]:
         for chain in self._chains:
             chain.extend(legs)
         total, last = len(self._chains) * sum(leg.draws for leg in legs), time.perf_counter()
@@ -91,7 +91,7 @@ class Workers:
                     self._launch(None)
         self._seconds_here += seconds
 
-    def _launch(self, chains: list[Chain] | None) -> None:
+    def _launch(self, chains: list[ChainRunner] | None) -> None:
         context = multiprocessing.get_context("fork") if self._forks else fresh_processes()
         ours, theirs = context.Pipe()
         inherited = [ours, *self._processes] if self._forks else []
@@ -119,7 +119,7 @@ class Workers:
         self._chains, self._has_moved = [], True
         return True
 
-    def _run_there(self, legs: Sequence[Leg]) -> Iterator[Draw]:
+    def _run_there(self, legs: Sequence[Segment]) -> Iterator[Draw]:
         busy = list(self._processes)
         for connection in busy:
             connection.send(legs)
@@ -144,7 +144,9 @@ class Workers:
             ) from None
 
 
-def _serve(connection: Connection, chains: list[Chain] | None, inherited: list[Connection]) -> None:
+def _serve(
+    connection: Connection, chains: list[ChainRunner] | None, inherited: list[Connection]
+) -> None:
     """Take some chains, and run them over whatever legs arrive, until the other end closes."""
     # Ctrl-C reaches every process, and the first one decides what follows.
     signal.signal(signal.SIGINT, signal.SIG_IGN)

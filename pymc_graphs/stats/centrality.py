@@ -9,15 +9,13 @@ from scipy.sparse import csgraph
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.numerics.linalg import inverse
-from pymc_graphs.modes.problem import Groups
-from pymc_graphs.stats.batches import each_array, each_table
+from pymc_graphs.stats.coefficients import network_traces
 from pymc_graphs.stats.communities import learned_groups
 from pymc_graphs.stats.diagnostics import mean_and_interval
-from pymc_graphs.stats.directed import network_traces
-from pymc_graphs.stats.members import node_variance_ratios, stretched
-from pymc_graphs.stats.trace import GraphTrace
+from pymc_graphs.stats.individuals import node_variance_ratios, stretched
+from pymc_graphs.stats.trace import GraphTrace, each_array, each_table
 from pymc_graphs.tables.checks import check_choice, check_count, check_fraction
-from pymc_graphs.tables.reading import node_groups
+from pymc_graphs.tables.reading import Groups, node_groups
 
 
 def _closeness(adjacency: Array) -> Array:

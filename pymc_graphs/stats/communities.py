@@ -11,8 +11,8 @@ from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.modes.problem import Groups
 from pymc_graphs.stats.trace import GraphTrace
+from pymc_graphs.tables.reading import Groups
 
 _MOST_CANDIDATES = 200
 

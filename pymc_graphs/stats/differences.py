@@ -11,16 +11,19 @@ from numpy.typing import ArrayLike
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.modes.problem import Groups
-from pymc_graphs.stats.batches import key_of, with_labels
 from pymc_graphs.stats.centrality import MEASURES, centrality_draws, resolve_groups
+from pymc_graphs.stats.coefficients import network_traces
 from pymc_graphs.stats.diagnostics import mean_and_interval, share_within
-from pymc_graphs.stats.directed import network_traces
-from pymc_graphs.stats.members import has_members, influences, node_variance_ratios, variance_ratios
-from pymc_graphs.stats.trace import GraphTrace
+from pymc_graphs.stats.individuals import (
+    has_members,
+    influences,
+    node_variance_ratios,
+    variance_ratios,
+)
+from pymc_graphs.stats.trace import GraphTrace, key_of, with_labels
 from pymc_graphs.tables.audit.findings import named
 from pymc_graphs.tables.checks import check_choice, check_fraction, check_positive
-from pymc_graphs.tables.reading import DataWarning, node_groups
+from pymc_graphs.tables.reading import DataWarning, Groups, node_groups
 
 _MOST_DRAWS = 1000
 # Two networks, and the labels of their rows in the table.

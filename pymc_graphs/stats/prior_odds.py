@@ -1,9 +1,4 @@
-"""Each edge's prior probability, against which its Bayes factor is taken.
-
-Positive definiteness puts a spike-and-slab edge's probability below ``pi``, by a factor that only
-simulation gives. A large prior allows few sweeps, in which most edges never appear. So each sweep
-adds conditional probabilities, and the pairs share what they tell about that factor.
-"""
+"""The prior probability of an edge, and the Bayes factor that is taken against it."""
 
 import math
 from functools import lru_cache
@@ -11,12 +6,22 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import expit, logit
 
+from pymc_graphs.backend.aliases import Seed
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
+from pymc_graphs.distributions.spike_slab import SpikeSlabPrecision
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.columns.chain import CHEAP_TO_COLLAPSE, MatrixChain
-from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
+from pymc_graphs.kernels.columns.priors import SpikeSlab
 from pymc_graphs.stats.trace import GraphTrace
+from pymc_graphs.tables.checks import check_count, check_fraction
+
+# Each edge's prior probability, against which its Bayes factor is taken.
+#
+# Positive definiteness puts a spike-and-slab edge's probability below ``pi``, by a factor that only
+# simulation gives. A large prior allows few sweeps, in which most edges never appear. So each sweep
+# adds conditional probabilities, and the pairs share what they tell about that factor.
+
 
 _LEAST_STAND_IN, _NODES_A_NEIGHBOUR = 100, 20
 
@@ -136,3 +141,123 @@ def _smoothed(halves: Array, offset: Array, features: Array) -> Array:
     total = np.sum((first + second) ** 2) / 4.0
     share = np.clip(first @ second / total, 0.0, 1.0) if total > 0 else 0.0
     return chance + share * (simulated - chance)
+
+
+# The edge probability that a spike-and-slab prior implies: section 3.1 of Wang (2015).
+
+
+def calibrate_pi(
+    inclusion: float,
+    p: int,
+    v0: float = 0.02,
+    v1: float = 1.0,
+    lam: float = 1.0,
+    *,
+    sweeps: int = 2000,
+    random_seed: Seed = None,
+) -> float:
+    """Return the ``pi`` under which an edge has the prior probability ``inclusion``.
+
+    Positive definiteness favours small entries, so the spike-and-slab prior includes fewer edges
+    than ``pi`` says. This runs a chain on the prior and steers ``pi`` by stochastic approximation.
+
+    Parameters
+    ----------
+    inclusion : float
+        The wanted prior probability of each edge, such as ``2 / (p - 1)``.
+    p, v0, v1, lam
+        As for `SpikeSlabPrecision`, with scalar values.
+    sweeps : int, default 2000
+        Length of the chain. The relative error is about ``2 / sqrt(sweeps * expected edges)``.
+    random_seed : int or Generator, optional
+
+    See Also
+    --------
+    SpikeSlabPrecision : The prior that it calibrates.
+
+    References
+    ----------
+    Wang, H. (2015). Scaling it up: stochastic search structure learning in graphical models.
+    *Bayesian Analysis* 10.
+
+    Examples
+    --------
+    >>> pg.calibrate_pi(0.1, p=20, random_seed=0) > 0.1
+    True
+    """
+    check_fraction("inclusion", inclusion)
+    p, sweeps = check_count("p", p, 2), check_count("sweeps", sweeps, 10)
+    spike, slab = np.array(float(v0)), np.array(float(v1))
+    SpikeSlabPrecision.rv_op.check({"v0": spike, "v1": slab, "lam": np.array(lam)})
+    rng = np.random.default_rng(random_seed)
+    chain = MatrixChain("precision", np.eye(p) * 4.0 / lam)
+    no_scatter = np.zeros((p, p))
+    log_odds = [logit(inclusion)]
+    spread = inclusion * (1.0 - inclusion)
+    # One sweep's share of edges is noisy when few are expected, and then the steps must be small.
+    gain = min(0.5, 0.05 * spread * p * p)
+    for t in range(sweeps):
+        prior = SpikeSlab(p, float(lam), spike, slab, expit(log_odds[-1]))
+        chain.sweep(rng, 0.0, no_scatter, prior)
+        shortfall = inclusion - chain.z.sum() / (p * (p - 1))
+        log_odds.append(log_odds[-1] + gain * (1.0 + t / 50.0) ** -0.6 * shortfall / spread)
+    return float(expit(np.mean(log_odds[sweeps // 3 :])))
+
+
+# The odds of an edge so sure that no draw lacks it, and its probability rounds to 1.
+#
+# They are the sampler's conditional odds, with all else integrated out. Those need the likelihood
+# of the entry, which is its posterior over its slab, and that posterior is taken to be normal. This
+# gives the order of magnitude.
+
+
+# The averages of the sweeps are stored in single precision, and so say little beyond this.
+SURE = 1.0 - 1e-6
+_MOST_LOG_ODDS = 600.0
+
+
+def slab_log_odds(draws: Array, v0: Array, v1: Array, pi: Array) -> Array:
+    """Return the posterior log odds of entries, by (chain, draw, entry), that are in their slab."""
+    variance = np.maximum(draws.var(axis=(0, 1)), 1e-300)
+    curvature, shift = (
+        np.maximum(1.0 / variance - v1**-2.0, 0.0),
+        draws.mean(axis=(0, 1)) / variance,
+    )
+
+    def evidence(width: Array) -> Array:
+        growth = 1.0 + curvature * width**2
+        return 0.5 * ((shift * width) ** 2 / growth - np.log(growth))
+
+    with np.errstate(all="ignore"):
+        log_odds = np.nan_to_num(logit(pi) + evidence(v1) - evidence(v0), nan=_MOST_LOG_ODDS)
+    return np.clip(log_odds, logit(SURE), _MOST_LOG_ODDS)
+
+
+def bayes_factors(log_odds: Array, prior: Array) -> Array:
+    """An edge that the prior forces or forbids has none."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.where((prior > 0) & (prior < 1), np.exp(log_odds - logit(prior)), np.nan)
+
+
+def edge_log_odds(trace: GraphTrace, probabilities: Array) -> Array:
+    """Return each pair's posterior log odds."""
+    log_odds = logit(np.minimum(probabilities, SURE))
+    if trace.kind == "graph":
+        return log_odds
+    for block in trace.blocks():
+        if len(pairs := block[probabilities[block] >= SURE]):
+            log_odds[pairs] = slab_log_odds(*_entries(trace, pairs))
+    return log_odds
+
+
+def _entries(trace: GraphTrace, pairs: Indices) -> tuple[Array, Array, Array, Array]:
+    def mean(item: str) -> Array:
+        return trace.pair_parameter(item, pairs).mean(axis=(0, 1))
+
+    if trace.is_spike_slab:
+        return trace.entries(pairs), mean("v0"), mean("v1"), mean("pi")
+    # Under a G-Wishart, the partial correlation of a lone edge has the variance 1 / (b + 1). Only
+    # learn_graph records b, but a sure edge's odds hardly depend on it.
+    pi = mean("pi") if trace.graph_name != trace.name else np.ones(1)
+    width = (get_group(trace.idata, "posterior").attrs.get("b", 3.0) + 1.0) ** -0.5
+    return np.arctanh(trace.strength(pairs)), np.zeros(1), np.full(1, width), pi

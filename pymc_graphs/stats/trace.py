@@ -1,7 +1,8 @@
-"""Reading one graph's draws out of a trace."""
+"""Reading the draws of a graph, or of a batch of them, out of a trace."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from copy import copy
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -16,7 +17,78 @@ from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.latent.regression import slab_probability
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.modes.results import Mode
-from pymc_graphs.stats.records import Record, read_record
+
+
+@dataclass(frozen=True)
+class Record:
+    version: int
+    family: str
+    # The random graph that a G-Wishart matrix lives on.
+    graph: str | None
+    # The number of nodes as sampled, and each one's position if the nodes have labels.
+    p: int
+    order: xr.DataArray | None
+    # The hyperparameters that are constant, each with any leading dimensions first.
+    constants: dict[str, xr.DataArray]
+    # The graph prior that the matrices of a `VaryingPrecision` vary about.
+    population: str | None = None
+
+    @property
+    def is_varying(self) -> bool:
+        return self.family == "varying_precision"
+
+
+def read_record(constants: xr.Dataset, name: str) -> Record | None:
+    """Return the record of a variable, or None if it is no graph prior."""
+    table = constants.get(trace_format.entry(name, trace_format.RECORD))
+    record = _read_format_1(constants, name) if table is None else _read_format_2(table, name)
+    if record is not None and record.version > trace_format.FORMAT_VERSION:
+        raise ValueError("This trace was saved by a newer pymc_graphs. Upgrade to read it.")
+    return record
+
+
+def _read_format_1(constants: xr.Dataset, name: str) -> Record | None:
+    prefix = trace_format.entry(name, "")
+    items = {
+        str(k).removeprefix(prefix): v for k, v in constants.items() if str(k).startswith(prefix)
+    }
+    family = next((family for family in trace_format.KINDS if family in items), None)
+    if family is None:
+        return None
+    graph = next((key.removeprefix("on__") for key in items if key.startswith("on__")), None)
+    version = int(items[family].item())
+    return Record(version, family, graph, int(items["p"].item()), items.get("order"), items)
+
+
+def _read_format_2(table: xr.DataArray, name: str) -> Record:
+    axis = trace_format.entry(name, "item")
+    labels = [str(label) for label in table[axis].to_numpy()]
+
+    def column(item: str) -> xr.DataArray:
+        return table.isel({axis: labels.index(item)}, drop=True)
+
+    def following(prefix: str) -> str | None:
+        return next((item.removeprefix(prefix) for item in labels if item.startswith(prefix)), None)
+
+    p = int(column("p").max())
+    constants = {}
+    for item in labels:
+        key, _, rest = item.partition(":")
+        if rest == "0" and key not in ("on", "about"):
+            start = labels.index(trace_format.column_item(key, 0))
+            constants[key] = table.isel({axis: slice(start, start + p)})
+        elif item == "scale":
+            constants[key] = column(item)
+        elif not rest and table.ndim > 1:
+            constants[key] = column(item).isel({table.dims[-2]: 0}, drop=True)
+    family = following(trace_format.family_item(""))
+    graph = following(trace_format.graph_item(""))
+    version, population = int(column("format").max()), following(trace_format.population_item(""))
+    return Record(version, str(family), graph, p, column("order"), constants, population)
+
+
+# Reading one graph's draws out of a trace.
+
 
 # Numbers in one block of draws, which bounds the memory that a summary needs.
 _BLOCK = 2**22
@@ -294,3 +366,47 @@ def open_traces(result: Trace | Mode | GraphTrace, var_name: str | None) -> list
     if isinstance(result, ModeTrace):
         return [result]
     return sampled_traces(result, var_name)
+
+
+# Carrying the leading dimensions of a batch of graphs through a summary of one.
+
+
+def key_of(trace: GraphTrace) -> Hashable:
+    """Return a graph's label in its batch; a tuple where there are several leading dimensions."""
+    labels = tuple(trace.where.values())
+    return labels[0] if len(labels) == 1 else labels
+
+
+def each_array(
+    traces: Sequence[GraphTrace], summary: Callable[[GraphTrace], xr.DataArray]
+) -> xr.DataArray:
+    """Stack the summaries along the leading dimensions."""
+    parts = [summary(trace) for trace in traces]
+    if not traces[0].where:
+        return parts[0]
+    leading = {dim: list(dict.fromkeys(t.where[dim] for t in traces)) for dim in traces[0].where}
+    values = np.reshape(parts, (*map(len, leading.values()), *parts[0].shape))
+    coords = leading | {dim: parts[0][dim] for dim in parts[0].dims}
+    return xr.DataArray(values, coords, list(coords), parts[0].name)
+
+
+def with_labels(table: pd.DataFrame, labels: Mapping[Hashable, Hashable]) -> pd.DataFrame:
+    """Put constant columns in front. A name that the table already has gets an underscore."""
+    table = table.copy()
+    for place, (name, label) in enumerate(labels.items()):
+        table.insert(place, f"{name}_" if name in table else name, [label] * len(table))
+    return table
+
+
+def each_table(
+    traces: Sequence[GraphTrace], summary: Callable[[GraphTrace], pd.DataFrame]
+) -> pd.DataFrame:
+    """Join the summaries, with a first column, or an index level, for each leading dimension."""
+    parts = [summary(trace) for trace in traces]
+    if not traces[0].where:
+        return parts[0]
+    if parts[0].index.name is not None:
+        keys = [tuple(trace.where.values()) for trace in traces]
+        return pd.concat(parts, keys=keys, names=list(traces[0].where))
+    labelled = (with_labels(part, trace.where) for part, trace in zip(parts, traces, strict=True))
+    return pd.concat(labelled, ignore_index=True)

@@ -13,7 +13,6 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Seed, Tensor
-from pymc_graphs.backend.jobs import one_blas_thread
 from pymc_graphs.backend.private import (
     StepMethodState,
     assign_step_methods,
@@ -22,6 +21,7 @@ from pymc_graphs.backend.private import (
     get_value_vars_from_user_vars,
     instantiate_steppers,
 )
+from pymc_graphs.backend.resources import one_blas_thread
 from pymc_graphs.backend.versions import ChainStep
 from pymc_graphs.distributions.gaps import integrate_out_gaps
 from pymc_graphs.kernels.arrays import Array

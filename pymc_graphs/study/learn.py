@@ -9,14 +9,14 @@ import numpy as np
 import pymc as pm
 
 from pymc_graphs.backend.aliases import TableLike, TensorLike, Trace
-from pymc_graphs.backend.jobs import PYTENSOR_LOCK, ignoring_ctrl_c, one_ctrl_c
-from pymc_graphs.backend.notes import Notes, write_notes
+from pymc_graphs.backend.resources import PYTENSOR_LOCK, ignoring_ctrl_c, one_ctrl_c
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.gaps import integrate_out_gaps
+from pymc_graphs.distributions.recording import Notes, write_notes
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.sampling.entry import sample
-from pymc_graphs.sampling.options import DENSITIES
+from pymc_graphs.sampling.setup import DENSITIES
 from pymc_graphs.study.columns import Arguments, ColumnsLike
-from pymc_graphs.study.comparisons import comparison_attributes
 from pymc_graphs.study.completion import (
     choose_stored,
     members_note,
@@ -26,12 +26,11 @@ from pymc_graphs.study.completion import (
     without_log_likelihood,
 )
 from pymc_graphs.study.designs.matrix import measure_matrix
-from pymc_graphs.study.likelihoods.student_t import choose_tails
+from pymc_graphs.study.likelihoods import choose_tails
 from pymc_graphs.study.network import network_model
-from pymc_graphs.study.parts import Fit
 from pymc_graphs.study.reading import read_study
 from pymc_graphs.study.sizes import least_squares, measure
-from pymc_graphs.study.study import DEPTH, KINDS, Study
+from pymc_graphs.study.study import DEPTH, KINDS, Fit, Study
 from pymc_graphs.tables.audit import audit
 from pymc_graphs.tables.reading import Table
 
@@ -306,3 +305,36 @@ def _audit(study: Study, fit: Fit) -> tuple[str, ...]:
         table = replace(table, values=study.rows[order], index=index[order])
     in_time = None if study.order is None else study.rows[order]
     return audit(table, weaknesses, stacklevel=DEPTH + 1, residuals=unexplained, in_time=in_time)
+
+
+# What `compare_graphs` must know of a fit, and cannot tell from its draws.
+
+
+# Kurtosis is measured where a group has this many complete rows for each node.
+_ROWS_A_NODE = 3
+
+
+def comparison_attributes(study: Study, residuals: Array | None) -> dict[str, float]:
+    if study.subjects is not None:
+        return {"varying_subjects" if study.varying else "pooled_subjects": 1}
+    if residuals is None or not study.likelihood.reduces_to_scatter:
+        return {}
+    complete = study.counted & ~np.isnan(residuals).any(axis=1)
+    tables = [residuals[complete & (rows > 0)] for rows in study.membership.T]
+    if not (tables := [rows for rows in tables if len(rows) >= _ROWS_A_NODE * rows.shape[1]]):
+        return {}
+    ratio = np.average(list(map(variance_ratio, tables)), weights=list(map(len, tables)))
+    return {f"{study.name}_variance_ratio": max(1.0, round(float(ratio), 6))}
+
+
+def variance_ratio(rows: Array) -> float:
+    """Return how much more a weak edge varies between samples than it would for normal rows.
+
+    That is the mean product of two squared columns, once the columns are made uncorrelated.
+    """
+    n, p = rows.shape
+    centred = rows - rows.mean(axis=0)
+    left, _, right = np.linalg.svd(centred / centred.std(axis=0).clip(1e-300), full_matrices=False)
+    squares = n * (left @ right) ** 2
+    products = np.mean(squares.sum(axis=1) ** 2 - np.sum(squares**2, axis=1)) / (p * (p - 1))
+    return float(products * (n + 1) / (n - 1))

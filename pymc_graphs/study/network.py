@@ -13,13 +13,11 @@ from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.distributions.partition import Partition
 from pymc_graphs.distributions.recording import record_levels
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.study.designs.matrix import observe_scatter
+from pymc_graphs.study.designs.covariates import declare_effects, declare_normal, effect_coords
+from pymc_graphs.study.designs.matrix import observe_scatter, observe_studies
+from pymc_graphs.study.designs.series import SeriesModel
 from pymc_graphs.study.designs.weights import observe_weighted
-from pymc_graphs.study.effects import declare_effects, declare_normal, effect_coords
-from pymc_graphs.study.matrices import observe_studies
-from pymc_graphs.study.parts import NODES, Block, Coords, Mean, Network, Regression, Sizes
-from pymc_graphs.study.series import SeriesModel
-from pymc_graphs.study.study import Study
+from pymc_graphs.study.study import NODES, Coords, Mean, Network, Regression, RowSet, Sizes, Study
 
 
 def network_model(study: Study, sizes: Sizes, *, compact: bool) -> tuple[pm.Model, set[str]]:
@@ -78,7 +76,7 @@ def _declare_rows(study: Study, sizes: Sizes, matrix: Tensor) -> set[str]:
     if study.is_series:
         return _declare_series(study, SeriesModel(study, sizes, matrix, mean), parameters)
     rows, dims = study.modelled, ("row", "node")
-    block = Block("y", rows, dims, mean.of(rows), study.as_covariance(matrix), mean, matrix)
+    block = RowSet("y", rows, dims, mean.of(rows), study.as_covariance(matrix), mean, matrix)
     for design in study.designs:
         block = design.declare_block(study, sizes, block)
     return _observe(study, block, parameters)
@@ -91,7 +89,7 @@ def _declare_series(study: Study, table: SeriesModel, parameters: dict[str, Tens
     return added | _added_by(partial(table.observe, parameters), "y", study.rows[rows], "row")
 
 
-def _observe(study: Study, block: Block, parameters: dict[str, Tensor]) -> set[str]:
+def _observe(study: Study, block: RowSet, parameters: dict[str, Tensor]) -> set[str]:
     observe = partial(study.likelihood.observe, study, block, parameters)
     return _added_by(observe, block.name, study.rows[block.rows], block.dims[0])
 

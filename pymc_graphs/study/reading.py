@@ -7,17 +7,21 @@ from functools import partial
 import numpy as np
 
 from pymc_graphs.backend.aliases import TableLike, TensorLike
-from pymc_graphs.backend.memory import check_memory
+from pymc_graphs.backend.resources import check_memory
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.columns import SWITCHES, Arguments, Columns, Source
 from pymc_graphs.study.designs import DESIGNS
-from pymc_graphs.study.designs.matrix import read_matrix, require_measured
+from pymc_graphs.study.designs.matrix import (
+    holds_matrices,
+    pooled_matrix,
+    read_matrices,
+    read_matrix,
+    require_measured,
+)
 from pymc_graphs.study.designs.weights import rows_with_weight
 from pymc_graphs.study.likelihoods import LIKELIHOODS
-from pymc_graphs.study.matrices import holds_matrices, pooled_matrix, read_matrices
-from pymc_graphs.study.parts import NODES
 from pymc_graphs.study.priors import PRIORS, priors_with_edges
-from pymc_graphs.study.study import DEPTH, KINDS, Likelihood, Prior, Study
+from pymc_graphs.study.study import DEPTH, KINDS, NODES, Likelihood, Prior, Study
 from pymc_graphs.tables.checks import check_choice, check_probability, check_square, check_symmetric
 from pymc_graphs.tables.labels import align, labelled_axes
 from pymc_graphs.tables.reading import Table, as_frame, read_sample, warn_of

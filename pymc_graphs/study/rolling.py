@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_graphs.backend.aliases import Seed, TableLike
-from pymc_graphs.backend.jobs import IN_A_JOB, run_jobs
+from pymc_graphs.backend.resources import IN_A_JOB, run_jobs
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.stats.convergence import worst_edge_r_hat
@@ -18,7 +18,7 @@ from pymc_graphs.study.learn import learn_graph
 from pymc_graphs.study.priors import priors_with_edges
 from pymc_graphs.study.reading import look_up
 from pymc_graphs.study.study import KINDS
-from pymc_graphs.tables.audit.windows import audit_windows
+from pymc_graphs.tables.audit import audit_windows
 from pymc_graphs.tables.checks import check_choice, check_count
 from pymc_graphs.tables.reading import already_audited, read_cells
 

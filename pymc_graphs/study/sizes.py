@@ -5,8 +5,7 @@ import numpy as np
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.modes.pilot import run_pilot, run_pilot_on_matrix
 from pymc_graphs.study.columns import Factor
-from pymc_graphs.study.parts import Fit, Level, Sizes
-from pymc_graphs.study.study import Study
+from pymc_graphs.study.study import Fit, Level, Sizes, Study
 from pymc_graphs.tables.audit.findings import named
 from pymc_graphs.tables.tails import completed
 

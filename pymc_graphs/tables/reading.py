@@ -1,17 +1,19 @@
 """The one door through which users' tables enter."""
 
 import warnings
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from numbers import Real
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy
 import xarray as xr
+from numpy.typing import ArrayLike
 from pandas.api import types
 
 from pymc_graphs.backend.aliases import TableLike
@@ -259,3 +261,7 @@ def node_groups(groups: TableLike, nodes: list[Hashable]) -> pd.Series | None:
     if isinstance(groups, Mapping) or len(groups) != len(nodes):
         raise ValueError(f"groups must give a group for each of the {len(nodes)} nodes.")
     return pd.Series(list(groups)).astype(str)
+
+
+# A group for each node, by label or in order.
+Groups: TypeAlias = Mapping[Any, Hashable] | Sequence[Hashable] | ArrayLike | None

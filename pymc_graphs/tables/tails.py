@@ -14,10 +14,9 @@ from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent.missing import find_patterns, impute
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.tables.audit.cells import Cells
-from pymc_graphs.tables.audit.columns import spikes
+from pymc_graphs.tables.audit.columns import piles_at_an_end, skipped_items, spikes
 from pymc_graphs.tables.audit.findings import named
 from pymc_graphs.tables.audit.outliers import gross_outliers
-from pymc_graphs.tables.audit.piles import piles_at_an_end, skipped_items
 from pymc_graphs.tables.reading import Table
 
 # Up to this ratio of variances, the 95% intervals of normal rows still cover 93%.

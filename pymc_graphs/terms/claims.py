@@ -11,7 +11,7 @@ from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.private import PartialObservedRV
 from pymc_graphs.backend.symbolic import value_ancestors
 from pymc_graphs.distributions.copula import is_scores
-from pymc_graphs.distributions.labels import priors_behind
+from pymc_graphs.distributions.parameters import priors_behind
 from pymc_graphs.distributions.seal import SealRV
 from pymc_graphs.distributions.series import series_behind, series_parameters
 from pymc_graphs.distributions.varying import is_varying

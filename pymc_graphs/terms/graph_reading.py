@@ -6,7 +6,7 @@ import pymc as pm
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.symbolic import by_node, dependents, reached_through_bounds
-from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
+from pymc_graphs.distributions.gwishart import BernoulliGraphRV
 from pymc_graphs.distributions.seal import SealRV
 from pymc_graphs.terms.check import hierarchies, readings
 from pymc_graphs.terms.check.comparison import Check

@@ -26,14 +26,14 @@ from pymc_graphs.backend.symbolic import (
     unwrap,
     value_ancestors,
 )
-from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
+from pymc_graphs.distributions.gwishart import BernoulliGraphRV
 from pymc_graphs.distributions.lasso import LassoRV
+from pymc_graphs.distributions.matrix import PositiveDefinite
 from pymc_graphs.distributions.shrinkage import ShrinkageRV
 from pymc_graphs.distributions.spike_slab import SpikeSlabRV
-from pymc_graphs.distributions.transforms import PositiveDefinite
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.kernels.numerics.packing import unpack
+from pymc_graphs.kernels.numerics.linalg import unpack
 from pymc_graphs.terms.inputs import Inputs
 from pymc_graphs.terms.matrix import by_index
 

@@ -16,8 +16,8 @@ from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.interpreter import Function, Interpreter
 from pymc_graphs.backend.private import replace_rvs_by_values
 from pymc_graphs.backend.symbolic import evaluate, holds_a_draw, value_inputs
-from pymc_graphs.distributions.transforms import PositiveDefinite
-from pymc_graphs.kernels.numerics.packing import unpack_stack
+from pymc_graphs.distributions.matrix import PositiveDefinite
+from pymc_graphs.kernels.numerics.linalg import unpack_stack
 
 # The values of some value variables, in the order in which a function takes them.
 Given = list[np.ndarray]

@@ -10,10 +10,14 @@ from pytensor.graph.op import Op
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.symbolic import dependents
-from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
-from pymc_graphs.distributions.gwishart import GWishartRV, check_constant_is_known, random_graph
+from pymc_graphs.distributions.gwishart import (
+    BernoulliGraphRV,
+    GWishartRV,
+    check_constant_is_known,
+    random_graph,
+)
+from pymc_graphs.distributions.matrix import FreeEntries, PositiveDefinite
 from pymc_graphs.distributions.shrinkage import ShrinkageRV
-from pymc_graphs.distributions.transforms import FreeEntries, PositiveDefinite
 from pymc_graphs.tables.checks import check_symmetric
 from pymc_graphs.terms.inputs import Inputs, perturbed
 from pymc_graphs.terms.refusals import Refusal

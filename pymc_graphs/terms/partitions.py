@@ -24,7 +24,7 @@ from pymc_graphs.backend.symbolic import (
     unwrap,
     value_ancestors,
 )
-from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
+from pymc_graphs.distributions.gwishart import BernoulliGraphRV
 from pymc_graphs.distributions.spike_slab import SpikeSlabRV
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.terms.hyperparameters import mixture_log_densities

@@ -17,7 +17,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.symbolic import by_node, dependents, reached_through_bounds
-from pymc_graphs.distributions.labels import is_graph_prior
+from pymc_graphs.distributions.parameters import is_graph_prior
 from pymc_graphs.distributions.partition import is_partition
 from pymc_graphs.distributions.seal import SealRV
 from pymc_graphs.distributions.varying import is_varying

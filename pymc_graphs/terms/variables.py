@@ -5,10 +5,9 @@ import numpy as np
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.private import PartialObservedRV
 from pymc_graphs.backend.symbolic import evaluate, is_constant
-from pymc_graphs.distributions.bernoulli_graph import BernoulliGraphRV
 from pymc_graphs.distributions.coefficients import SpikeSlabCoefficientsRV
 from pymc_graphs.distributions.copula import is_scores
-from pymc_graphs.distributions.gwishart import GWishartRV
+from pymc_graphs.distributions.gwishart import BernoulliGraphRV, GWishartRV
 from pymc_graphs.distributions.partition import is_partition
 from pymc_graphs.distributions.seal import SealRV
 from pymc_graphs.distributions.shrinkage import ShrinkageRV

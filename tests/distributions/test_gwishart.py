@@ -15,8 +15,7 @@ from support import COVARIANCE, ROWS, labelled_model, sample, values
 import pymc_graphs as pg
 from pymc_graphs.backend.symbolic import evaluate
 from pymc_graphs.kernels.gwishart.cliques import maximal_cliques
-from pymc_graphs.kernels.gwishart.decompose import prime_components
-from pymc_graphs.kernels.gwishart.law import Law, Structure
+from pymc_graphs.kernels.gwishart.law import Law, Structure, prime_components
 from pymc_graphs.kernels.gwishart.ratio import log_matern
 
 CYCLE = nx.to_numpy_array(nx.cycle_graph(4))

@@ -14,9 +14,9 @@ from support import COVARIANCE, ROWS, labelled_model, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.backend.symbolic import evaluate
-from pymc_graphs.distributions.transforms import PositiveDefinite
-from pymc_graphs.kernels.columns import forward
-from pymc_graphs.kernels.numerics.packing import pack, unpack
+from pymc_graphs.distributions.matrix import PositiveDefinite
+from pymc_graphs.kernels.columns import chain as forward
+from pymc_graphs.kernels.numerics.linalg import pack, unpack
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 PI = np.array([[9, 0.0, 0.3], [0.0, 9, 1.0], [0.3, 1.0, 9]])

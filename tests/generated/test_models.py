@@ -9,7 +9,7 @@ import pytest
 
 import pymc_graphs as pg
 from generated import generate
-from pymc_graphs.distributions.labels import is_graph_prior
+from pymc_graphs.distributions.parameters import is_graph_prior
 from pymc_graphs.terms.reading import read_plan
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "cores": 1}

@@ -87,7 +87,7 @@ def slab_chance_given_entry(kind, width, matrix, j, k):
 
 
 def mixture(kernels, width):
-    prior = kernels["columns.shrinkage"].SpikeSlab(P, LAM, width * SPIKE, V1, PI)
+    prior = kernels["columns.priors"].SpikeSlab(P, LAM, width * SPIKE, V1, PI)
     return prior.draw_latents(None, None)
 
 
@@ -97,7 +97,7 @@ class Done(Exception):
 
 def scan(kernels, kind, prior, matrix, rng, block=False, limit=0):
     """Sweep up to column J. Return the matrix and the indicators before and after that column."""
-    module, states = kernels[f"columns.{kind}"], []
+    module, states = kernels["columns.sweeps"], []
 
     def store(matrix, z, j, *column):
         kernels["columns.entries"].store_column(matrix, z, j, *column)
@@ -107,7 +107,9 @@ def scan(kernels, kind, prior, matrix, rng, block=False, limit=0):
 
     module.store_column, matrices = store, (matrix.copy(), np.linalg.inv(matrix))
     with pytest.raises(Done):
-        module.sweep(rng, *matrices, N, SCATTER, LAM, prior, GRAPH.copy(), block, limit, True)
+        getattr(module, f"sweep_{kind}")(
+            rng, *matrices, N, SCATTER, LAM, prior, GRAPH.copy(), block, limit, True
+        )
     return states[-2:]
 
 
@@ -156,21 +158,21 @@ def test_the_scan_draws_an_indicator_and_its_entry(kernels, kind, width):
 
 
 def check_the_diagonal(kernels, kind, width):
-    density, rng = watch_gamma(kernels, f"columns.{kind}"), Script()
+    density, rng = watch_gamma(kernels, "columns.sweeps"), Script()
     _, (matrix, z) = scan(kernels, kind, mixture(kernels, width), start(width), rng, limit=P)
-    assert_diagonal(density(rng, "sweep.gamma"), given(kind, width, z), matrix, J)
+    assert_diagonal(density(rng, f"sweep_{kind}.gamma"), given(kind, width, z), matrix, J)
     if kind == "precision":
-        assert_close(residual(matrix, J), rng.drawn["sweep.gamma"][-1][0])
+        assert_close(residual(matrix, J), rng.drawn[f"sweep_{kind}.gamma"][-1][0])
 
 
 @SPIKES
-@catches("columns.precision: rng.gamma(<<0.5 * n>>", "columns.precision: <<2.0 / c>>")
+@catches("columns.sweeps: rng.gamma(<<0.5 * n>>", "columns.sweeps: <<2.0 / c>>")
 def test_the_diagonal_of_a_precision(kernels, width):
     check_the_diagonal(kernels, "precision", width)
 
 
 @SPIKES
-@catches("columns.covariance: <<0.5 * n>>", "columns.covariance: <<dot(change, g, p)>>")
+@catches("columns.sweeps: <<0.5 * n>>", "columns.sweeps: <<dot(change, g, p)>>")
 def test_the_diagonal_of_a_covariance(kernels, width):
     check_the_diagonal(kernels, "covariance", width)
 
@@ -179,7 +181,7 @@ def test_the_diagonal_of_a_covariance(kernels, width):
 @SPIKES
 @catches("columns.entries: joint[row, row] += <<precisions[row]>>")
 def test_the_joint_draw_that_ends_a_column(kernels, kind, width):
-    blocks = kernels.watch(f"columns.{kind}", "draw_block", lambda *a: list(a[5][: a[6]]))
+    blocks = kernels.watch("columns.sweeps", "draw_block", lambda *a: list(a[5][: a[6]]))
     uniforms = {J * P + k: 1e-12 if k in MEMBERS else 1.0 - 1e-12 for k in range(P)}
 
     def run(normals):
@@ -209,7 +211,7 @@ def collapse(kernels, width, visits, numbers):
     """Visit these columns. Unless ``numbers`` says otherwise, nothing flips."""
     omega, z, chances = start(width), GRAPH.copy(), np.empty((P, P))
     rng = Script({"_flip_edges.random": -1.0} | numbers)
-    state = kernels["columns.slab"].make_column(P), omega, np.linalg.inv(omega)
+    state = kernels["columns.collapsed"].make_column(P), omega, np.linalg.inv(omega)
     prior = N, SCATTER, LAM, mixture(kernels, width)
     kernels["columns.collapsed"].sweep(rng, *state, *prior, z, np.array(visits), 1, chances)
     return omega, z, chances[J], rng
@@ -218,7 +220,7 @@ def collapse(kernels, width, visits, numbers):
 @SPIKES
 @catches(
     "columns.collapsed: <<1.0 / variance>> - wide",
-    "columns.slab: <<-1.0 / c>>",
+    "columns.collapsed: <<-1.0 / c>>",
     "columns.collapsed: _flip_chance(<<1.0 / odds>>)",
 )
 def test_the_collapsed_flip(kernels, width):
@@ -245,7 +247,7 @@ def test_the_chance_of_a_flip_keeps_detailed_balance(kernels):
 
 @SPIKES
 @pytest.mark.parametrize("k", [0, 1], ids=["admitted", "dismissed"])
-@catches("columns.slab: <<vectors[MEAN, a]>> + noise", "columns.slab: <<0.5 * n>> + 1.0")
+@catches("columns.collapsed: <<vectors[MEAN, a]>> + noise", "columns.collapsed: <<0.5 * n>> + 1.0")
 def test_the_collapsed_column_after_a_flip(kernels, width, k):
     z = with_edge(GRAPH, J, k, k not in MEMBERS)
     cells = [i for i in sorted({k, *MEMBERS}) if width or z[J, i]]
@@ -300,9 +302,7 @@ def test_the_collapsed_swap(kernels):
 
 
 @pytest.mark.parametrize(("width", "k"), [(1.0, 0), (1.0, 4), (0.0, 4)], ids=str)
-@catches(
-    "columns.tight_pairs: <<extra>> * np.log", "columns.tight_pairs: <<a * b * scatter[j, k]>>"
-)
+@catches("columns.sweeps: <<extra>> * np.log", "columns.sweeps: <<a * b * scatter[j, k]>>")
 def test_the_move_of_a_tight_pair(kernels, width, k):
     pair, prior = np.ix_([J, k], [J, k]), mixture(kernels, width)
 
@@ -314,7 +314,7 @@ def test_the_move_of_a_tight_pair(kernels, width, k):
     def move(x, gamma, exponential=np.inf):
         rng = Script({"move_pairs.gamma": gamma[0], "move_pairs.standard_exponential": exponential})
         omega, sigma, pairs = matrix(x), np.linalg.inv(matrix(x)), np.array([[J, k]])
-        kernels["columns.tight_pairs"].move_pairs(
+        kernels["columns.sweeps"].move_pairs(
             rng, omega, sigma, N, SCATTER, LAM, prior, GRAPH, pairs
         )
         assert_close(omega @ sigma, np.eye(P))
@@ -467,15 +467,15 @@ def check_the_choice_of_a_scale(kernels, name, prior, log_weight_ratio):
 
 
 @catches(
-    "columns.scale_mixtures: <<r[j, k]>> * np.log",
-    "columns.scale_mixtures: <<s[j, k]>> * (other",
-    "columns.scale_mixtures: <<0.5 * other**2>>",
-    "columns.scale_mixtures: rng.gamma(<<1.0 + r[j, k]>>",
+    "columns.priors: <<r[j, k]>> * np.log",
+    "columns.priors: <<s[j, k]>> * (other",
+    "columns.priors: <<0.5 * other**2>>",
+    "columns.priors: rng.gamma(<<1.0 + r[j, k]>>",
 )
 def test_the_scale_move_of_the_adaptive_lasso(kernels):
     """Given its rate a variance is exponential, as is the proposal's, so only the rates count."""
-    lasso, current = kernels["columns.scale_mixtures"].AdaptiveLasso(P, LAM, R, S), 6.0
-    refreshed = kernels.watch("columns.scale_mixtures", "laplace_precision")
+    lasso, current = kernels["columns.priors"].AdaptiveLasso(P, LAM, R, S), 6.0
+    refreshed = kernels.watch("columns.priors", "laplace_precision")
 
     def draw(uniform, rate=current):
         numbers = {"gamma": rate, "random": uniform, "standard_exponential": 0.8}
@@ -506,11 +506,11 @@ def test_the_scale_move_of_the_adaptive_lasso(kernels):
 
 
 @catches(
-    "columns.scale_mixtures: <<rng.standard_cauchy()>>",
-    "columns.scale_mixtures: <<local>> / tau",
+    "columns.priors: <<rng.standard_cauchy()>>",
+    "columns.priors: <<local>> / tau",
 )
 def test_the_scale_move_of_the_horseshoe(kernels):
-    module, calls = kernels["columns.scale_mixtures"], []
+    module, calls = kernels["columns.priors"], []
 
     def draw(cauchy, local=5.0):
         module.horseshoe_precision = lambda rng, value: (calls.append(value), local)[1]

@@ -16,9 +16,8 @@ import pymc_graphs as pg
 from pymc_graphs.kernels.gwishart import search
 from pymc_graphs.kernels.gwishart.chain import GraphChain
 from pymc_graphs.kernels.gwishart.column import column_sweep
-from pymc_graphs.kernels.gwishart.focus import Focus, choose_focus
+from pymc_graphs.kernels.gwishart.search import Focus, choose_focus, transport
 from pymc_graphs.kernels.gwishart.state import load, make_graph, refresh
-from pymc_graphs.kernels.gwishart.transport import transport
 from pymc_graphs.kernels.numerics.elementary import exp_in_place, log_in_place
 from pymc_graphs.kernels.numerics.jit import kernel
 

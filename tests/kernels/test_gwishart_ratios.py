@@ -105,7 +105,7 @@ def visit(kernels, neighbours, count, numbers):
     """Visit J. Unless ``numbers`` says otherwise, no edge flips and none is swapped."""
     (chain, graph), inclusion = prepare(kernels, graph_with(*neighbours), count), np.empty(P)
     rng = Script({"_draw_edges.random": -1.0, "_rival.random": np.inf} | numbers)
-    candidates = kernels["gwishart.candidates"].make_candidates(P)
+    candidates = kernels["gwishart.search"].make_candidates(P)
     arguments = chain.state, graph, LOG_ODDS, chain.exchange, J, candidates, inclusion
     kernels["gwishart.search"]._visit(rng, *arguments)
     return chain.state.omega, set(np.flatnonzero(graph.adjacent[J])), inclusion, rng
@@ -113,8 +113,8 @@ def visit(kernels, neighbours, count, numbers):
 
 @STACKS
 @catches(
-    "gwishart.candidates: <<cross * cross / precision>>",
-    "gwishart.candidates: <<0.5 * precision[k]>>",
+    "gwishart.search: <<cross * cross / precision>>",
+    "gwishart.search: <<0.5 * precision[k]>>",
     "gwishart.ratio: <<power>> * np.log",
     "gwishart.ratio: <<gammaln(half + 0.5)>>",
 )
@@ -155,7 +155,7 @@ def swap_chance(kernels, count, old, new):
     """Return the chance that an offer of ``old``'s place passes all stages and goes to ``new``."""
     chain, graph = prepare(kernels, graph_with(1, old), count)
     candidates, search = (
-        kernels["gwishart.candidates"].make_candidates(P),
+        kernels["gwishart.search"].make_candidates(P),
         kernels["gwishart.search"],
     )
     search.open_node(chain.state, graph, chain.exchange.priors, LOG_ODDS, J, candidates)
@@ -178,7 +178,7 @@ def swap_chance(kernels, count, old, new):
 
 
 @STACKS
-@catches("gwishart.search: - <<credited>>", "gwishart.candidates: <<direction[k] * projected>>")
+@catches("gwishart.search: - <<credited>>", "gwishart.search: <<direction[k] * projected>>")
 def test_the_swap_keeps_detailed_balance(kernels, count):
     ratio = swap_chance(kernels, count, 2, 4) / swap_chance(kernels, count, 4, 2)
     assert_close(np.log(ratio), log_weight([1, 4], count) - log_weight([1, 2], count))
@@ -202,7 +202,7 @@ def check_a_jump(move, before, after, numbers, guess, logp):
 @pytest.mark.parametrize(
     ("now", "then"), [((1, 2), (1, 2, 4)), ((1, 2, 3), (1, 2)), ((1, 2), (1, 4))], ids=str
 )
-@catches("gwishart.transport: <<(df - 2.0)>> * np.log", "gwishart.transport: <<0.5 * linear>>")
+@catches("gwishart.search: <<(df - 2.0)>> * np.log", "gwishart.search: <<0.5 * linear>>")
 def test_the_transport(kernels, now, then):
     moves = np.array([[J, *sorted({*now} ^ {*then}), -1][:3]])
 
@@ -211,7 +211,7 @@ def test_the_transport(kernels, now, then):
         numbers = {"transport.random": 0.9, "transport.standard_exponential": exponential}
         rng = Script(numbers | {"_propose.standard_normal": list(normals)})
         arguments = chain.state, graph, LOG_ODDS, chain.exchange, moves
-        kernels["gwishart.transport"].transport(rng, *arguments)
+        kernels["gwishart.search"].transport(rng, *arguments)
         if not np.array_equal(graph.adjacent, after):
             return None
         omega = chain.state.omega[0]
@@ -306,12 +306,12 @@ def test_a_reversible_visit_to_a_block_and_to_the_diagonal(kernels):
     assert_close(residual(omega, J), rng.drawn["visit.gamma"][0][0])
 
 
-@catches("latent.copula: <<0.5 * (b + degree)>>", "latent.copula: <<omega[j, k] * factors[k]>>")
+@catches("latent.scores: <<0.5 * (b + degree)>>", "latent.scores: <<omega[j, k] * factors[k]>>")
 def test_the_rescaling_of_a_copula(kernels):
     """Node 1 is rescaled, and its scores with it, after node 0 has been."""
     graph, (b, D, rows) = graph_with(1, 2), GROUPS[0]
     size, earlier = len(free_entries(graph, graph)), np.array([1.3, 1.0, 1.0, 1.0, 1.0])
-    copula, ratios = kernels["latent.copula"], []
+    copula, ratios = kernels["latent.scores"], []
     copula.accepts = lambda rng, log_ratio: ratios.append(log_ratio) or True
 
     def move(x, gamma):
@@ -377,7 +377,7 @@ def closed_form(prior):
 def flip(kernels, prior, adding, exponential):
     exchange, graph = prepare_exchange(kernels, prior, not adding)
     rng = Script({"flip_survives.standard_exponential": exponential})
-    survives = kernels["gwishart.exchange"].flip_survives(rng, graph, exchange, J, K)
+    survives = kernels["gwishart.ratio"].flip_survives(rng, graph, exchange, J, K)
     assert graph.adjacent[J, K] == (survives == adding)
     return survives, exchange, rng
 
@@ -387,7 +387,7 @@ def flip(kernels, prior, adding, exponential):
 @catches(
     "gwishart.ratio: log_matern(<<0.5 * priors.b[m]>>",
     "gwishart.ratio: - <<schur>>",
-    "gwishart.exchange: > <<-slack>>",
+    "gwishart.ratio: > <<-slack>>",
 )
 def test_the_threshold_of_the_exchange_step(kernels, prior, adding):
     _, exchange, _ = flip(kernels, prior, adding, -np.inf)
@@ -402,7 +402,7 @@ def test_the_threshold_of_the_exchange_step(kernels, prior, adding):
 
 
 @pytest.mark.parametrize("prior", ["plain", "thinned"])
-@catches("gwishart.exchange: <<largest_estimate(priors, m, j, k)>>")
+@catches("gwishart.ratio: <<largest_estimate(priors, m, j, k)>>")
 def test_a_removal_needs_no_draw_beyond_the_largest_estimate(kernels, prior):
     def draws(exponential):
         survives, _, rng = flip(kernels, prior, False, exponential)
@@ -437,7 +437,7 @@ def test_the_thinned_redraws_do_not_look_at_the_state(kernels, adding):
         exchange.stale[0, 3] = True
         numbers = {"exchange_estimate.random": uniforms, "flip_survives.standard_exponential": -9.0}
         redrawn.clear()
-        kernels["gwishart.exchange"].flip_survives(Script(numbers, seed), graph, exchange, J, K)
+        kernels["gwishart.ratio"].flip_survives(Script(numbers, seed), graph, exchange, J, K)
         return list(redrawn)
 
     share, uniforms = (10.0 / 25.0) ** 2, list(np.random.default_rng(0).random(40) ** 3)

@@ -50,14 +50,14 @@ def draw_block(kernels, width, logistics=None, numbers=None):
     forced = dict(enumerate(np.where([*BEFORE, *AFTER], -np.inf, np.inf))) | (logistics or {})
     if not width:  # nothing is drawn against odds that are infinite
         forced |= dict.fromkeys(range(5), 0.0)
-    chosen = {"draw_block.random": np.arange(5), "draw_block.logistic": forced}
+    chosen = {"draw_coefficients.random": np.arange(5), "draw_coefficients.logistic": forced}
     rng, module, x = (
         Script(chosen | (numbers or {})),
         kernels["latent.regression"],
         coefficients(width),
     )
     prior = module.Mixture((width * V0) ** -2.0, V1**-2.0, np.log(PI / (1.0 - PI)))
-    return module.draw_block(rng, x, X.T @ X, X.T @ (Y - X @ x), prior)
+    return module.draw_coefficients(rng, x, X.T @ X, X.T @ (Y - X @ x), prior)
 
 
 def block_law(width, x, z, also=()):
@@ -106,7 +106,7 @@ def test_the_draw_of_the_members(kernels, width):
 def test_a_coefficient_in_a_continuous_spike(kernels):
     x, z = coefficients(1.0), np.array([1, 0, 0, 1, 1], bool)
     joint, free = block_law(1.0, x, z, [1])
-    place, site = [free.index(1)], "draw_block.standard_normal"
+    place, site = [free.index(1)], "draw_coefficients.standard_normal"
     marginal = Normal(np.nan, joint.mean[place], joint.covariance[np.ix_(place, place)])
     assert_normal(lambda normals: draw_block(kernels, 1.0, None, {site: normals})[[1]], marginal)
     # The pass starts by drawing each indicator given its coefficient.
@@ -200,10 +200,10 @@ class LastColumn:
     """The last column of scores as a sweep finds it, with the log ratios of later moves on it."""
 
     def __init__(self, kernels, anchored):
-        self.copula, self.anchored, self.ratios = kernels["latent.copula"], anchored, []
+        self.copula, self.anchored, self.ratios = kernels["latent.scores"], anchored, []
         scores = self.copula.Scores(np.random.default_rng(0), TABLE, anchored)
         calls = kernels.watch(
-            "latent.copula", "_draw_cells", lambda *a: (scores.values.T.copy(), a)
+            "latent.scores", "_draw_cells", lambda *a: (scores.values.T.copy(), a)
         )
         self.rng = Script({"_sweep.gamma": LENGTH})
         scores.sweep(self.rng, PRECISIONS[0], MEAN.T)
@@ -225,7 +225,7 @@ class LastColumn:
 
 
 @ANCHORS
-@catches("latent.copula: <<gaps * step>>", "latent.copula: <<-omega[j, k]>>")
+@catches("latent.scores: <<gaps * step>>", "latent.scores: <<-omega[j, k]>>")
 def test_the_stretch(kernels, anchored):
     column = LastColumn(kernels, anchored)
 
@@ -240,7 +240,7 @@ def test_the_stretch(kernels, anchored):
 
 
 @ANCHORS
-@catches("latent.copula: <<np.sqrt(n * precision)>>")
+@catches("latent.scores: <<np.sqrt(n * precision)>>")
 def test_the_shift(kernels, anchored):
     column = LastColumn(kernels, anchored)
 
@@ -281,15 +281,15 @@ def check_the_cells(kernels, anchored):
     return column
 
 
-@catches("latent.copula: <<1.0 / np.sqrt(precision)>>")
+@catches("latent.scores: <<1.0 / np.sqrt(precision)>>")
 def test_the_draws_of_free_scores(kernels):
     check_the_cells(kernels, False)
 
 
 @catches(
-    "latent.copula: <<np.sqrt(n / squares)>>",
-    "latent.copula: <<(precision - 1.0)>>",
-    "latent.copula: rng.gamma(<<0.5 * n>>",
+    "latent.scores: <<np.sqrt(n / squares)>>",
+    "latent.scores: <<(precision - 1.0)>>",
+    "latent.scores: rng.gamma(<<0.5 * n>>",
 )
 def test_the_moves_of_anchored_scores(kernels):
     column = check_the_cells(kernels, True)
@@ -297,11 +297,11 @@ def test_the_moves_of_anchored_scores(kernels):
     assert_proportional(column.rng.gamma_density("_sweep.gamma"), stats.chi2(7).logpdf)
 
 
-@catches("latent.copula: > <<-log_ratio>>")
+@catches("latent.scores: > <<-log_ratio>>")
 def test_the_copula_accepts_by_the_ratio(kernels):
     def accepts(exponential, log_ratio=-0.8):
         rng = Script({"accepts.standard_exponential": exponential})
-        return kernels["latent.copula"].accepts(rng, log_ratio)
+        return kernels["latent.scores"].accepts(rng, log_ratio)
 
     assert_accepts(accepts, -0.8)
     assert accepts(0.0, 0.1)

@@ -21,7 +21,7 @@ class Compiled:
 
 def shrinkage(kind, v0):
     def sweeps(kernels, rng):
-        prior = kernels["columns.shrinkage"].SpikeSlab(P, 1.0, *map(np.array, (v0, 1.0, 0.3)))
+        prior = kernels["columns.priors"].SpikeSlab(P, 1.0, *map(np.array, (v0, 1.0, 0.3)))
         chain = kernels["columns.chain"].MatrixChain(kind, np.eye(P), "auto")
         for _ in range(3):
             chain.sweep(rng, N, SCATTER, prior)

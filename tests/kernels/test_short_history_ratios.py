@@ -41,7 +41,7 @@ def subset_chance(kernels, old, new):
 
     Node 1 stays, and each graph on the way is decomposable.
     """
-    module = kernels["gwishart.subsets"]
+    module = kernels["gwishart.short_history"]
 
     def ends_at(uniform, exponential=np.inf):
         chain, graph = prepare(kernels, graph_with(*old), 1)
@@ -62,9 +62,9 @@ def subset_chance(kernels, old, new):
 
 @pytest.mark.parametrize(("old", "new"), [((1,), (1, 2, 3)), ((1, 2), (1, 2, 3))], ids=str)
 @catches(
-    "gwishart.subsets: <<pull * pull / precision>>",
-    "gwishart.subsets: <<slope * gram[depth, t, v]>>",
-    "gwishart.subsets: - <<subsets.prior[new]>>",
+    "gwishart.short_history: <<pull * pull / precision>>",
+    "gwishart.short_history: <<slope * gram[depth, t, v]>>",
+    "gwishart.short_history: - <<subsets.prior[new]>>",
 )
 def test_the_move_among_subsets_keeps_detailed_balance(kernels, old, new):
     ratio = subset_chance(kernels, old, new) / subset_chance(kernels, new, old)
@@ -75,12 +75,12 @@ def test_the_move_among_subsets_keeps_detailed_balance(kernels, old, new):
 def test_the_column_after_a_change_of_subset(kernels):
     def run(normals):
         chain, graph = prepare(kernels, graph_with(1), 1)
-        subsets = kernels["gwishart.subsets"].make_subsets(P)
+        subsets = kernels["gwishart.short_history"].make_subsets(P)
         subsets.candidates[:2] = 2, 3
         numbers = {"_choose_subset.random": 1.0 - 1e-12, "close_column.standard_normal": normals}
         rng = Script(numbers | {"_change_subset.standard_exponential": np.inf})
         arguments = chain.state, graph, LOG_ODDS, chain.exchange, J, subsets, 2
-        kernels["gwishart.subsets"].redraw_column(rng, *arguments)
+        kernels["gwishart.short_history"].redraw_column(rng, *arguments)
         return chain.state.omega[0, J, 1:4]
 
     assert_normal(run, law(graph_with(1, 2, 3)))
@@ -92,10 +92,10 @@ def observed(graph):
 
 
 @catches(
-    "gwishart.unseen_sweep: <<(rate[a, a] - seen_rate[a, a])>>",
-    "gwishart.unseen_sweep: <<(rate[a, b] - seen_rate[a, b])>>",
-    "gwishart.unseen_sweep: <<shift * omega[a, j]>>",
-    "gwishart.unseen_sweep: <<2.0 * shift * row[j]>>",
+    "gwishart.short_history: <<(rate[a, a] - seen_rate[a, a])>>",
+    "gwishart.short_history: <<(rate[a, b] - seen_rate[a, b])>>",
+    "gwishart.short_history: <<shift * omega[a, j]>>",
+    "gwishart.short_history: <<2.0 * shift * row[j]>>",
 )
 def test_another_column_with_the_cells_integrated_out(kernels):
     adjacency, a = graph_with(1, 2, 4), 2
@@ -106,9 +106,9 @@ def test_another_column_with_the_cells_integrated_out(kernels):
         state, rng = chain.state, Script({"close_column.standard_normal": normals})
         state.df[0] += len(UNSEEN)
         state.rate[0] += UNSEEN.T @ UNSEEN
-        subsets = kernels["gwishart.subsets"].make_subsets(P)
+        subsets = kernels["gwishart.short_history"].make_subsets(P)
         arguments = state, graph, LOG_ODDS, chain.exchange, J, SEEN_RATE, a, subsets, 0
-        kernels["gwishart.unseen_sweep"]._redraw_column(rng, *arguments)
+        kernels["gwishart.short_history"]._redraw_column(rng, *arguments)
         kernels["gwishart.state"]._flush(state, 0)
         assert_close(state.omega[0] @ state.sigma[0], np.eye(P))
         assert_close(state.variance[0], state.sigma[0].diagonal())
@@ -155,7 +155,7 @@ def test_the_scale_of_the_short_node(kernels):
 
 def regressors(kernels):
     parts = X.T @ X, ROWS.T @ X, np.array(VALUES), np.array(PRIORS)
-    return kernels["gwishart.short_mean"].Regressors(*parts)
+    return kernels["gwishart.short_history"].Regressors(*parts)
 
 
 def with_shift(omega):
@@ -170,12 +170,12 @@ def with_shift(omega):
 
 
 @catches(
-    "gwishart.short_mean: <<priors[a] * values[a] / w>>",
-    "gwishart.short_mean: += <<priors[a] / w>>",
-    "gwishart.short_mean: <<shift[a] * dot(regressors.gram[a], shift, k)>>",
+    "gwishart.short_history: <<priors[a] * values[a] / w>>",
+    "gwishart.short_history: += <<priors[a] / w>>",
+    "gwishart.short_history: <<shift[a] * dot(regressors.gram[a], shift, k)>>",
 )
 def test_the_coefficients_of_the_short_node(kernels):
-    module, omega = kernels["gwishart.short_mean"], start(graph_with(1, 2, 4))
+    module, omega = kernels["gwishart.short_history"], start(graph_with(1, 2, 4))
 
     def draw(normals):
         rng = Script({"draw_shift.standard_normal": normals})
@@ -187,12 +187,12 @@ def test_the_coefficients_of_the_short_node(kernels):
     assert_close(moved, D + rows.T @ rows)
 
 
-@catches("gwishart.short_mean: <<dot(whitened[a], whitened[b], whitened.shape[1])>>")
+@catches("gwishart.short_history: <<dot(whitened[a], whitened[b], whitened.shape[1])>>")
 def test_the_rate_with_the_coefficients_integrated_out(kernels):
     """It serves the regression of J. The other nodes' marginal precision keeps all the rows."""
     first, scatter, gaps = start(graph_with(1, 2, 4)), ROWS.T @ ROWS, []
     w = first[J, J]
-    reduced = kernels["gwishart.short_mean"].integrated_rate(scatter, regressors(kernels), J, w)
+    reduced = kernels["gwishart.short_history"].integrated_rate(scatter, regressors(kernels), J, w)
     for a, value in itertools.product((1, 2), (-0.3, 0.5)):
         omega = with_column(first, a, [J], value)
         marginal = omega - np.outer(omega[J], omega[J]) / w

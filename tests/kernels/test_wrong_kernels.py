@@ -15,9 +15,12 @@ from steps import (
 )
 from steps.test_latent_rows import GAPPY, HEAVY
 
-from pymc_graphs.kernels.columns import chain, covariance
-from pymc_graphs.kernels.gwishart import unseen_sweep
-from pymc_graphs.kernels.latent import copula, kronecker, missing
+from pymc_graphs.kernels.columns import chain
+from pymc_graphs.kernels.columns import sweeps as covariance
+from pymc_graphs.kernels.gwishart import short_history as unseen_sweep
+from pymc_graphs.kernels.latent import missing
+from pymc_graphs.kernels.latent import regression as kronecker
+from pymc_graphs.kernels.latent import scores as copula
 from pymc_graphs.steps import hyperparameters
 from pymc_graphs.steps.coefficients import general
 from pymc_graphs.steps.moves import imputation
@@ -68,7 +71,7 @@ FAULTS = {
         lambda: test_point_mass.test_any_likelihood_against_importance_sampling(
             "rows", "covariance"
         ),
-        (covariance, "sweep", 3, lambda n: n + 1.0),
+        (covariance, "sweep_covariance", 3, lambda n: n + 1.0),
     ),
     "coefficients leave a point mass too readily": (
         lambda: test_point_mass.test_coefficients_against_enumeration("normal"),
@@ -76,7 +79,7 @@ FAULTS = {
     ),
     "logistic ones do": (
         lambda: test_point_mass.test_coefficients_against_enumeration("logistic"),
-        (general, "draw_block", 4, lambda own: own._replace(log_odds=own.log_odds + 0.5)),
+        (general, "draw_coefficients", 4, lambda own: own._replace(log_odds=own.log_odds + 0.5)),
     ),
     "the pair move counts a row too many": (
         lambda: test_precision_gibbs.test_the_move_for_tight_pairs(1),

@@ -10,7 +10,7 @@ from scipy import stats
 from support import chain_precision, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs.kernels.latent.copula import log_rank_likelihood
+from pymc_graphs.kernels.latent.scores import log_rank_likelihood
 from pymc_graphs.simulate import graph_scores, normal_data, precision_matrix
 
 TRUTH = precision_matrix("ar2", 8)

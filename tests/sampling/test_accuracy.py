@@ -9,8 +9,9 @@ from scipy.signal import lfilter
 from support import learn, values
 
 import pymc_graphs as pg
-from pymc_graphs.sampling import lengths
-from pymc_graphs.stats.accuracy import measure_accuracy
+from pymc_graphs.sampling import run as lengths
+from pymc_graphs.sampling.run import Goal
+from pymc_graphs.stats.convergence import measure_accuracy
 from pymc_graphs.stats.diagnostics import monte_carlo_error
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -100,7 +101,7 @@ def test_going_on_gives_what_one_long_run_would(cores):
 )
 def test_the_rule_sees_chains_that_differ_in_any_summary(prior):
     options = SHORT | {"draws": 100, "time": np.arange(60)}
-    idata, goal = learn(ROWS[:60, :3], prior, **options), lengths.Goal(0.05, None)
+    idata, goal = learn(ROWS[:60, :3], prior, **options), Goal(0.05, None)
     assert goal.shortfall(measure_accuracy(idata), 100) is None
     for name, place in (("lagged", (0, 0, 1)), ("omega", (0, 1)), ("offset", (0,))):
         draws = values(idata, name)

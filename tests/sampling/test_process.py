@@ -15,9 +15,10 @@ from numba.core import caching
 from support import ROWS, learn, values
 
 import pymc_graphs as pg
-from pymc_graphs.backend import memory
+from pymc_graphs.backend import resources as memory
+from pymc_graphs.backend.resources import check_memory
 from pymc_graphs.kernels.numerics.jit import kernel
-from pymc_graphs.sampling.store import Store
+from pymc_graphs.sampling.result import Store
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "random_seed": 1}
 TABLE = np.random.default_rng(0).normal(size=(80, 3))
@@ -114,10 +115,10 @@ def test_a_step_need_not_be_blocked():
 
 def test_the_memory_guard_heeds_a_container(monkeypatch, tmp_path):
     (limit := tmp_path / "memory.limit_in_bytes").write_text("1000000\n")
-    memory.check_memory(100)
+    check_memory(100)
     monkeypatch.setattr(memory, "_CGROUP_LIMITS", (tmp_path / "absent", limit))
     with pytest.raises(MemoryError, match="A graph on 100 variables"):
-        memory.check_memory(100)
+        check_memory(100)
 
 
 @pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="This system has no such limit.")
@@ -125,6 +126,6 @@ def test_the_memory_guard_heeds_ulimit(monkeypatch):
     monkeypatch.setattr(
         psutil.Process, "rlimit", lambda *_: (psutil.Process().memory_info().data + 10**8,) * 2
     )
-    memory.check_memory(100)
+    check_memory(100)
     with pytest.raises(MemoryError):
-        memory.check_memory(1000)
+        check_memory(1000)

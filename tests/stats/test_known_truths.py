@@ -9,7 +9,7 @@ from scipy import special, stats
 from support import ROWS, chain_precision, learn, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
+from pymc_graphs.kernels.columns.priors import SpikeSlab
 from pymc_graphs.kernels.numerics.variates import gamma_below
 from pymc_graphs.simulate import normal_data
 from pymc_graphs.stats.prior_odds import common_inclusion, implied_inclusion

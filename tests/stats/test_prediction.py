@@ -7,7 +7,11 @@ from scipy import stats
 from support import chain_precision, learn
 
 import pymc_graphs as pg
-from pymc_graphs.kernels.latent import hidden_rows
+from pymc_graphs.kernels.latent.scores import (
+    draw_behind_counts,
+    draw_within_bounds,
+    log_rate_weight,
+)
 from pymc_graphs.stats.diagnostics import monte_carlo_error
 
 OMEGA, SHORT = chain_precision(4, 0.48), {"draws": 150, "compute_convergence_checks": False}
@@ -99,7 +103,7 @@ def largest_z(sweep, log_likelihood):
 def test_the_log_rates_behind_counts(counts, slip):
     means, seen = np.full((2000, 2), 0.3), np.tile(counts, (2000, 1))
     z = largest_z(
-        lambda rng, errors: hidden_rows.draw_behind_counts(rng, errors, PAIR, means + slip, seen),
+        lambda rng, errors: draw_behind_counts(rng, errors, PAIR, means + slip, seen),
         lambda grid: np.nansum(stats.poisson.logpmf(counts, np.exp(0.3 + grid)), axis=1),
     )
     assert (z > 4) == bool(slip)
@@ -107,7 +111,7 @@ def test_the_log_rates_behind_counts(counts, slip):
 
 def test_the_weight_of_a_log_rate_is_its_density_over_its_proposal():
     rates = np.array([-3.0, 0.2, 2.5])
-    found = [hidden_rows.log_rate_weight.py_func(x, 4.0, 0.5, 2.0, 1.0, 0.4) for x in rates]
+    found = [log_rate_weight.py_func(x, 4.0, 0.5, 2.0, 1.0, 0.4) for x in rates]
     exact = stats.poisson.logpmf(4, np.exp(rates)) + stats.norm.logpdf(rates, 0.5, 2.0**-0.5)
     np.testing.assert_allclose(
         np.diff(found), np.diff(exact - stats.logistic.logpdf(rates, 1, 0.4))
@@ -118,7 +122,7 @@ def test_the_weight_of_a_log_rate_is_its_density_over_its_proposal():
 def test_the_scores_within_bounds(slip):
     low, high = np.tile([0.2, -np.inf], (2000, 1)), np.tile([np.inf, 1.0], (2000, 1))
     z = largest_z(
-        lambda rng, errors: hidden_rows.draw_within_bounds(rng, errors, slip * PAIR, low, high),
+        lambda rng, errors: draw_within_bounds(rng, errors, slip * PAIR, low, high),
         lambda grid: np.where((grid[:, 0] > 0.2) & (grid[:, 1] < 1.0), 0.0, -np.inf),
     )
     assert (z > 4) == (slip != 1.0)

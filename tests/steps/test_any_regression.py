@@ -16,7 +16,8 @@ from scipy import special, stats
 from support import COVARIANCE, ROWS, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs.kernels.latent import kronecker, regression
+from pymc_graphs.kernels.latent import regression
+from pymc_graphs.kernels.latent.regression import assign, conditional
 from pymc_graphs.steps.coefficients import step as step_module
 from pymc_graphs.steps.coefficients.general import GeneralMove
 
@@ -100,11 +101,11 @@ def test_a_linear_mean_is_conjugate_and_its_quadratic_is_the_logp(mean, likeliho
         }
         parts = [piece for table in updater._tables for piece in table.pieces(rng, point)]
         pieces, change, every = step_module._padded(parts, 6), rng.normal(size=6), np.arange(6)
-        curvature, gradient = kronecker.conditional(pieces, every)
+        curvature, gradient = conditional(pieces, every)
         moved = logp(point | {"B": point["B"] + change.reshape(2, 3)})
         assert moved - logp(point) == pytest.approx(change @ (gradient - curvature @ change / 2))
-        kronecker.assign(pieces, np.zeros(6), every, change)
-        found = kronecker.conditional(pieces, every)[1]
+        assign(pieces, np.zeros(6), every, change)
+        found = conditional(pieces, every)[1]
         np.testing.assert_allclose(found, gradient - curvature @ change, atol=1e-9)
 
 
@@ -128,7 +129,9 @@ def block_z(spoil=lambda prior: prior):
     x, draws = np.zeros(5), []
     for _ in range(30_000):
         draws.append(
-            x := regression.draw_block(rng, x, curvature, shift - curvature @ x, spoil(prior))
+            x := regression.draw_coefficients(
+                rng, x, curvature, shift - curvature @ x, spoil(prior)
+            )
         )
     draws = np.array(draws)
     products = (draws[:, :, None] * draws[:, None])[:, *np.triu_indices(5)]
@@ -153,7 +156,9 @@ def test_a_block_is_equivariant_to_scale(size, seed):
     def draw(c):
         prior = regression.Mixture(np.full(6, 400 / c**2), np.full(6, 1 / c**2), np.zeros(6))
         statistics = design.T @ design / c**2, 3 * design[0] / c
-        return regression.draw_block(np.random.default_rng(seed), c * design[1], *statistics, prior)
+        return regression.draw_coefficients(
+            np.random.default_rng(seed), c * design[1], *statistics, prior
+        )
 
     np.testing.assert_allclose(draw(size), size * draw(1.0), rtol=1e-6)
 

@@ -11,8 +11,8 @@ from scipy import stats
 from support import labelled_model, learn, reference_data, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs.kernels.latent import copula
-from pymc_graphs.kernels.latent.copula import Scores, draw_rescaling
+from pymc_graphs.kernels.latent import scores as copula
+from pymc_graphs.kernels.latent.scores import Scores, draw_rescaling
 from pymc_graphs.kernels.numerics.variates import truncated_normal
 
 pytestmark = pytest.mark.usefixtures("interpreted")

@@ -15,7 +15,8 @@ from steps.test_copula import SMALL, anchored_proposals
 from support import COVARIANCE, MILD_ROWS, matrix_plan, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs.kernels.latent import copula
+from pymc_graphs.kernels.latent import scores as copula
+from pymc_graphs.kernels.latent.scores import Scores
 from pymc_graphs.steps import hyperparameters
 from pymc_graphs.steps.moves import effects
 
@@ -114,7 +115,7 @@ X = np.array([[1.0], [-1.0], [0.5], [-0.5]])
 
 def scores_z():
     rng, z, mean = np.random.default_rng(0), anchored_proposals(400_000), X * [0.5, -0.8, 0.3]
-    scores, draws = copula.Scores(rng, SMALL, anchored=True), []
+    scores, draws = Scores(rng, SMALL, anchored=True), []
     for _ in range(30_000):
         scores.sweep(rng, OMEGA, mean.T)
         draws.append(scores.values.T.copy())

@@ -19,10 +19,10 @@ from steps.test_latent_layer import COUNTS, SHAPE, poisson
 from support import MILD_ROWS, ROWS, reference_data, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs.kernels.columns import collapsed, slab
-from pymc_graphs.kernels.columns.chain import MatrixChain
-from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
-from pymc_graphs.kernels.columns.visits import Visits
+from pymc_graphs.kernels.columns import collapsed
+from pymc_graphs.kernels.columns.chain import MatrixChain, Visits
+from pymc_graphs.kernels.columns.collapsed import make_column
+from pymc_graphs.kernels.columns.priors import SpikeSlab
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 PI = np.array([0.5, 0.2, 1.0, 0.6, 0.0, 0.4])
@@ -42,7 +42,7 @@ def collapsed_z(v0, sweeps=6000):
     reference = exact.weighted_mean(described, exact.normal_loglik(matrices, rows))
     prior = SpikeSlab(4, 1.0, square(v0 * np.ones(6)), np.array(1.0), square(PI))
     rng, chain, draws = np.random.default_rng(0), MatrixChain("precision", np.eye(4), "auto"), []
-    chain._collapsed = slab.make_column(4), Visits(4)
+    chain._collapsed = make_column(4), Visits(4)
     for _ in range(sweeps):
         chain._collapsed[1].order = np.tile(np.arange(4), 2)
         chain.sweep(rng, 6, rows.T @ rows, prior, 3)
@@ -81,7 +81,7 @@ def test_a_sweep_keeps_the_inverse_and_the_zeros(p, v0, seed):
     rows = rng.normal(size=(20, p)) + rng.normal(size=(20, 1))
     law = SpikeSlab(p, 1.0, np.array(v0), np.array(1.0), np.array(0.3)).draw_latents(rng, None)
     omega, sigma, z, chances = np.eye(p), np.eye(p), np.zeros((p, p), bool), np.empty((p, p))
-    state, visits = (slab.make_column(p), omega, sigma), np.tile(np.arange(p), 2)
+    state, visits = (make_column(p), omega, sigma), np.tile(np.arange(p), 2)
     collapsed.sweep(rng, *state, 20.0, rows.T @ rows, 1.0, law, z, visits, 2, chances)
     np.testing.assert_allclose(omega @ sigma, np.eye(p), atol=1e-9)
     np.testing.assert_array_equal(omega, omega.T)
@@ -120,7 +120,7 @@ def test_a_swap_trades_a_neighbour_for_its_twin():
     scatter, found = rows.T @ rows, {}
     scatter[0, 1] = scatter[1, 0] = 0.999 * scatter[0, 1]
     for name, visits in {"flips": np.arange(3), "swaps": np.tile(np.arange(3), 2)}.items():
-        state, z, first = (slab.make_column(3), np.eye(3), np.eye(3)), np.zeros((3, 3), bool), []
+        state, z, first = (make_column(3), np.eye(3), np.eye(3)), np.zeros((3, 3), bool), []
         for _ in range(600):
             collapsed.sweep(rng, *state, 3000.0, scatter, 1.0, law, z, visits, 1, np.empty((3, 3)))
             first.append(z[2, 0])

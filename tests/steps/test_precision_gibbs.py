@@ -12,8 +12,8 @@ from support import ROWS, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.kernels.columns.chain import MatrixChain
-from pymc_graphs.kernels.columns.shrinkage import SpikeSlab
-from pymc_graphs.kernels.columns.tight_pairs import tight_pairs
+from pymc_graphs.kernels.columns.priors import SpikeSlab
+from pymc_graphs.kernels.columns.sweeps import tight_pairs
 from pymc_graphs.stats.trace import GraphTrace
 
 METHODS = pytest.mark.parametrize("method", ["scan", "block"])

@@ -317,7 +317,7 @@ def test_the_blocks_and_nudges_of_coefficients(v0, monkeypatch):
         pm.Poisson("y", pt.exp(X @ beta), observed=COUNTS[:, :2].ravel())
         pm.Normal("linear", X[:2] @ beta, 1.5, observed=[0.3, -0.2])
     run, quadratics, chances = Run(model, pg.CoefficientGibbs), [], {"block": [], "nudge": []}
-    draw_block, settle = general.draw_block, general.GeneralMove._settle
+    draw_block, settle = general.draw_coefficients, general.GeneralMove._settle
 
     def watched_draw(rng, x, curvature, gradient, prior):
         quadratics.append((curvature.copy(), gradient.copy()))

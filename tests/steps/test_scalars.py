@@ -10,8 +10,7 @@ from steps.test_latent_rows import GAPPY, HEAVY, observed_loglik
 from support import ROWS, values
 
 import pymc_graphs as pg
-from pymc_graphs.sampling.assignment import make_steps
-from pymc_graphs.sampling.options import read_options
+from pymc_graphs.sampling.setup import make_steps, read_options
 from pymc_graphs.steps import scalars as steps
 from pymc_graphs.steps.base import GraphStep
 from pymc_graphs.study.likelihoods import LIKELIHOODS

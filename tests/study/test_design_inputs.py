@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from study.test_designs import NODES, diary, rows
 
 import pymc_graphs as pg
-from pymc_graphs.backend import memory
+from pymc_graphs.backend import resources as memory
 from pymc_graphs.study.columns import Arguments
 from pymc_graphs.study.reading import read_study
 from pymc_graphs.study.sizes import least_squares, measure

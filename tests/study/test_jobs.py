@@ -8,7 +8,7 @@ import xarray as xr
 from dask.distributed import Client, LocalCluster
 
 import pymc_graphs as pg
-from pymc_graphs.finance import funds as fund_module
+from pymc_graphs import finance as fund_module
 from pymc_graphs.simulate import normal_data, precision_matrix
 
 QUICK = {"draws": 40, "tune": 40, "progressbar": False, "random_seed": 1}

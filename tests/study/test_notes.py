@@ -6,7 +6,7 @@ import pytest
 from study.test_designs import diary, rows
 
 import pymc_graphs as pg
-from pymc_graphs.backend.notes import Notes, read_notes
+from pymc_graphs.distributions.recording import Notes, read_notes
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 QUICK = {"tune": 5, "chains": 1, "progressbar": False, "compute_convergence_checks": False}

@@ -11,10 +11,10 @@ from scipy import stats
 from support import chain_precision, learn, values
 
 import pymc_graphs as pg
-from pymc_graphs.backend.notes import read_notes
 from pymc_graphs.backend.symbolic import evaluate
+from pymc_graphs.distributions.recording import read_notes
 from pymc_graphs.study.columns import Arguments
-from pymc_graphs.study.likelihoods.student_t import choose_tails
+from pymc_graphs.study.likelihoods import choose_tails
 from pymc_graphs.study.reading import read_study
 from pymc_graphs.tables.tails import tail_ratio
 

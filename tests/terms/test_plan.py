@@ -16,7 +16,7 @@ from support import MILD_ROWS, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.backend.interpreter import Interpreter
-from pymc_graphs.distributions.labels import is_graph_prior
+from pymc_graphs.distributions.parameters import is_graph_prior
 from pymc_graphs.steps import driver
 from pymc_graphs.steps.moves.base import MOVES, Move, Stage
 from pymc_graphs.terms import reading

@@ -11,8 +11,8 @@ from support import COVARIANCE, ROWS, labelled_model
 
 import pymc_graphs as pg
 from pymc_graphs.backend.symbolic import evaluate
-from pymc_graphs.kernels.latent import members
-from pymc_graphs.kernels.numerics.packing import pack_stack, unpack_stack
+from pymc_graphs.kernels.latent.varying import draw_weighted, draw_wisharts, scatter_roots
+from pymc_graphs.kernels.numerics.linalg import pack_stack, unpack_stack
 from pymc_graphs.terms.reading import read_plan
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -140,17 +140,17 @@ def test_roots_draws_and_packing_keep_their_invariants(seed, count):
     rows, units = rng.normal(size=(2, count, 3)), np.exp(3 * rng.normal(size=3))
     scatters, counts, nu = rows.mT @ rows, np.full(2, 1.0 * count), np.full(2, 4.0)
     roots, centres, outer = (
-        members.scatter_roots(scatters),
+        scatter_roots(scatters),
         np.array([CENTRE] * 2),
         np.outer(units, units),
     )
     assert roots @ roots.mT == pytest.approx(scatters, abs=1e-6)
     plain, scaled = (
-        members.draw_weighted(np.random.default_rng(0), counts, root, centre, nu)
+        draw_weighted(np.random.default_rng(0), counts, root, centre, nu)
         for root, centre in ((roots, centres), (roots * units[:, None], centres / outer))
     )
     assert scaled / outer == pytest.approx(plain, abs=1e-9)
     assert np.array_equal(plain, plain.mT)
-    draws = members.draw_wisharts(rng, nu, scatters + np.eye(3))
+    draws = draw_wisharts(rng, nu, scatters + np.eye(3))
     assert np.linalg.eigvalsh(draws).min() > 0
     assert unpack_stack(pack_stack(draws), 3) == pytest.approx(draws)

@@ -18,12 +18,13 @@ from scripted import Mismatch, Script, assert_accepts, assert_close, catches
 from support import ROWS
 
 import pymc_graphs as pg
-from pymc_graphs.kernels.latent import linked_scores, members, series
-from pymc_graphs.kernels.latent.copula import Scores
+from pymc_graphs.kernels.latent import series, varying
+from pymc_graphs.kernels.latent.scores import Scores, sweep_linked
+from pymc_graphs.kernels.latent.varying import Scatters
 from pymc_graphs.steps.moves.member_scales import ScaleMoves
 from pymc_graphs.steps.moves.series import blocks
 from pymc_graphs.steps.moves.series.rows import SeriesRows
-from pymc_graphs.study import effects
+from pymc_graphs.study.designs.covariates import _declare_contrasts
 from pymc_graphs.terms.check.factors import Factors
 from pymc_graphs.terms.conjugate.members import wishart_log_density
 from pymc_graphs.terms.reading import read_plan
@@ -63,7 +64,7 @@ def diary_run(likelihood):
     design = {"subject": "id", "time": "t", "lags": 2, "by": "arm", "covariates": "x"}
     with pytest.MonkeyPatch.context() as monkeypatch:
         # Without a choice between spike and slab, the draw of the slopes is affine.
-        plant(monkeypatch, effects._declare_contrasts, "slab, 0.5", "slab, 1.0")
+        plant(monkeypatch, _declare_contrasts, "slab, 0.5", "slab, 1.0")
         model = pg.graph_model(table, "lasso", likelihood=likelihood, **design)
     assert {"trend", "trend_contrast", "beta_contrast"} <= set(model.named_vars)
     return Run(model)
@@ -133,12 +134,12 @@ def regressions_of(run):
 
 
 @catches(
-    "latent.lags: -= <<dot(slopes[c, a], slopes[c, b], k)>>",
-    "latent.lags: -= <<dot(slopes[c, a], slopes[c, k], k)>>",
-    "latent.lags: -= <<changes[c, b]>> * collapsed",
+    "latent.series: -= <<dot(slopes[c, a], slopes[c, b], k)>>",
+    "latent.series: -= <<dot(slopes[c, a], slopes[c, k], k)>>",
+    "latent.series: -= <<changes[c, b]>> * collapsed",
 )
 def test_the_lags_of_a_response_are_drawn_with_the_deviations_integrated_out(kernels, run):
-    lags, totals = kernels["latent.lags"], []
+    lags, totals = kernels["latent.series"], []
     for seed in range(3):
         move, regressions, centres, point = regressions_of(run)
         widths = move._term.lags.prior(point)["dispersion"].reshape(-1, 6, 3)[0, :, 1]
@@ -159,11 +160,11 @@ def test_the_lags_of_a_response_are_drawn_with_the_deviations_integrated_out(ker
 
 
 @catches(
-    "latent.lags: (np.vdot(pushed, scores) + <<curvature * spread>>)",
-    "latent.lags: + <<limit**-2.0>>",
+    "latent.series: (np.vdot(pushed, scores) + <<curvature * spread>>)",
+    "latent.series: + <<limit**-2.0>>",
 )
 def test_the_spread_of_the_lags_given_the_ratios(kernels, run):
-    lags, totals = kernels["latent.lags"], []
+    lags, totals = kernels["latent.series"], []
     for normal in (0.0, 0.5, 1.5):
         move, regressions, centres, point = regressions_of(run)
         units = blocks.lag_classes(move._layout.lag_units, 2)[3]
@@ -173,7 +174,7 @@ def test_the_spread_of_the_lags_given_the_ratios(kernels, run):
             run.point["lagged_spread_log__"][1, 1]
         )
         lags.truncated_normal = lambda rng, low, high, normal=normal: normal
-        logs[1, 1] = np.log(lags.draw_spread(None, regressions, units, 0.2))
+        logs[1, 1] = np.log(lags.draw_lag_spread(None, regressions, units, 0.2))
         own = centres + regressions.deviations.reshape(centres.shape)
         logp = run.logp(point | {"lagged_subject": own, "lagged_spread_log__": logs})
         # The Jacobians of the 24 deviations, and of the logarithm.
@@ -183,13 +184,13 @@ def test_the_spread_of_the_lags_given_the_ratios(kernels, run):
 
 @pytest.mark.sampled(quick=4)
 @catches(
-    "latent.lags: += <<np.log(growth)>>",
-    "latent.lags: -= <<weight * row[b] * gradient>>",
-    "latent.lags: -= <<weight * row[b] * row[d]>>",
+    "latent.series: += <<np.log(growth)>>",
+    "latent.series: -= <<weight * row[b] * gradient>>",
+    "latent.series: -= <<weight * row[b] * row[d]>>",
 )
 def test_the_width_of_a_lag_moves_with_the_deviations_integrated_out(kernels, run):
     """The first two lags have moved when the third is tested."""
-    lags, j = kernels["latent.lags"], 1
+    lags, j = kernels["latent.series"], 1
 
     def move(exponential):
         series_move, regressions, _, point = regressions_of(run)
@@ -221,7 +222,7 @@ def test_the_width_of_a_lag_moves_with_the_deviations_integrated_out(kernels, ru
     assert_accepts(lambda e: move(e)[2] != move(-np.inf)[2], log_ratio, 1e-7)
 
 
-@catches("latent.lags: = <<shift>> - 0.5 * (shared")
+@catches("latent.series: = <<shift>> - 0.5 * (shared")
 def test_the_trade_between_the_spread_and_its_ratios(kernels, run):
     point, key = run.point, "lagged_spread_log__"
     logs, shared = point[RATIOS][0].diagonal(), np.exp(point[key][0, 0])
@@ -231,7 +232,7 @@ def test_the_trade_between_the_spread_and_its_ratios(kernels, run):
             "trade_spread.standard_normal": -4.0,
             "trade_spread.standard_exponential": exponential,
         }
-        return kernels["latent.lags"].trade_spread(Script(numbers), logs, 0.5, shared, 0.2)
+        return kernels["latent.series"].trade_spread(Script(numbers), logs, 0.5, shared, 0.2)
 
     shift, moved = move(np.inf), {name: point[name].copy() for name in (RATIOS, key)}
     moved[RATIOS][0] -= shift * np.eye(3)
@@ -256,7 +257,7 @@ def test_the_gaps_of_a_row_heed_the_rows_that_follow(kernels, run):
             gaps = move._latent & (np.arange(36) == i)[:, None]
             errors = move._cohorts.errors(move._table, move._now.slopes, laws)
             arrays = move._table, errors, gaps, np.ones(36), move._cohorts.links, laws
-            kernels["latent.series"].impute(GENERATOR(seed), *arrays)
+            kernels["latent.series"].impute_linked(GENERATOR(seed), *arrays)
             move._write_cells()
             normals = GENERATOR(seed).normal(size=gaps.sum())
             totals.append(run.logp(move.chain.point) + normals @ normals / 2)
@@ -270,13 +271,13 @@ def copula():
 
 
 @catches(
-    "latent.linked_scores: [i, slot] += <<products[c, a, b]>>",
-    "latent.linked_scores: + <<2.0 * coupled>>",
-    "latent.linked_scores: - value + <<gaps * step>>",
+    "latent.scores: [i, slot] += <<products[c, a, b]>>",
+    "latent.scores: + <<2.0 * coupled>>",
+    "latent.scores: - value + <<gaps * step>>",
 )
 def test_the_scores_are_proposed_and_judged_by_the_model(kernels, copula):
     """Standardised, a column has the model's density. Its mean and length are auxiliary."""
-    scores, (move, laws) = kernels["latent.linked_scores"], copula.series()
+    scores, (move, laws) = kernels["latent.scores"], copula.series()
     rows, margin, table = move._layout.margins[1], move.state.margins[1], move._table
 
     def logp(z):
@@ -293,9 +294,9 @@ def test_the_scores_are_proposed_and_judged_by_the_model(kernels, copula):
     z = 1.1 * z + 0.2
     seen = []
     scores.accepts = lambda rng, log_ratio: seen.append((z.copy(), log_ratio)) or True
-    scores._draw_cells(GENERATOR(0), z, column, margin.order[1], margin.ends[1])
+    scores._draw_linked_cells(GENERATOR(0), z, column, margin.order[1], margin.ends[1])
     cells = len(seen)
-    scores._stretch(GENERATOR(0), z, column, np.empty(len(z)))
+    scores._stretch_linked(GENERATOR(0), z, column, np.empty(len(z)))
     afters = [*(before for before, _ in seen[1:]), z]
     for turn, ((before, log_ratio), after) in enumerate(zip(seen, afters, strict=True)):
         if turn < cells:  # the proposal is the unanchored conditional
@@ -337,9 +338,7 @@ def test_linked_scores_against_importance_sampling():
     table = stats.zscore(scores.values.T).copy()
     errors = series.find_errors(table, 0 * table, links, laws)
     for _ in range(20_000):
-        linked_scores.sweep(
-            rng, table, errors, np.arange(5), scores.order, scores.ends, links, laws
-        )
+        sweep_linked(rng, table, errors, np.arange(5), scores.order, scores.ends, links, laws)
         draws.append(table.flatten())
     assert_close(errors, series.find_errors(table, 0 * table, links, laws))
     assert_matches(np.array([draws]), weighted_mean(tables.reshape(-1, 10), weights))
@@ -370,7 +369,7 @@ def marginal(run, point):
 
 
 @catches(
-    "latent.members: - <<0.5 * fits>>)", "latent.members: - <<0.5 * p * counts.sum() * np.log(nu)>>"
+    "latent.varying: - <<0.5 * fits>>)", "latent.varying: - <<0.5 * p * counts.sum() * np.log(nu)>>"
 )
 def test_nu_has_the_density_with_the_members_integrated_out(kernels, hierarchy):
     (family,), (scalar,), point = (
@@ -379,19 +378,19 @@ def test_nu_has_the_density_with_the_members_integrated_out(kernels, hierarchy):
         hierarchy.point,
     )
     family.read(hierarchy.chain.precision(0))
-    spectra = members.spectra(family.roots, family.frames.centres())
-    density = kernels["latent.members"].collapsed_log_density
+    spectra = varying.spectra(family.roots, family.frames.centres())
+    density = kernels["latent.varying"].collapsed_log_density
     curve = scalar.posterior(point, [lambda nu: density(nu, family.counts, spectra)])
     logs = np.array([-1.0, 2.0, 5.0])
     assert_constant([marginal(hierarchy, point | {scalar.key: x}) - curve(x) for x in logs])
 
 
-@catches("latent.members: factor[k, k] += <<nu[m]>>")
+@catches("latent.varying: factor[k, k] += <<nu[m]>>")
 def test_the_weights_are_wishart_and_make_the_centre_conjugate(kernels, hierarchy):
     """The marginal times the weights' density must be the conjugate term, for any centre."""
     (family,), point, totals = hierarchy.members._families, hierarchy.point, []
-    module, bartlett = kernels["latent.members"], np.tril(GENERATOR(0).uniform(1, 2, (3, 3)))
-    freedoms = kernels.watch("latent.members", "wishart_root", lambda rng, df, p: df)
+    module, bartlett = kernels["latent.varying"], np.tril(GENERATOR(0).uniform(1, 2, (3, 3)))
+    freedoms = kernels.watch("latent.varying", "wishart_root", lambda rng, df, p: df)
     family.read(hierarchy.chain.precision(0))
     roots, counts, nu, centres = family.roots, family.counts, family.nu, family.frames.centres()
     module.draw_weighted(GENERATOR(0), counts, roots, centres, nu)
@@ -421,7 +420,7 @@ def test_the_weights_are_wishart_and_make_the_centre_conjugate(kernels, hierarch
 def scale_moves(run):
     (family,), point = run.members._families, dict(run.point)
     family.read(run.chain.precision(0))
-    weighted = members.Evidence(family.counts, family.roots @ family.roots.mT)
+    weighted = Scatters(family.counts, family.roots @ family.roots.mT)
     priors = family.plan.scales.variables
 
     def logp(point):
@@ -434,16 +433,16 @@ def scale_moves(run):
 
 
 @catches(
-    "latent.members: <<count * step>>",
-    "latent.members: + <<cross>>)",
-    "latent.members: (excess[m, j] + <<0.5 * step>>)",
+    "latent.varying: <<count * step>>",
+    "latent.varying: + <<cross>>)",
+    "latent.varying: (excess[m, j] + <<0.5 * step>>)",
 )
 def test_the_ratio_of_a_scale(kernels, hierarchy):
     def move(exponential):
         moves, weighted, point, logp = scale_moves(hierarchy)
         numbers = {"sweep_scales.standard_normal": [-1.5] + [0.0] * 11}
         rng = Script(numbers | {"sweep_scales.standard_exponential": exponential})
-        kernels["latent.members"].sweep_scales(
+        kernels["latent.varying"].sweep_scales(
             rng, weighted, moves._frames, moves._excess, moves._widths
         )
         moves.store()
@@ -454,7 +453,7 @@ def test_the_ratio_of_a_scale(kernels, hierarchy):
     assert_accepts(lambda exponential: abs(move(exponential)) > 1e-9, log_ratio, 1e-8)
 
 
-@catches("latent.members: <<0.5 * (spreads[j] ** 2 - new**2)>>")
+@catches("latent.varying: <<0.5 * (spreads[j] ** 2 - new**2)>>")
 def test_the_ratio_of_a_spread_that_takes_its_scales_along(kernels, hierarchy):
     def move(exponential):
         moves, weighted, point, logp = scale_moves(hierarchy)
@@ -465,7 +464,7 @@ def test_the_ratio_of_a_spread_that_takes_its_scales_along(kernels, hierarchy):
             np.exp(old),
         )
         arrays = weighted, moves._frames, moves._excess, spreads, np.full(3, 0.5)
-        kernels["latent.members"].stretch_scales(rng, *arrays)
+        kernels["latent.varying"].stretch_scales(rng, *arrays)
         moves.store()
         point["spread_log__"] = np.log(spreads)
         # The Jacobians of the two scales, and of the logarithm.

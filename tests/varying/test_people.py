@@ -13,7 +13,7 @@ from support import chain_precision, learn, values
 import pymc_graphs as pg
 from pymc_graphs.backend.versions import get_group, make_trace
 from pymc_graphs.study import completion
-from pymc_graphs.study.comparisons import variance_ratio
+from pymc_graphs.study.learn import variance_ratio
 from pymc_graphs.terms.reading import read_plan
 
 DESIGN = {"subject": "id", "time": "t"}

@@ -14,12 +14,13 @@ from scipy.special import gammaln
 from support import MILD_ROWS, sample, values
 
 import pymc_graphs as pg
-from pymc_graphs.kernels.latent import members, missing
+from pymc_graphs.kernels.latent import missing
+from pymc_graphs.kernels.latent.varying import collapsed_log_density
 from pymc_graphs.steps.moves.series.rows import SeriesRows
-from pymc_graphs.study import series
 from pymc_graphs.study.columns import Arguments
+from pymc_graphs.study.designs import series
 from pymc_graphs.study.likelihoods import LIKELIHOODS
-from pymc_graphs.study.priors.edges import SPIKE, slab_variance
+from pymc_graphs.study.priors import SPIKE, slab_variance
 from pymc_graphs.study.reading import read_study
 from pymc_graphs.study.sizes import measure
 
@@ -143,7 +144,7 @@ def test_members_that_cannot_be_integrated_out():
 @pytest.mark.parametrize(
     ("case", "function", "right", "wrong"),
     [
-        ("normal", members.collapsed_log_density, "(nu + counts) @", "(nu + 1.1 * counts) @"),
+        ("normal", collapsed_log_density, "(nu + counts) @", "(nu + 1.1 * counts) @"),
         ("absent node", missing.complete_scatter, "n - kept, size", "n - kept + 1, size"),
     ],
 )

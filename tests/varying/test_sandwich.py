@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_graphs.kernels.latent.lags import Regressions
-from pymc_graphs.kernels.latent.members import Evidence
-from pymc_graphs.kernels.latent.sandwich import edge_influences, lag_influences
+from pymc_graphs.kernels.latent.series import Regressions
+from pymc_graphs.kernels.latent.varying import Scatters, edge_influences, lag_influences
 
 WIDTHS, PEOPLE, ROWS = np.full((2, 2), 0.1), 80, 20
 SAMPLES = 300
@@ -52,7 +51,7 @@ def test_an_edge_in_which_people_differ_twice_as_much_has_four_times_the_ratio(k
     own = stats.wishart.rvs(nu, np.eye(6) / nu, count, random_state=rng)
     own[:, 0, 1] = own[:, 1, 0] = 2 * own[:, 0, 1]
     units = np.outer(*[np.arange(1.0, 7.0)] * 2)
-    evidence = Evidence(np.full(count, 1e4), 1e4 * np.linalg.inv(own * units))
+    evidence = Scatters(np.full(count, 1e4), 1e4 * np.linalg.inv(own * units))
     centres = np.array([np.eye(6) * units] * count)
     ratios = np.sum(edge_influences(evidence, centres, np.full(count, nu), kind) ** 2, axis=0)
     others = ratios[np.triu_indices(6, 1)][1:]

@@ -16,8 +16,13 @@ from pymc_graphs.kernels.columns.reversible import (
     shift_entry,
     shuffle,
 )
-from pymc_graphs.kernels.gwishart.exchange import Exchange, flip, flip_survives
-from pymc_graphs.kernels.gwishart.ratio import count_common, prior_log_odds
+from pymc_graphs.kernels.gwishart.ratio import (
+    Exchange,
+    count_common,
+    flip,
+    flip_survives,
+    prior_log_odds,
+)
 from pymc_graphs.kernels.gwishart.state import Graph
 from pymc_graphs.kernels.numerics.jit import allocating, inner, kernel
 

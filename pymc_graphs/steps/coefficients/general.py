@@ -11,8 +11,13 @@ import scipy
 
 from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.kernels.latent.kronecker import Pieces, assign, conditional
-from pymc_graphs.kernels.latent.regression import Mixture, draw_block
+from pymc_graphs.kernels.latent.regression import (
+    Mixture,
+    Pieces,
+    assign,
+    conditional,
+    draw_coefficients,
+)
 from pymc_graphs.steps.coefficients.tables import Piece
 from pymc_graphs.terms.inputs import Given
 from pymc_graphs.terms.rest import Logp
@@ -135,7 +140,9 @@ class GeneralMove:
         blocks = np.array_split(order, max(1, round(len(x) / np.exp(state.log_size))))
         for b in rng.permutation(len(blocks))[:_MOST_BLOCKS]:
             block_prior = Mixture(*(part[blocks[b]] for part in prior))
-            values = draw_block(rng, x[blocks[b]], *conditional(pieces, blocks[b]), block_prior)
+            values = draw_coefficients(
+                rng, x[blocks[b]], *conditional(pieces, blocks[b]), block_prior
+            )
             chances.append(self._settle(rng, state, x, pieces, blocks[b], values, 0.0))
         # A random walk reaches tails that the stand-in would not propose.
         for block in rng.permutation(len(x))[:_NUDGES, None]:

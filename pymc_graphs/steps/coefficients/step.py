@@ -9,8 +9,7 @@ import pymc as pm
 
 from pymc_graphs.backend.aliases import CompileOptions, Point, Seed, Tensor
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.kernels.latent import kronecker
-from pymc_graphs.kernels.latent.regression import MOST_LOOSE
+from pymc_graphs.kernels.latent.regression import MOST_LOOSE, Pieces, assign, sweep_coefficients
 from pymc_graphs.steps.base import GraphStep, Stats, Updater
 from pymc_graphs.steps.coefficients.general import GeneralMove, GeneralState
 from pymc_graphs.steps.coefficients.joined import Joined
@@ -55,11 +54,11 @@ class _RegressionUpdater(Updater):
             if self._blocks is None:
                 self._blocks = _blocks(pieces)
             for _ in range(sweeps):
-                kronecker.sweep(rng, x, pieces, prior, *self._blocks)
+                sweep_coefficients(rng, x, pieces, prior, *self._blocks)
         else:
             self.state, start = self._general.prepare(self.state, point, x, pieces, prior, tune)
             pieces = _padded([*parts, self._general.stand_in(self.state, x)], len(x))
-            kronecker.assign(pieces, x, np.arange(len(x)), start)
+            assign(pieces, x, np.arange(len(x)), start)
             rates = [
                 self._general.sweep(rng, self.state, x, pieces, prior, tune) for _ in range(sweeps)
             ]
@@ -74,7 +73,7 @@ class _RegressionUpdater(Updater):
         return stats
 
 
-def _padded(parts: list[Piece], count: int) -> kronecker.Pieces:
+def _padded(parts: list[Piece], count: int) -> Pieces:
     def stack(arrays: Sequence[Array]) -> Array:
         if len(set(map(np.shape, arrays))) == 1:
             return np.array(arrays, float, order="C")
@@ -88,10 +87,10 @@ def _padded(parts: list[Piece], count: int) -> kronecker.Pieces:
     nothing = np.empty((0, count), np.int64)
     cells: list[Indices] = [np.concatenate([nothing, *layers]) for layers in fields[3:]]
     grams, precisions, scores = map(stack, fields[:3])
-    return kronecker.Pieces(grams, precisions, scores, starts, *cells)
+    return Pieces(grams, precisions, scores, starts, *cells)
 
 
-def _blocks(pieces: kronecker.Pieces) -> tuple[Indices, Indices]:
+def _blocks(pieces: Pieces) -> tuple[Indices, Indices]:
     """Return one block if it is small; else one for each response, and then for each predictor."""
     count = pieces.predictors.shape[1]
     if count <= MOST_LOOSE:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_graphs.backend.aliases import Point
-from pymc_graphs.kernels.latent.members import Evidence, Frames, stretch_scales, sweep_scales
+from pymc_graphs.kernels.latent.varying import Frames, Scatters, stretch_scales, sweep_scales
 from pymc_graphs.kernels.numerics.variates import spread_given_squares
 from pymc_graphs.steps.scaling import Scaling
 from pymc_graphs.terms.member_scales import MemberScales
@@ -20,10 +20,10 @@ class ScaleMoves:
             point[scales.key].shape
         )
 
-    def sweep(self, rng: np.random.Generator, weighted: Evidence) -> None:
+    def sweep(self, rng: np.random.Generator, weighted: Scatters) -> None:
         sweep_scales(rng, weighted, self._frames, self._excess, self._widths)
 
-    def move_spreads(self, rng: np.random.Generator, weighted: Evidence) -> None:
+    def move_spreads(self, rng: np.random.Generator, weighted: Scatters) -> None:
         """Move them given the scales, and then given the scales' ratios to them."""
         if (spread := self._scales.spread) is None:
             return

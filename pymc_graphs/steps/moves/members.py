@@ -16,8 +16,14 @@ import pymc as pm
 from pymc_graphs.backend.aliases import CompileOptions
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.varying import check_nu
-from pymc_graphs.kernels.latent import members as kernels
-from pymc_graphs.kernels.latent.sandwich import edge_influences
+from pymc_graphs.kernels.latent import varying
+from pymc_graphs.kernels.latent.varying import (
+    Scatters,
+    collapsed_log_density,
+    draw_weighted,
+    edge_influences,
+    scatter_roots,
+)
 from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import MOVES, Move, Stage, register
@@ -71,16 +77,16 @@ class _Family:
             if move.stage == Stage.LATENTS:
                 move.step(rng)
         self.counts, scatters = self.chain.informed().evidence
-        self.roots = kernels.scatter_roots(scatters)
+        self.roots = scatter_roots(scatters)
 
     def likeness_curve(self) -> Curve:
-        spectra = kernels.spectra(self.roots, self.frames.centres())
+        spectra = varying.spectra(self.roots, self.frames.centres())
         return partial(_collapsed, self.counts, spectra)
 
 
 def _collapsed(counts: np.ndarray, spectra: np.ndarray, nu: float) -> float:
     is_valid = nu > spectra.shape[1] - 1
-    return kernels.collapsed_log_density(nu, counts, spectra) if is_valid else -np.inf
+    return collapsed_log_density(nu, counts, spectra) if is_valid else -np.inf
 
 
 @dataclass
@@ -160,7 +166,7 @@ class IntegratedMembers(Move):
                 move.begin()
         self._cycle, self._cycles = 0, self.cycles
 
-    def _supply(self, family: _Family, evidence: kernels.Evidence) -> None:
+    def _supply(self, family: _Family, evidence: Scatters) -> None:
         (n, scatter), term = family.frames.pooled(evidence), family.term
         statistics = n.reshape(term.batch), scatter.reshape(*term.batch, term.p, term.p)
         self.chain.likelihoods[self._v].supply(term, statistics)
@@ -205,9 +211,7 @@ class IntegratedMembers(Move):
         chain, scales, counts = self.chain, family.plan.scales, family.counts
         family.centre_on(chain.precision(self._v))
         centres = family.chain.state.centres
-        weighted = kernels.Evidence(
-            counts, kernels.draw_weighted(rng, counts, family.roots, centres, family.nu)
-        )
+        weighted = Scatters(counts, draw_weighted(rng, counts, family.roots, centres, family.nu))
         if scales is not None:
             if is_first:
                 family.scales = ScaleMoves(scales, chain.point, family.frames)

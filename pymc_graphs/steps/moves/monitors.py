@@ -7,8 +7,8 @@ import numpy as np
 import pymc as pm
 
 from pymc_graphs.backend.aliases import CompileOptions
-from pymc_graphs.backend.notes import read_notes
 from pymc_graphs.distributions import trace_format
+from pymc_graphs.distributions.recording import read_notes
 from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain

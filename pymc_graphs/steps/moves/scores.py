@@ -7,7 +7,7 @@ import pymc as pm
 
 from pymc_graphs.backend.aliases import CompileOptions
 from pymc_graphs.distributions.seal import seal_value
-from pymc_graphs.kernels.latent.copula import Scores
+from pymc_graphs.kernels.latent.scores import Scores
 from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import Move, Stage, register

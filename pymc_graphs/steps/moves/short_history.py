@@ -12,8 +12,7 @@ import pymc as pm
 
 from pymc_graphs.backend.aliases import CompileOptions, Point
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.kernels.gwishart.short_mean import Regressors, draw_shift
-from pymc_graphs.kernels.gwishart.unseen_sweep import Unseen
+from pymc_graphs.kernels.gwishart.short_history import Regressors, Unseen, draw_shift
 from pymc_graphs.steps.base import Stats
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.coefficients.joined import Joined

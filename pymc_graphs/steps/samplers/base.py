@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_graphs.backend.aliases import Point
 from pymc_graphs.kernels.arrays import Array, Mask
-from pymc_graphs.kernels.gwishart.unseen_sweep import Unseen
+from pymc_graphs.kernels.gwishart.short_history import Unseen
 from pymc_graphs.steps.correction.walk import Proposer
 from pymc_graphs.terms.conjugate.term import Index, Statistics
 from pymc_graphs.terms.matrix import MatrixVariable, flat_stack

@@ -7,16 +7,13 @@ from typing import Any
 import numpy as np
 
 from pymc_graphs.backend.aliases import Point
-from pymc_graphs.distributions.gwishart import (
-    check_gwishart,
-    is_default_start,
-)
+from pymc_graphs.distributions.gwishart import check_gwishart, is_default_start
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
-from pymc_graphs.kernels.columns.starts import dispersed_start
+from pymc_graphs.kernels.columns.chain import dispersed_start
 from pymc_graphs.kernels.gwishart import reversible
-from pymc_graphs.kernels.gwishart.exchange import Exchange
+from pymc_graphs.kernels.gwishart.ratio import Exchange
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, load
-from pymc_graphs.kernels.latent.copula import draw_rescaling
+from pymc_graphs.kernels.latent.scores import draw_rescaling
 from pymc_graphs.steps.correction.walk import Proposer, SmoothPrior
 from pymc_graphs.steps.misfit import inflated_columns, warn_about_scale
 from pymc_graphs.steps.samplers.base import Sampler

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_graphs.backend.aliases import Point
 from pymc_graphs.kernels.gwishart.chain import GraphChain, KnownGraphChain
-from pymc_graphs.kernels.gwishart.exchange import Exchange
+from pymc_graphs.kernels.gwishart.ratio import Exchange
 from pymc_graphs.kernels.gwishart.state import make_graph
 from pymc_graphs.steps.samplers.gwishart import GWishartSampler, GWishartState
 from pymc_graphs.terms.conjugate.term import Statistics

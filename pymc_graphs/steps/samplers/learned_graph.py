@@ -10,9 +10,9 @@ from pymc_graphs.backend.aliases import Point
 from pymc_graphs.distributions.parameters import off_diagonal
 from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.gwishart.chain import GraphChain
-from pymc_graphs.kernels.gwishart.exchange import Exchange
+from pymc_graphs.kernels.gwishart.ratio import Exchange
+from pymc_graphs.kernels.gwishart.short_history import Unseen
 from pymc_graphs.kernels.gwishart.state import make_graph
-from pymc_graphs.kernels.gwishart.unseen_sweep import Unseen
 from pymc_graphs.steps.samplers.gwishart import GWishartSampler, GWishartState
 from pymc_graphs.tables.checks import check_adjacency, check_probability
 from pymc_graphs.terms.conjugate.term import Statistics

@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_graphs.backend.aliases import Point
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.latent.members import Evidence, draw_wisharts
-from pymc_graphs.kernels.numerics.packing import pack_stack, unpack_stack
+from pymc_graphs.kernels.latent.varying import Scatters, draw_wisharts
+from pymc_graphs.kernels.numerics.linalg import pack_stack, unpack_stack
 from pymc_graphs.steps.samplers.base import Sampler
 from pymc_graphs.terms.conjugate.term import Statistics
 from pymc_graphs.terms.matrix import MatrixVariable
@@ -21,7 +21,7 @@ class MemberState:
     matrices: Array
     centres: Array
     nu: Array
-    evidence: Evidence
+    evidence: Scatters
 
 
 class MemberSampler(Sampler[MemberState]):
@@ -45,7 +45,7 @@ class MemberSampler(Sampler[MemberState]):
         self, rng: np.random.Generator, point: Point, starts: list[Statistics]
     ) -> tuple[MemberState, bool]:
         matrices = self._flat(self.read(point, 0))
-        evidence = Evidence(np.ravel(starts[0][0]), self._flat(starts[0][1]))
+        evidence = Scatters(np.ravel(starts[0][0]), self._flat(starts[0][1]))
         return MemberState(matrices, matrices, np.full(len(matrices), np.nan), evidence), False
 
     def read(self, point: Point, v: int) -> Array:
@@ -56,7 +56,7 @@ class MemberSampler(Sampler[MemberState]):
         return False
 
     def observe(self, state: MemberState, v: int, statistics: Statistics) -> None:
-        state.evidence = Evidence(np.ravel(statistics[0]), self._flat(statistics[1]))
+        state.evidence = Scatters(np.ravel(statistics[0]), self._flat(statistics[1]))
 
     def sweep(self, rng: np.random.Generator, state: MemberState) -> None:
         state.matrices = self._draw(rng, state, *state.evidence)

@@ -11,12 +11,10 @@ from pymc_graphs.backend.aliases import Point
 from pymc_graphs.distributions.shrinkage import support_correlation
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns import reversible
-from pymc_graphs.kernels.columns.chain import CHEAP_TO_COLLAPSE, MatrixChain
+from pymc_graphs.kernels.columns.chain import CHEAP_TO_COLLAPSE, MatrixChain, dispersed_start
 from pymc_graphs.kernels.columns.entries import EntryPrior
-from pymc_graphs.kernels.columns.shrinkage import Shrinkage, SpikeSlab
-from pymc_graphs.kernels.columns.starts import dispersed_start
-from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
-from pymc_graphs.kernels.numerics.packing import pack, unpack
+from pymc_graphs.kernels.columns.priors import Shrinkage, SpikeSlab
+from pymc_graphs.kernels.numerics.linalg import cholesky, inverse, pack, unpack
 from pymc_graphs.steps.correction.walk import Proposer, SmoothPrior
 from pymc_graphs.steps.misfit import inflated_columns, warn_about_scale
 from pymc_graphs.steps.samplers.base import Sampler

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymc_graphs.backend.memory import check_design_memory
+from pymc_graphs.backend.resources import check_design_memory
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.study.columns import Factor, Source, read_factor
-from pymc_graphs.study.parts import Block, Coords, Level, Sizes
-from pymc_graphs.study.study import FEWEST_ROWS, Design, Study
+from pymc_graphs.study.study import FEWEST_ROWS, Coords, Design, Level, RowSet, Sizes, Study
 from pymc_graphs.tables.audit.findings import joined, shown
 
 
@@ -53,7 +52,7 @@ class By(Design):
         assert study.groups is not None
         return {study.groups.dim: study.groups.labels}
 
-    def declare_block(self, study: Study, sizes: Sizes, block: Block) -> Block:
+    def declare_block(self, study: Study, sizes: Sizes, block: RowSet) -> RowSet:
         assert study.groups is not None
         return block._replace(covariance=block.covariance[study.groups.codes[block.rows]])
 

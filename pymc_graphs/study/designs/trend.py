@@ -9,11 +9,10 @@ from scipy.special import ndtri
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.study.columns import Arguments, Source
-from pymc_graphs.study.effects import is_new, reserved_names, unexplained, with_effects
-from pymc_graphs.study.occasions import read_clocks
-from pymc_graphs.study.parts import Effects
+from pymc_graphs.study.designs.covariates import is_new, reserved_names, unexplained, with_effects
+from pymc_graphs.study.designs.time import read_clocks
 from pymc_graphs.study.sizes import regress
-from pymc_graphs.study.study import Design, Study, noted
+from pymc_graphs.study.study import Design, Effects, Study, noted
 
 _HIGHEST_DEGREE, _ROWS_A_TERM = 5, 10
 # About the chance that a table without a curve gets one. A needless term does little harm.

@@ -13,8 +13,8 @@ import pymc as pm
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.study.columns import Arguments, Source, check_complete
+from pymc_graphs.study.designs.covariates import unexplained
 from pymc_graphs.study.designs.matrix import observe_scatter
-from pymc_graphs.study.effects import unexplained
 from pymc_graphs.study.study import FEWEST_ROWS, Design, Likelihood, Study, noted
 from pymc_graphs.tables.reading import read_cells
 

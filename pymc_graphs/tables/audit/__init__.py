@@ -1,20 +1,26 @@
 """Telling users when their table would give a sure but wrong network."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.tables.audit.cells import Cells
-from pymc_graphs.tables.audit.codes import missing_codes, missing_levels
-from pymc_graphs.tables.audit.columns import assumed_orders, identifiers, spikes
+from pymc_graphs.tables.audit.columns import (
+    assumed_orders,
+    identifiers,
+    missing_codes,
+    missing_levels,
+    piles_at_an_end,
+    skipped_items,
+    spikes,
+)
 from pymc_graphs.tables.audit.findings import Finding
 from pymc_graphs.tables.audit.outliers import gross_outliers, rare_coincidences, totals
-from pymc_graphs.tables.audit.piles import piles_at_an_end, skipped_items
 from pymc_graphs.tables.audit.relations import determined_columns
 from pymc_graphs.tables.audit.rows import dependent_rows, effective_rows
-from pymc_graphs.tables.reading import AUDITED, Table, warn_of
+from pymc_graphs.tables.reading import AUDITED, Table, skipped_rows, warn_of
 
 _OF_RESIDUALS = ("rows", "outlier")
 
@@ -116,3 +122,44 @@ def _relations(
         relations, _ = determined_columns(cells.without(others), regressors)
         findings += [finding for finding in relations if cells.names[j] in finding.columns]
     return findings
+
+
+# One audit for a table and all the windows that will be cut from it.
+
+
+def audit_windows(
+    table: Table,
+    windows: Mapping[str, tuple[slice, np.ndarray]],
+    likelihood: Weaknesses | str,
+    *,
+    stacklevel: int = 1,
+) -> tuple[str, ...]:
+    """As `audit`, and once more for each kind of fault that shows only within windows.
+
+    ``windows`` gives the rows and the positions of the columns of each, by name.
+    """
+    whole = examine(table, likelihood)
+    local: dict[str, dict[str, Finding]] = {}
+    for name, (rows, columns) in windows.items():
+        part = Table(table.values[rows][:, columns], table.columns[columns], table.index[rows])
+        for finding in examine(part, likelihood):
+            if not any(_covers(known, finding) for known in whole):
+                local.setdefault(finding.kind, {})[name] = finding
+    texts = [*skipped_rows(table), *(finding.text for finding in whole)]
+    for by_window in local.values():
+        (name, finding), *others = by_window.items()
+        more = f", and likewise in {len(others)} more up to {others[-1][0]}" if others else ""
+        texts.append(f"In {name}{more}: {finding.text}")
+    warn_of(texts, stacklevel + 1)
+    return tuple(texts)
+
+
+def _covers(known: Finding, new: Finding) -> bool:
+    """Tell whether the remedy for the whole table also mends what a window shows."""
+    if known.kind == new.kind == "rows":
+        return True
+    if new.kind == "outlier" and known.kind in ("outlier", "totals"):
+        return set(new.rows) <= set(known.rows)
+    if (known.kind, new.kind) == ("code", "outlier"):  # a code that occurs once in the window
+        return set(new.columns) <= set(known.columns)
+    return known.kind == new.kind and set(new.columns) <= set(known.columns)

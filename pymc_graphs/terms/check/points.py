@@ -8,8 +8,8 @@ import pymc as pm
 
 from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.backend.interpreter import Interpreter
-from pymc_graphs.distributions.labels import is_graph_prior
-from pymc_graphs.distributions.transforms import FreeEntries, PositiveDefinite
+from pymc_graphs.distributions.matrix import FreeEntries, PositiveDefinite
+from pymc_graphs.distributions.parameters import is_graph_prior
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.terms.inputs import ForwardDraw
 from pymc_graphs.terms.variables import family

@@ -6,15 +6,10 @@ import pytensor.tensor as pt
 
 from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.backend.symbolic import dependents, evaluate
-from pymc_graphs.distributions.copula import (
-    SCORES,
-    GaussianCopulaRV,
-    is_scores,
-    seal_name,
-)
+from pymc_graphs.distributions.copula import SCORES, GaussianCopulaRV, is_scores, seal_name
 from pymc_graphs.distributions.gwishart import GWishartRV
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.latent.copula import Scores
+from pymc_graphs.kernels.latent.scores import Scores
 from pymc_graphs.tables.checks import check_finite
 from pymc_graphs.terms.conjugate.forms import Form
 from pymc_graphs.terms.conjugate.rows import read_rows

@@ -5,10 +5,10 @@ import pymc as pm
 from scipy.special import multigammaln
 
 from pymc_graphs.backend.aliases import Point, Tensor
-from pymc_graphs.distributions.transforms import PositiveDefinite
+from pymc_graphs.distributions.matrix import PositiveDefinite
 from pymc_graphs.distributions.varying import is_varying
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.latent.members import Frames
+from pymc_graphs.kernels.latent.varying import Frames
 from pymc_graphs.terms.conjugate.forms import Form
 from pymc_graphs.terms.conjugate.term import Parts, Statistics, Term, register
 from pymc_graphs.terms.refusals import Unsupported

@@ -9,7 +9,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.backend.symbolic import by_node, dependents, value_ancestors
-from pymc_graphs.distributions.labels import priors_behind
+from pymc_graphs.distributions.parameters import priors_behind
 from pymc_graphs.terms.conjugate.rows import joined_table, read_rows
 from pymc_graphs.terms.refusals import Unsupported
 from pymc_graphs.terms.regression.tables import LinearTable, count_responses

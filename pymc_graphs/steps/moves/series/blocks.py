@@ -9,10 +9,16 @@ import numpy as np
 
 from pymc_graphs.backend.aliases import CompileOptions, Point
 from pymc_graphs.kernels.arrays import Array, Indices
-from pymc_graphs.kernels.latent import lags as lag_kernels
-from pymc_graphs.kernels.latent.regression import Mixture, draw_block
-from pymc_graphs.kernels.latent.sandwich import lag_influences
-from pymc_graphs.kernels.latent.series import Laws
+from pymc_graphs.kernels.latent.regression import Mixture, draw_coefficients
+from pymc_graphs.kernels.latent.series import (
+    Laws,
+    Ratios,
+    Regressions,
+    draw_lag_spread,
+    sweep_lags,
+    trade_spread,
+)
+from pymc_graphs.kernels.latent.varying import lag_influences
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.steps.base import Totals
 from pymc_graphs.steps.coefficients.joined import Joined
@@ -178,7 +184,7 @@ class Means(_Coefficients):
         if self._joined is None:
             return np.zeros((0, self._cohorts.p))
         old, arrays = self._joined.read(point), (np.ascontiguousarray(curvature), gradient.ravel())
-        new = draw_block(rng, old, *arrays, self._joined.prior(point))
+        new = draw_coefficients(rng, old, *arrays, self._joined.prior(point))
         self._joined.write(point, new)
         return (new - old).reshape(-1, self._cohorts.p)
 
@@ -205,8 +211,8 @@ class Lags(_Coefficients):
         prior, ratios = Mixture(*(part.reshape(shape) for part in joined.prior(point))), None
         if block.widths is not None:
             logs = np.array(point[block.widths.key], float).reshape(widths.shape)
-            ratios = lag_kernels.Ratios(logs, block.widths.log_width)
-        lag_kernels.sweep(rng, regressions, population, prior, widths, ratios)
+            ratios = Ratios(logs, block.widths.log_width)
+        sweep_lags(rng, regressions, population, prior, widths, ratios)
         joined.write(point, population.ravel())
         self._last = regressions, widths, prior.slab[0]
         if block.widths is not None:
@@ -221,24 +227,20 @@ class Lags(_Coefficients):
         self,
         rng: np.random.Generator,
         point: Point,
-        regressions: lag_kernels.Regressions,
+        regressions: Regressions,
         plan: LagWidths,
         logs: Array,
     ) -> None:
         layout, spread, spreads = self._cohorts.layout, plan.spread, []
         for units in lag_classes(layout.lag_units, len(layout.previous)):
-            shared = lag_kernels.draw_spread(rng, regressions, units * np.exp(logs), spread.limit)
-            shift = lag_kernels.trade_spread(
-                rng, logs[units > 0], plan.log_width, shared, spread.limit
-            )
+            shared = draw_lag_spread(rng, regressions, units * np.exp(logs), spread.limit)
+            shift = trade_spread(rng, logs[units > 0], plan.log_width, shared, spread.limit)
             logs[units > 0] -= shift
             spreads.append(np.log(shared) + shift)
         for key, values in ((plan.key, logs), (spread.key, spreads)):
             point[key] = np.reshape(values, point[key].shape).astype(point[key].dtype)
 
-    def _regressions(
-        self, now: Parameters, laws: Laws, products: Products
-    ) -> lag_kernels.Regressions:
+    def _regressions(self, now: Parameters, laws: Laws, products: Products) -> Regressions:
         """The predictors are the earlier rows less mean and trend, and not less the origins."""
         cohorts, lags = self._cohorts, len(self._cohorts.layout.previous)
         start, chosen = 1 + cohorts.wide_design.shape[1], cohorts.with_lags
@@ -252,7 +254,7 @@ class Lags(_Coefficients):
         scores = values @ products.error_map(laws, now.slopes)[chosen]
         contrasts = cohorts.layout.contrasts[cohorts.lag_owners[chosen]]
         arrays = grams, scores, laws.precisions[chosen], contrasts, np.zeros(scores.shape)
-        return lag_kernels.Regressions(*map(np.ascontiguousarray, arrays))
+        return Regressions(*map(np.ascontiguousarray, arrays))
 
     def add_to(self, totals: Totals, point: Point) -> None:
         assert self._joined is not None

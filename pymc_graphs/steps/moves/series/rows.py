@@ -11,12 +11,16 @@ from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.seal import seal_value
 from pymc_graphs.distributions.series import Layout
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.latent import linked_scores, series
-from pymc_graphs.kernels.latent.copula import Scores
-from pymc_graphs.kernels.latent.hidden_rows import central_scores, draw_within_bounds, score_bounds
-from pymc_graphs.kernels.latent.members import draw_wisharts
-from pymc_graphs.kernels.numerics.linalg import inverse
-from pymc_graphs.kernels.numerics.packing import pack_stack
+from pymc_graphs.kernels.latent import series
+from pymc_graphs.kernels.latent.scores import (
+    Scores,
+    central_scores,
+    draw_within_bounds,
+    score_bounds,
+    sweep_linked,
+)
+from pymc_graphs.kernels.latent.varying import draw_wisharts
+from pymc_graphs.kernels.numerics.linalg import inverse, pack_stack
 from pymc_graphs.steps.base import Stats, Totals
 from pymc_graphs.steps.chain import Chain
 from pymc_graphs.steps.moves.base import Move, Stage, register
@@ -144,9 +148,11 @@ class SeriesRows(Move):
         elif self._layout.margins:
             for rows, scores in zip(self._layout.margins, self.state.margins, strict=True):
                 order = scores.order, scores.ends
-                linked_scores.sweep(rng, table, errors, rows, *order, links, laws)
+                sweep_linked(rng, table, errors, rows, *order, links, laws)
         elif self._term.cells:
-            series.impute(rng, table, errors, self._latent, weights * cohorts.counted, links, laws)
+            series.impute_linked(
+                rng, table, errors, self._latent, weights * cohorts.counted, links, laws
+            )
         return weights * cohorts.weights
 
     def _draw_bounded_scores(
