@@ -9,15 +9,19 @@ from typing import TYPE_CHECKING
 from pymc.step_methods import STEP_METHODS as _STEP_METHODS
 
 from pymc_graphs import datasets, simulate
-from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
-from pymc_graphs.distributions.copula import GaussianCopula
+from pymc_graphs.components.copula import GaussianCopula
+from pymc_graphs.components.gwishart import GWishartGibbs
+from pymc_graphs.components.partition import Partition
+from pymc_graphs.components.partition import PartitionGibbs as _PartitionGibbs
+from pymc_graphs.components.regression import SpikeSlabCoefficients
+from pymc_graphs.components.regression.step import CoefficientGibbs
+from pymc_graphs.components.scatter import ScatterMatrix
+from pymc_graphs.components.shrinkage import CovarianceGibbs, PrecisionGibbs
+from pymc_graphs.components.varying import VaryingPrecision
 from pymc_graphs.distributions.gwishart import BernoulliGraph, GWishart
 from pymc_graphs.distributions.horseshoe import GraphicalHorseshoe
 from pymc_graphs.distributions.lasso import AdaptiveGraphicalLasso, CovarianceLasso, GraphicalLasso
-from pymc_graphs.distributions.partition import Partition
-from pymc_graphs.distributions.scatter import ScatterMatrix
 from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabPrecision
-from pymc_graphs.distributions.varying import VaryingPrecision
 from pymc_graphs.finance import fund_alphas, sparse_sur
 from pymc_graphs.sampling.entry import sample
 from pymc_graphs.sampling.prior import sample_prior_predictive
@@ -25,9 +29,6 @@ from pymc_graphs.stats.communities import communities
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary
 from pymc_graphs.stats.estimates import partial_correlations, predict, stein_estimate
 from pymc_graphs.stats.prior_odds import calibrate_pi
-from pymc_graphs.steps.coefficients.step import CoefficientGibbs
-from pymc_graphs.steps.methods import CovarianceGibbs, GWishartGibbs, PrecisionGibbs
-from pymc_graphs.steps.partitions import PartitionGibbs as _PartitionGibbs
 from pymc_graphs.study.learn import graph_model, learn_graph
 from pymc_graphs.study.rolling import rolling_graphs
 from pymc_graphs.tables.reading import DataWarning

@@ -11,10 +11,10 @@ from scipy.special import logit
 
 from pymc_graphs.backend.aliases import Seed, TableLike, TensorLike
 from pymc_graphs.backend.resources import IN_A_JOB, PYTENSOR_LOCK, run_jobs
-from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
-from pymc_graphs.distributions.gaps import integrate_out_gaps
+from pymc_graphs.components.missing_cells import integrate_out_gaps
+from pymc_graphs.components.regression import SpikeSlabCoefficients
 from pymc_graphs.distributions.gwishart import BernoulliGraph, GWishart
-from pymc_graphs.distributions.recording import Notes, write_notes
+from pymc_graphs.distributions.recording import NotedModel, Notes, write_notes
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.sampling.entry import sample
 from pymc_graphs.stats.edges import edge_probabilities, edge_summary
@@ -133,7 +133,6 @@ def sparse_sur(
         D=unit**2 * D,
         is_student_t=likelihood == "student_t",
     )
-    model.data_warnings = findings
     write_notes(model, Notes({"data_warnings": "\n".join(findings), "likelihood": likelihood}))
     return model
 
@@ -167,7 +166,7 @@ def sur_model(
 ) -> pm.Model:
     """Return the model. Every argument is in the units of ``y``, and in its columns' order."""
     coords = {"asset": list(y.columns), "asset_": list(y.columns), "factor": list(X.columns)}
-    with PYTENSOR_LOCK, pm.Model(coords=coords, model=None) as model, warnings.catch_warnings():
+    with PYTENSOR_LOCK, NotedModel(coords=coords, model=None) as model, warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
         alpha = SpikeSlabCoefficients("alpha", spike, slab, alpha_pi, dims="asset")
         beta = SpikeSlabCoefficients("beta", beta_sd / 2, beta_sd, 1.0, dims=("factor", "asset"))

@@ -125,10 +125,6 @@ STAND_INS = {
         "add_band": _add_band,
         "subtract_in_block": _subtract_in_block,
     },
-    "numerics.elementary": {
-        "exp_in_place": lambda values: np.exp(values, out=values),
-        "log_in_place": lambda values: np.log(values, out=values),
-    },
 }
 
 

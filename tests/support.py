@@ -8,8 +8,9 @@ import pymc as pm
 import pytest
 
 import pymc_graphs as pg
-from pymc_graphs.steps.likelihood import Likelihood
-from pymc_graphs.terms.reading import read_plan
+from pymc_graphs.analysis.plan import Term
+from pymc_graphs.analysis.planning import read_plan
+from pymc_graphs.step.moves import ConjugateLikelihood
 
 ROOT = Path(__file__).parents[1]
 COVARIANCE = np.array([[1.0, 0.6, 0.1], [0.6, 1.2, -0.3], [0.1, -0.3, 0.8]])
@@ -61,4 +62,6 @@ def matrix_plan(model, rv):
 
 def likelihood_of(model, rv):
     """Return the likelihood of a matrix, when other steps move all latent rows."""
-    return Likelihood(replace(matrix_plan(model, rv), layers=[]))
+    matrix = matrix_plan(model, rv)
+    terms = [component for component in matrix.candidates if isinstance(component, Term)]
+    return ConjugateLikelihood(replace(matrix, candidates=terms))

@@ -19,15 +19,16 @@ ALLOWED = {
     "tables": {"kernels", "backend"},
     "simulate": BASE,
     "distributions": BASE,
-    "terms": {*BASE, "distributions"},
-    "steps": {*BASE, "distributions", "terms"},
+    "analysis": {*BASE, "distributions"},
+    "step": {*BASE, "distributions", "analysis"},
+    "components": {*BASE, "distributions", "analysis", "step"},
     "modes": {*BASE, "distributions"},
     "stats": {*BASE, "distributions", "modes"},
     "plots": {*BASE, "distributions", "modes", "stats"},
-    "sampling": {"backend", "tables", "distributions", "terms", "steps", "stats"},
-    "study": {*BASE, "distributions", "modes", "stats", "sampling"},
+    "sampling": {"backend", "tables", "distributions", "analysis", "step", "stats"},
+    "study": {*BASE, "distributions", "components", "modes", "stats", "sampling"},
     "estimator": {*BASE, "modes", "stats", "study"},
-    "finance": {"stats", *BASE, "distributions", "sampling"},
+    "finance": {"stats", *BASE, "distributions", "components", "sampling"},
 }
 LABELLED_LIBRARIES = {"pymc", "pytensor", "pandas", "xarray", "networkx"}
 MODULES = {
@@ -69,10 +70,10 @@ def test_direction_of_imports(name):
         assert not {target.split(".")[0] for target in imported} & LABELLED_LIBRARIES
 
 
-def test_steps_read_no_graph():
-    imported = {target for module in modules_of("steps") for target in imports(module)}
+def test_the_step_reads_no_graph():
+    imported = {target for module in modules_of("step") for target in imports(module)}
     assert not [target for target in imported if re.match(r"pytensor|.*\.symbolic", target)]
-    nodes = (node for module in modules_of("steps") for node in syntax(module))
+    nodes = (node for module in modules_of("step") for node in syntax(module))
     assert "owner" not in {node.attr for node in nodes if isinstance(node, ast.Attribute)}
 
 

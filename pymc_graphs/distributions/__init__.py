@@ -1,3 +1,1 @@
-"""PyMC distributions, one family a file."""
-
-from pymc_graphs.distributions import scaled_normal  # noqa: F401  (it registers a rewrite)
+"""The graph priors as PyMC distributions, one family a file, and what they share."""

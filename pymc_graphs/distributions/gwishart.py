@@ -7,6 +7,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
+from pymc.logprob.transforms import Transform
+from pytensor.graph.basic import Apply
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_graphs.backend.aliases import Tensor, TensorLike
@@ -53,6 +55,9 @@ from pymc_graphs.tables.labels import align, first_labels, without_weights
 class BernoulliGraphRV(MatrixRV):
     name = "graphs_bernoulli_graph"
     family = "bernoulli_graph"
+    kind, step_family = "graph", "gwishart"
+    conjugate_parameters = ("pi",)
+    has_edges = has_edge_parameters = True
     dtype = "int8"
     # The second parameter is there only for its length, the number of nodes.
     signature = "(a,a),(p)->(p,p)"
@@ -149,10 +154,20 @@ _ODD = np.float64(1.000314159)
 
 class GWishartRV(MatrixRV):
     name = "graphs_gwishart"
-    family = "gwishart"
+    family = step_family = "gwishart"
+    has_edges = has_conjugate_scales = True
     signature = "(p,p),(),(p,p)->(p,p)"
     parameters = unrecorded = ("graph", "b", "D")
     _print_name = ("GWishart", "\\operatorname{GWishart}")
+
+    def allows_transform(self, transform: Transform) -> bool:
+        return isinstance(transform, FreeEntries)
+
+    def require_density(self, node: Apply) -> None:
+        check_constant_is_known(**self.named_parameters(node))
+
+    def graph_variable(self, node: Apply) -> Tensor | None:
+        return random_graph(self.named_parameters(node)["graph"])
 
     def sampler(self, **parameters: Array) -> Callable[[np.random.Generator], Array]:
         check_gwishart(parameters)

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 
 from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.distributions.parameters import resolve_size
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.columns.priors import AdaptiveLasso, Lasso
 
 
@@ -20,6 +22,10 @@ class LassoRV(ShrinkageRV):
     def entry_logp(self, entries: Tensor, lam: Tensor, **edge: Tensor) -> Tensor:
         return pt.log(lam / 2.0) - lam * pt.abs(entries)
 
+    def lam_statistics(self, matrix: Array) -> tuple[float, float]:
+        """Section 2.5 of Wang (2012)."""
+        return len(matrix) * (len(matrix) + 1) / 2, 0.5 * np.abs(matrix).sum()
+
 
 class GraphicalLassoRV(LassoRV):
     name = "graphs_graphical_lasso"
@@ -30,6 +36,7 @@ class GraphicalLassoRV(LassoRV):
 class CovarianceLassoRV(LassoRV):
     name = "graphs_covariance_lasso"
     family = "covariance_lasso"
+    kind = step_family = "covariance"
     _print_name = ("CovarianceLasso", "\\operatorname{CovarianceLasso}")
 
 

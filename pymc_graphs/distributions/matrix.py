@@ -14,7 +14,6 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_graphs.backend.aliases import Tensor, TensorLike
-from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.parameters import (
     Dims,
     batch_shape,
@@ -27,6 +26,7 @@ from pymc_graphs.distributions.parameters import (
     plain_lengths,
 )
 from pymc_graphs.distributions.recording import default_dims, record_prior
+from pymc_graphs.distributions.stepping import OwnStep
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.tables.checks import check_square
 from pymc_graphs.tables.labels import (
@@ -40,19 +40,46 @@ from pymc_graphs.tables.labels import (
     without_weights,
 )
 
+# The op of each graph prior, by the name under which a trace records it.
+FAMILIES: dict[str, type["MatrixRV"]] = {}
 
-class MatrixRV(RandomVariable):
-    """A random matrix whose draws are made one at a time."""
+
+class MatrixRV(RandomVariable, OwnStep):
+    """A random matrix whose draws are made one at a time. One with a ``family`` is a graph prior.
+
+    The steps and the summaries know a prior by these attributes and methods alone.
+    """
 
     dtype = "float64"
     family: ClassVar[str]
+    # Whether the variable is a "precision" matrix, a "covariance" matrix or a "graph".
+    kind: ClassVar[str] = "precision"
     parameters: ClassVar[tuple[str, ...]]
-    # The parameters that summaries do not need.
+    # The parameters that summaries do not need, and those that can have a conjugate hyperprior.
     unrecorded: ClassVar[tuple[str, ...]] = ()
+    conjugate_parameters: ClassVar[tuple[str, ...]] = ()
+    # Whether each pair is an edge or not, and whether a pair that is none has a spike's law.
+    has_edges: ClassVar[bool] = False
+    has_spike: ClassVar[bool] = False
+    # Whether a parameter that is a matrix has a value for each pair, and so must be symmetric.
+    has_edge_parameters: ClassVar[bool] = False
+    # Whether its sampler can `rescale` the nodes by a draw from the prior.
+    has_conjugate_scales: ClassVar[bool] = False
 
-    @property
-    def kind(self) -> str:
-        return trace_format.KINDS[self.family]
+    def __init_subclass__(cls) -> None:
+        if "family" in vars(cls):
+            FAMILIES[cls.family] = cls
+
+    def allows_transform(self, transform: Transform) -> bool:
+        """Tell whether its step can read a point that holds the matrix in this form."""
+        return isinstance(transform, PositiveDefinite)
+
+    def require_density(self, node: Apply) -> None:
+        """Raise if these parameters would leave its ``logp`` without a term that matters."""
+
+    def graph_variable(self, node: Apply) -> Tensor | None:
+        """Return the random graph that the matrix lives on, if there is one."""
+        return None
 
     def named_parameters(self, node: Apply) -> dict[str, Tensor]:
         return dict(zip(self.parameters, self.dist_params(node), strict=True))

@@ -18,7 +18,7 @@ from pymc_graphs.backend.symbolic import (
     is_random,
     value_ancestors,
 )
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.tables.checks import check_count, check_finite, check_symmetric
 from pymc_graphs.tables.labels import Labels
 
@@ -179,6 +179,14 @@ def log_determinant(factor: Tensor) -> Tensor:
     return 2.0 * pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
 
 
+def times_own_matrix(rows: Tensor, stack: Tensor, owners: Indices, p: int) -> Tensor:
+    """Multiply each row by its owner's matrix. A few owners need no copy of it for every row."""
+    distinct, places = np.unique(owners, return_inverse=True)
+    if len(distinct) > p:
+        return (rows[:, :, None] * stack[owners]).sum(axis=1)
+    return (rows @ stack[distinct])[places, np.arange(len(owners))]
+
+
 # The labels of a model's nodes, and the graph priors behind an expression.
 
 
@@ -205,6 +213,11 @@ def node_labels(name: str, dims: Dims, model: pm.Model) -> Labels:
 
 def is_graph_prior(tensor: Tensor) -> bool:
     return tensor.owner is not None and hasattr(tensor.owner.op, "family")
+
+
+def is_individual_matrix(tensor: Tensor) -> bool:
+    """Tell whether a matrix has no step of its own, since it moves with the one it varies about."""
+    return is_graph_prior(tensor) and tensor.owner.op.step_family is None
 
 
 def priors_behind(matrix: Tensor) -> list[Tensor]:

@@ -161,3 +161,13 @@ def write_notes(model: pm.Model, notes: Notes) -> None:
 def read_notes(model: pm.Model) -> Notes:
     labels = model.coords.get(_COORDINATE)
     return Notes() if labels is None else Notes(**json.loads(labels[0]))
+
+
+class NotedModel(pm.Model):
+    """A model that `graph_model` or `sparse_sur` has made."""
+
+    @property
+    def data_warnings(self) -> tuple[str, ...]:
+        """The text of each `DataWarning` that its data drew."""
+        text = str(read_notes(self).attributes.get("data_warnings", ""))
+        return tuple(text.split("\n")) if text else ()

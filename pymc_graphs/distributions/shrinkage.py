@@ -50,15 +50,16 @@ class ShrinkageRV(MatrixRV):
     __props__ = (*MatrixRV.__props__, "tilted", "objection")
 
     kernel: ClassVar[type[Shrinkage]]
-    # Whether each entry has an indicator.
-    has_edges: ClassVar[bool] = False
+    step_family = "precision"
+    conjugate_parameters: ClassVar[tuple[str, ...]] = ("lam",)
+    has_edge_parameters = True
     # The parameters that the normalising constant does not depend on.
     untilted: ClassVar[tuple[str, ...]] = ("scale",)
 
     def __init__(
         self, *args: Any, tilted: tuple[str, ...] = (), objection: str = "", **kwargs: Any
     ) -> None:
-        """``tilted`` names the random parameters. `distributions.tilt` sets any ``objection``."""
+        """``tilted`` names the random parameters. A rewrite below sets any ``objection``."""
         super().__init__(*args, **kwargs)
         self.tilted, self.objection = tilted, objection
 
@@ -82,6 +83,10 @@ class ShrinkageRV(MatrixRV):
     def units(self, scale: Array | Tensor) -> Array | Tensor:
         """Return ``d`` such that the prior applies to ``diag(d) @ matrix @ diag(d)``."""
         return scale if self.kind == "precision" else 1.0 / scale
+
+    def lam_statistics(self, matrix: Array) -> tuple[float, float]:
+        """Return what a matrix adds to the shape and to the rate of a Gamma prior on ``lam``."""
+        return len(matrix), 0.5 * matrix.trace()
 
     def numeric(self, lam: Array, scale: Array, **edge: Array) -> tuple[Shrinkage, Array]:
         """Return the kernels' view of the prior, and its `units`."""

@@ -66,7 +66,8 @@ class SpikeSlabRV(ShrinkageRV):
     signature = "(a,a),(b,b),(c,c),(),(p)->(p,p)"
     parameters = ("v0", "v1", "pi", "lam", "scale")
     kernel = SpikeSlab
-    has_edges = True
+    conjugate_parameters = ("pi", "v1", "lam")
+    has_edges = has_spike = True
 
     def entry_logp(self, entries: Tensor, lam: Tensor, **edge: Tensor) -> Tensor:
         return mixture_logp(entries, **edge)
@@ -96,6 +97,7 @@ class SpikeSlabPrecisionRV(SpikeSlabRV):
 class SpikeSlabCovarianceRV(SpikeSlabRV):
     name = "graphs_spike_slab_covariance"
     family = "spike_slab_covariance"
+    kind = step_family = "covariance"
     _print_name = ("SpikeSlabCovariance", "\\operatorname{SpikeSlabCovariance}")
 
 

@@ -7,9 +7,9 @@ Format 1 gave each item a variable of its own. Coefficients ``B`` have the table
 and the labels ``z`` of a partition have the constant ``z__partition``.
 
 `pymc_graphs.sample` adds two variables to ``sample_stats``: ``omega__inclusion``, each pair's mean
-over the sweeps behind a stored draw, and ``omega__mean``, each chain's mean matrix. Where members
-vary about ``omega`` or ``lagged``, ``omega__variance_ratio`` is each chain's mean sandwich factor,
-and ``omega__influence`` holds each member's part in it.
+over the sweeps behind a stored draw, and ``omega__mean``, each chain's mean matrix. Where
+individuals vary about ``omega`` or ``lagged``, ``omega__variance_ratio`` is each chain's mean
+sandwich factor, and ``omega__influence`` holds each individual's part in it.
 
 Saved traces depend on these names.
 """
@@ -17,19 +17,6 @@ Saved traces depend on these names.
 FORMAT_VERSION = 2
 RECORD, MIXTURE, PARTITION, LEVELS = "record", "mixture", "partition", "levels"
 VARIANCE_RATIO, INFLUENCE = "variance_ratio", "influence"
-
-# Whether each family's variable is a precision matrix, a covariance matrix or a graph.
-KINDS = {
-    "spike_slab_precision": "precision",
-    "spike_slab_covariance": "covariance",
-    "graphical_lasso": "precision",
-    "covariance_lasso": "covariance",
-    "adaptive_graphical_lasso": "precision",
-    "graphical_horseshoe": "precision",
-    "gwishart": "precision",
-    "bernoulli_graph": "graph",
-    "varying_precision": "precision",
-}
 
 
 def entry(variable: str, item: str) -> str:

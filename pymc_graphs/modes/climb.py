@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from scipy.special import gammaln, xlog1py, xlogy
 
-from pymc_graphs.kernels.arrays import Array, Indices, Mask
+from pymc_graphs.kernels.arrays import Array, Indices, Mask, symmetric
 from pymc_graphs.kernels.columns.chain import MatrixChain
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.kernels.latent.missing import distances, expect, find_patterns
@@ -44,7 +44,7 @@ class NormalEvidence:
         self._patterns = find_patterns(missing) if missing.any() else None
         self.scatter = self.residuals.T @ self.residuals
         self.mean = np.zeros(rows.shape[1])
-        self._free = free and missing.any()
+        self._free = free and bool(missing.any())
         self._weights = np.ones(self.n)
 
     def restart(self) -> None:
@@ -106,7 +106,7 @@ class StudentEvidence(NormalEvidence):
             self.nu = 1.0 / scipy.optimize.minimize_scalar(loss, bounds=bounds, options=options).x
         self._weights = (self.nu + sizes) / (self.nu - 2.0 + squares)
         change = (self.residuals.T * (self._weights - 1.0)) @ self.residuals
-        self.scatter = self.scatter + 0.5 * (change + change.T)
+        self.scatter = self.scatter + symmetric(change)
         return as_normal - loss(1.0 / self.nu)
 
     def held_out(self, rows: Array) -> NormalEvidence:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from pymc_graphs.backend.resources import one_blas_thread
-from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.arrays import Array, Indices, unit_diagonal
 from pymc_graphs.kernels.columns.chain import CHEAP_TO_COLLAPSE, MatrixChain
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.modes.climb import CopulaEvidence, Evidence, NormalEvidence
@@ -50,7 +50,7 @@ def run_pilot(rows: Array, likelihood: str, point_mass: bool = False) -> Pilot:
 def run_pilot_on_matrix(covariance: Array, n: int, point_mass: bool = False) -> Pilot:
     """Measure the covariance matrix of ``n`` rows."""
     spread = np.sqrt(covariance.diagonal())
-    correlation = covariance / np.outer(spread, spread)
+    correlation = unit_diagonal(covariance)
     order = np.argsort(-np.sum(correlation**2, axis=0).round(7), kind="stable")
     signs = np.where(correlation[order[0], order] < 0, -1.0, 1.0)
     evidence = NormalEvidence(np.empty((0, len(order))))
@@ -85,8 +85,7 @@ def _average(rng: np.random.Generator, evidence: Evidence, point_mass: bool) -> 
         if sweep >= _BURN_IN:
             log_diagonal += np.log(chain.matrix.diagonal())
             edges += chain.z.sum() / 2
-            root = np.sqrt(chain.matrix.diagonal())
-            squares += np.sum((chain.matrix / np.outer(root, root))[chain.z] ** 2) / 2
+            squares += np.sum(unit_diagonal(chain.matrix)[chain.z] ** 2) / 2
     return Pilot(np.exp(-0.5 * log_diagonal / _KEPT), edges / _KEPT, squares / _KEPT)
 
 

@@ -20,7 +20,7 @@ from pymc_graphs.plots.style import (
     Panels,
     axes,
     each_panel,
-    first_members,
+    first_individuals,
     legend_above,
     panel_title,
     short,
@@ -29,7 +29,7 @@ from pymc_graphs.plots.style import (
 from pymc_graphs.stats.centrality import centrality
 from pymc_graphs.stats.coefficients import names_coefficients, network_traces
 from pymc_graphs.stats.edges import best_first, edge_probabilities, pair_table
-from pymc_graphs.stats.individuals import varies_by_member
+from pymc_graphs.stats.individuals import varies_by_individual
 from pymc_graphs.stats.trace import GraphTrace, ModeTrace, open_traces, sampled_traces
 from pymc_graphs.tables.checks import check_count
 from pymc_graphs.tables.reading import Groups, node_groups
@@ -117,7 +117,7 @@ def plot_edge_intervals(
     --------
     edge_summary : The numbers behind it.
     """
-    idata = first_members(idata, var_name, ax)
+    idata = first_individuals(idata, var_name, ax)
     read = network_traces if names_coefficients(idata, var_name) else open_traces
     traces = read(idata, var_name)
     count = check_count("count", count)
@@ -229,7 +229,7 @@ def plot_centrality(
     if leading:
         keys = table.index.droplevel(-1)
         parts = {panel_title(k, dims): table[keys == k].droplevel(leading) for k in keys.unique()}
-    is_crowd = len(parts) > _MOST_APART and varies_by_member(idata, var_name)
+    is_crowd = len(parts) > _MOST_APART and varies_by_individual(idata, var_name)
     ax = axes(ax, 6.0, 1.2 + len(nodes) * (0.14 + 0.08 * (3 if is_crowd else len(parts))))
     for i, (name, part) in enumerate(parts.items()):
         rows = part.loc[nodes]

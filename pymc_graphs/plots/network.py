@@ -37,7 +37,7 @@ from pymc_graphs.plots.marks import (
     shared_scale,
     signs_in,
 )
-from pymc_graphs.plots.style import Panels, axes, first_members, panels, text_style
+from pymc_graphs.plots.style import Panels, axes, first_individuals, panels, text_style
 from pymc_graphs.stats.centrality import centrality_draws
 from pymc_graphs.stats.coefficients import names_coefficients
 from pymc_graphs.stats.communities import learned_groups
@@ -101,7 +101,7 @@ def plot_graph(
     """
     is_selected = isinstance(idata, nx.Graph | dict)
     if not is_selected:
-        idata = first_members(idata, var_name, ax)
+        idata = first_individuals(idata, var_name, ax)
     if bayes_factor is None:
         shown = idata if is_selected else select_graph(idata, var_name, **selection)
     elif is_selected or selection:

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.modes.results import Mode
-from pymc_graphs.stats.individuals import varies_by_member
+from pymc_graphs.stats.individuals import varies_by_individual
 from pymc_graphs.stats.trace import SAMPLE_DIMS, GraphTrace, key_of
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
@@ -112,12 +112,12 @@ def panel_title(key: Hashable, dims: Sequence[Hashable]) -> str:
     return short(labels[0], _LONGEST_TITLE) if len(labels) == 1 else ", ".join(map(short, labels))
 
 
-def first_members(idata: Trace, var_name: str | None, ax: Panels | None) -> Trace:
+def first_individuals(idata: Trace, var_name: str | None, ax: Panels | None) -> Trace:
     """Return the trace with no more subjects than a figure can show, unless there are axes."""
     if ax is not None or var_name is None or isinstance(idata, Mode | GraphTrace):
         return idata
     draws = get_group(idata, "posterior").get(var_name)
-    if draws is None or not varies_by_member(idata, var_name):
+    if draws is None or not varies_by_individual(idata, var_name):
         return idata
     *leading, _, _ = (dim for dim in draws.dims if dim not in SAMPLE_DIMS)
     if (count := math.prod(draws.sizes[dim] for dim in leading)) <= _MOST_MEMBERS:

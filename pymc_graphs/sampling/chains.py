@@ -15,11 +15,11 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 
+from pymc_graphs.analysis.inputs import Inputs, values_at
 from pymc_graphs.backend.aliases import Point, Tensor
 from pymc_graphs.backend.interpreter import Function, Interpreter
 from pymc_graphs.backend.versions import CompiledFunction, start_chain
-from pymc_graphs.steps.base import GraphStep, Totals
-from pymc_graphs.terms.inputs import Inputs, values_at
+from pymc_graphs.step.base import GraphStep, Totals
 
 
 @dataclass(frozen=True)
@@ -73,23 +73,23 @@ class ChainRunner:
         self.number, self._point, self._recorder = number, start, recorder
         self._step, self._is_tuning = CompoundStep(steps), True
         self._updaters = [u for step in steps if isinstance(step, GraphStep) for u in step.updaters]
-        # The leg of each draw that is still to come.
+        # The segment of each draw that is still to come.
         self.ahead: deque[Segment] = deque()
 
     def start(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         start_chain(self._step, rng, tune, draws)
 
-    def extend(self, legs: Sequence[Segment]) -> None:
-        self.ahead.extend(leg for leg in legs for _ in range(leg.draws))
+    def extend(self, segments: Sequence[Segment]) -> None:
+        self.ahead.extend(segment for segment in segments for _ in range(segment.draws))
 
     def draw(self) -> Draw:
-        leg, totals, diverged = self.ahead.popleft(), Totals(), set()
-        if self._is_tuning and not leg.tuning:
+        segment, totals, diverged = self.ahead.popleft(), Totals(), set()
+        if self._is_tuning and not segment.tuning:
             self._step.stop_tuning()
             self._is_tuning = False
         for updater in self._updaters:
-            updater.totals = None if leg.tuning else totals
-        for _ in range(leg.thinning):
+            updater.totals = None if segment.tuning else totals
+        for _ in range(segment.thinning):
             self._point, stats = self._step.step(self._point)
             diverged |= {i for i, reported in enumerate(stats) if reported.get("diverging")}
         for i in diverged:
@@ -100,11 +100,11 @@ class ChainRunner:
                 inclusion[name] = _packed(item, mean)
             else:
                 means[name, item] = mean
-        is_wanted = not leg.tuning or recorder.keeps_tuning or recorder.keeps_points
+        is_wanted = not segment.tuning or recorder.keeps_tuning or recorder.keeps_points
         return Draw(
             self.number,
-            leg.tuning,
-            leg.thinning,
+            segment.tuning,
+            segment.thinning,
             recorder(self._point) if is_wanted else {},
             stats,
             inclusion,

@@ -10,6 +10,7 @@ from typing import Any
 
 import pymc as pm
 
+from pymc_graphs.analysis.planning import read_plan
 from pymc_graphs.backend.aliases import Point, Trace
 from pymc_graphs.backend.private import get_random_generator
 from pymc_graphs.backend.resources import (
@@ -20,9 +21,8 @@ from pymc_graphs.backend.resources import (
     one_ctrl_c,
     usable_cores,
 )
-from pymc_graphs.distributions.parameters import is_graph_prior
+from pymc_graphs.distributions.parameters import is_graph_prior, is_individual_matrix
 from pymc_graphs.distributions.recording import read_notes
-from pymc_graphs.distributions.varying import is_varying
 from pymc_graphs.sampling.chains import ChainRunner, copy_steps
 from pymc_graphs.sampling.result import Labeller, add_densities
 from pymc_graphs.sampling.run import Callback, Goal, Run, first_segments
@@ -35,9 +35,8 @@ from pymc_graphs.sampling.setup import (
     stored_names,
 )
 from pymc_graphs.stats.convergence import convergence_problems
-from pymc_graphs.steps.base import log
+from pymc_graphs.step.base import log
 from pymc_graphs.tables.checks import check_count, check_fraction, check_positive
-from pymc_graphs.terms.reading import read_plan
 
 _FEWEST_STORED, _TUNE = 4, 1000
 
@@ -117,7 +116,7 @@ def sample(
     goal = _read_goal(mcse, max_draws, draws)
     cores = min(4, usable_cores()) if cores is None else check_count("cores", cores)
     chains = max(2, cores) if chains is None else check_count("chains", chains)
-    priors = [rv for rv in model.free_RVs if is_graph_prior(rv) and not is_varying(rv)]
+    priors = [rv for rv in model.free_RVs if is_graph_prior(rv) and not is_individual_matrix(rv)]
     if not (sizes := [math.prod(rv.type.shape) for rv in priors]):
         raise ValueError("The model has no prior from pymc_graphs. Use pm.sample.")
     p = math.isqrt(sum(sizes))
@@ -130,7 +129,7 @@ def sample(
             point = read_plan(model).start
         example = recorder(point)
         labeller = Labeller(model, example, options)
-        legs = first_segments(draws, tune, _most_stored(example, p, chains, draws, max_memory))
+        segments = first_segments(draws, tune, _most_stored(example, p, chains, draws, max_memory))
         rngs = get_random_generator(options.random_seed).spawn(chains)
         starts = starting_points(model, options.initvals, [rng.integers(2**30) for rng in rngs])
         with model, _silenced(log, options.quiet):
@@ -139,7 +138,7 @@ def sample(
                 log.info(
                     f"{type(method).__name__}: [{', '.join(value.name for value in method.vars)}]"
                 )
-            if (thinning := legs[-1].thinning) > 1:
+            if (thinning := segments[-1].thinning) > 1:
                 log.info(
                     f"Storing 1 draw in {thinning} to stay within max_memory={max_memory:.2g}."
                 )
@@ -151,7 +150,7 @@ def sample(
         runner.start(rng, tune, draws)
     watcher = None if callback is None else Callback(callback, model, example, steps)
     with one_ctrl_c():
-        outcome = Run(legs, tune, goal, labeller, options)(runners, cores, watcher)
+        outcome = Run(segments, tune, goal, labeller, options)(runners, cores, watcher)
 
         idata = outcome.idata
         idata["posterior"].attrs.update(read_notes(model).attributes)

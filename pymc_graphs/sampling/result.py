@@ -17,7 +17,7 @@ from pymc_graphs.distributions.recording import default_dims
 from pymc_graphs.sampling.chains import Draw
 from pymc_graphs.sampling.setup import Options
 from pymc_graphs.stats.trace import SAMPLE_DIMS
-from pymc_graphs.steps.base import Totals
+from pymc_graphs.step.base import Totals
 
 
 class Store:

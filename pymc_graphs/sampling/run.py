@@ -26,7 +26,7 @@ from pymc_graphs.sampling.result import Labeller, Store
 from pymc_graphs.sampling.setup import Options
 from pymc_graphs.sampling.workers import Workers
 from pymc_graphs.stats.convergence import Accuracy, measure_accuracy
-from pymc_graphs.steps.base import log
+from pymc_graphs.step.base import log
 
 # An error up to this multiple of mcse will do.
 _SLACK = 1.1
@@ -95,8 +95,8 @@ class Bars(Progress):
         self._task_of = tasks * chains if is_combined else tasks
         self._iterations = 0
 
-    def expect(self, legs: Sequence[Segment]) -> None:
-        self._iterations += sum(leg.draws * leg.thinning for leg in legs)
+    def expect(self, segments: Sequence[Segment]) -> None:
+        self._iterations += sum(segment.draws * segment.thinning for segment in segments)
         for task in set(self._task_of):
             self.update(task, total=self._iterations * self._task_of.count(task))
 
@@ -119,8 +119,8 @@ class Callback:
         self._variables = [named[name] for name in example]
         self._stats_dtypes = [dtypes for step in steps for dtypes in step.stats_dtypes]
 
-    def expect(self, legs: Sequence[Segment]) -> None:
-        self._length = sum(leg.draws for leg in legs)
+    def expect(self, segments: Sequence[Segment]) -> None:
+        self._length = sum(segment.draws for segment in segments)
         self._traces: dict[int, NDArray] = {}
 
     def count(self, draw: Draw) -> None:
@@ -173,13 +173,13 @@ def first_segments(draws: int, tune: int, most_stored: int) -> list[Segment]:
 class Run:
     def __init__(
         self,
-        legs: list[Segment],
+        segments: list[Segment],
         tune: int,
         goal: Goal | None,
         labeller: Labeller,
         options: Options,
     ) -> None:
-        self._legs, self._tune, self._goal = legs, tune, goal
+        self._segments, self._tune, self._goal = segments, tune, goal
         self._labeller, self._options = labeller, options
         self._say: Callable[[str], None] = (lambda text: None) if options.quiet else log.info
         self._accuracy: Accuracy | None = None
@@ -188,7 +188,7 @@ class Run:
         self, chains: list[ChainRunner], cores: int, callback: Callback | None
     ) -> RunResult:
         options, error, problem = self._options, None, None
-        self._store = store = Store(len(chains), self._legs[-1].thinning, options.keeps_tuning)
+        self._store = store = Store(len(chains), self._segments[-1].thinning, options.keeps_tuning)
         self._started = time.perf_counter()
         try:
             # The processes are forked before the bars start their thread.
@@ -225,8 +225,8 @@ class Run:
 
     def _sample(self, workers: Workers, watchers: Sequence[Bars | Callback]) -> str | None:
         """Return what the run still lacks when its budget is spent."""
-        store, goal, stored = self._store, self._goal, self._legs[-1].draws
-        self._collect(workers, self._legs, watchers)
+        store, goal, stored = self._store, self._goal, self._segments[-1].draws
+        self._collect(workers, self._segments, watchers)
         while goal is not None:
             self._accuracy = accuracy = measure_accuracy(self._trace())
             if (shortfall := goal.shortfall(accuracy, stored)) is None:
@@ -242,11 +242,11 @@ class Run:
         return None
 
     def _collect(
-        self, workers: Workers, legs: list[Segment], watchers: Sequence[Bars | Callback]
+        self, workers: Workers, segments: list[Segment], watchers: Sequence[Bars | Callback]
     ) -> None:
         for watcher in watchers:
-            watcher.expect(legs)
-        for draw in workers.run(legs):
+            watcher.expect(segments)
+        for draw in workers.run(segments):
             self._store.add(draw)
             for watcher in watchers:
                 watcher.count(draw)

@@ -16,6 +16,8 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pytensor.compile.mode import get_mode
 from rich.theme import Theme
 
+from pymc_graphs.analysis.inputs import Inputs
+from pymc_graphs.analysis.planning import read_plan
 from pymc_graphs.backend.aliases import CompileOptions, Point, Seed, Tensor, TensorLike
 from pymc_graphs.backend.interpreter import Interpreter
 from pymc_graphs.backend.private import (
@@ -29,16 +31,11 @@ from pymc_graphs.backend.private import (
 )
 from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.matrix import PositiveDefinite
-from pymc_graphs.distributions.varying import is_varying
+from pymc_graphs.distributions.parameters import is_individual_matrix
 from pymc_graphs.sampling.chains import Recorder
-from pymc_graphs.steps.base import GraphStep
-from pymc_graphs.steps.coefficients.step import NormalGibbs
-from pymc_graphs.steps.hyperparameters import ConjugateGibbs, HyperparameterStep
-from pymc_graphs.steps.scalars import ScalarSlice
+from pymc_graphs.step.base import BLOCK_STEPS, BlockStep, GraphStep
 from pymc_graphs.tables.checks import check_choice
 from pymc_graphs.tables.labels import align_to_dims, model_dims, without_weights
-from pymc_graphs.terms.inputs import Inputs
-from pymc_graphs.terms.reading import read_plan
 
 # The groups that ``idata_kwargs`` can ask for.
 DENSITIES = ("log_likelihood", "log_prior")
@@ -176,15 +173,12 @@ def make_steps(
     given = list(step) if isinstance(step, Sequence) else [step]
     taken = {value for method in given for value in method.vars}
     plan = read_plan(model)
-    # The sets of variables that each step would take. The user's steps must leave a set whole.
-    offers: dict[type[HyperparameterStep], list[list[Tensor]]] = {
-        ConjugateGibbs: [[hyper.rv] for hyper in plan.hyperparameters]
-    }
-    if "nuts" not in options.step_kwargs:  # or else the user expects NUTS to move these
-        offers[ScalarSlice] = [[scalar.rv] for scalar in plan.scalars]
-        offers[NormalGibbs] = [regression.priors for regression in plan.normal_regressions]
     common: dict[str, Any] = {"initial_point": point, "compile_kwargs": options.compile_kwargs}
-    for kind, sets in offers.items():
+    for kind in sorted(BLOCK_STEPS, key=lambda kind: kind.name):
+        if kind.yields_to_nuts and "nuts" in options.step_kwargs:
+            continue
+        # The user's steps must leave a block whole.
+        sets = (block.variables for block in plan.blocks_of(kind.serves))
         free = (rvs for rvs in sets if taken.isdisjoint(model.rvs_to_values[rv] for rv in rvs))
         if wanted := [rv for rvs in free for rv in rvs]:
             given.append(kind(wanted, 1, model=model, **common))
@@ -200,7 +194,7 @@ def make_steps(
                 "Use pm.Metropolis."
             )
     # Hyperparameters go last, so that they first see the matrix at its dispersed start.
-    return sorted(flat, key=lambda method: isinstance(method, HyperparameterStep))
+    return sorted(flat, key=lambda method: isinstance(method, BlockStep))
 
 
 def _all_ours(model: pm.Model, given: list[BlockedStep]) -> dict[type, list[Tensor]] | None:
@@ -252,7 +246,7 @@ def make_recorder(
     # PyTensor is slow to compile and to run the transform of a large stack, so NumPy undoes that.
     stacks = {
         rv: rv.type(rv.name)
-        for rv in filter(is_varying, model.free_RVs)
+        for rv in filter(is_individual_matrix, model.free_RVs)
         if isinstance(model.rvs_to_transforms[rv], PositiveDefinite)
     }
     outputs = replace_rvs_by_values(

@@ -21,7 +21,7 @@ import cloudpickle
 
 from pymc_graphs.backend.resources import fresh_processes, one_blas_thread
 from pymc_graphs.sampling.chains import ChainRunner, Draw, Segment, advance
-from pymc_graphs.steps.base import log
+from pymc_graphs.step.base import log
 
 # About how long a fresh process needs to get ready, and how long a worker collects draws.
 _START_SECONDS, _BATCH_SECONDS = 2.5, 0.05
@@ -51,13 +51,13 @@ class Workers:
                 self._launch(chains[place :: self._count])
             self._has_moved = True
 
-    def run(self, legs: Sequence[Segment]) -> Iterator[Draw]:
-        """Yield the draws of every chain over these legs."""
+    def run(self, segments: Sequence[Segment]) -> Iterator[Draw]:
+        """Yield the draws of every chain over these segments."""
         if not self._has_moved:
-            yield from self._run_here(legs)
-            legs = []
+            yield from self._run_here(segments)
+            segments = []
         if self._has_moved:
-            yield from self._run_there(legs)
+            yield from self._run_there(segments)
         self._has_run = True
 
     def close(self) -> None:
@@ -67,10 +67,13 @@ class Workers:
             process.join()
             connection.close()
 
-    def _run_here(self, legs: Sequence[Segment]) -> Iterator[Draw]:
+    def _run_here(self, segments: Sequence[Segment]) -> Iterator[Draw]:
         for chain in self._chains:
-            chain.extend(legs)
-        total, last = len(self._chains) * sum(leg.draws for leg in legs), time.perf_counter()
+            chain.extend(segments)
+        total, last = (
+            len(self._chains) * sum(segment.draws for segment in segments),
+            time.perf_counter(),
+        )
         seconds = 0.0
         # On one core the first run goes chain after chain, as in PyMC.
         for count, draw in enumerate(advance(self._chains, self._count > 1 or self._has_run), 1):
@@ -119,10 +122,10 @@ class Workers:
         self._chains, self._has_moved = [], True
         return True
 
-    def _run_there(self, legs: Sequence[Segment]) -> Iterator[Draw]:
+    def _run_there(self, segments: Sequence[Segment]) -> Iterator[Draw]:
         busy = list(self._processes)
         for connection in busy:
-            connection.send(legs)
+            connection.send(segments)
         while busy:
             ready = wait(busy)
             for connection in [connection for connection in busy if connection in ready]:
@@ -147,7 +150,7 @@ class Workers:
 def _serve(
     connection: Connection, chains: list[ChainRunner] | None, inherited: list[Connection]
 ) -> None:
-    """Take some chains, and run them over whatever legs arrive, until the other end closes."""
+    """Take some chains, and run them over whatever segments arrive, until the other end closes."""
     # Ctrl-C reaches every process, and the first one decides what follows.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
@@ -170,9 +173,9 @@ def _serve(
                 chains = pickle.loads(connection.recv_bytes())
                 report()
             while True:
-                legs, reported = connection.recv(), time.perf_counter()
+                segments, reported = connection.recv(), time.perf_counter()
                 for chain in chains:
-                    chain.extend(legs)
+                    chain.extend(segments)
                 for draw in advance(chains):
                     draws.append(draw)
                     if time.perf_counter() > reported + _BATCH_SECONDS:

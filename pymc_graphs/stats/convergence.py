@@ -8,7 +8,7 @@ import numpy as np
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, root_diagonal, unit_diagonal
 from pymc_graphs.stats.coefficients import names_coefficients
 from pymc_graphs.stats.communities import partition_names, sharing
 from pymc_graphs.stats.diagnostics import (
@@ -37,7 +37,7 @@ def convergence_problems(idata: Trace, names: list[str]) -> list[str]:
     records = graph_records(idata)
     for name in names:
         if name in records and records[name].is_varying:
-            worst = _members_r_hat(posterior[name].to_numpy())
+            worst = _individuals_r_hat(posterior[name].to_numpy())
         elif name in records:
             worst = 1.0
             for trace in sampled_traces(idata, name):
@@ -78,12 +78,12 @@ def _partition_disagreement(draws: np.ndarray, name: str) -> list[str]:
     ]
 
 
-def _members_r_hat(draws: Array) -> float:
+def _individuals_r_hat(draws: Array) -> float:
     """Judge the logs of the diagonals, and the partial correlations."""
     p, worst = draws.shape[-1], 1.0
-    for member in np.moveaxis(draws.reshape(*draws.shape[:2], -1, p, p), 2, 0):
-        root = np.sqrt(member.diagonal(axis1=2, axis2=3))
-        scaled = (member / root[..., None] / root[..., None, :])[..., np.tri(p, k=-1, dtype=bool)]
+    for individual in np.moveaxis(draws.reshape(*draws.shape[:2], -1, p, p), 2, 0):
+        root = root_diagonal(individual)
+        scaled = unit_diagonal(individual)[..., np.tri(p, k=-1, dtype=bool)]
         worst = max(worst, _worst_r_hat(np.log(root)), _worst_r_hat(scaled))
     return worst
 
@@ -157,7 +157,7 @@ def measure_accuracy(idata: Trace) -> Accuracy:
     for name, draws in _probabilities(idata):
         errors.append(_probability_error(draws))
         note(name, [split_r_hat(block) for block in _blocks(draws)])
-    # Members are drawn afresh given their population, so they are as accurate as it is.
+    # Individuals are drawn afresh given their population, so they are as accurate as it is.
     for name in (name for name, record in graph_records(idata).items() if not record.is_varying):
         traces = [t for t in sampled_traces(idata, name) if t.name == name and t.kind != "graph"]
         for trace in traces:

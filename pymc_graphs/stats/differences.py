@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.stats.centrality import MEASURES, centrality_draws, resolve_groups
 from pymc_graphs.stats.coefficients import network_traces
 from pymc_graphs.stats.diagnostics import mean_and_interval, share_within
 from pymc_graphs.stats.individuals import (
-    has_members,
+    has_individuals,
     influences,
     node_variance_ratios,
     variance_ratios,
@@ -79,13 +80,13 @@ def compare_graphs(
             One row. The difference is in global strength, the sum of the absolute (partial)
             correlations. ``source`` and ``target`` differ most, by ``largest_difference``.
             ``tail_probability`` is the posterior probability that some edge's difference lies that
-            far from its mean; it reads like a p-value, and allows for all rows of the table,
-            and for heavy tails under the normal likelihood of `learn_graph`.
+            far from its mean; it reads like a p-value, and allows for all rows of the table.
             ``differ`` is whether it is below ``1 - interval``, so ``differ.any()`` answers whether
             the networks differ at all.
 
         Where people vary about the networks, whatever they differ in more than the model allows
-        gets a wider interval. Such edges and lags count for less in ``tail_probability``.
+        gets a wider interval, and counts for less in ``tail_probability``. So does everything if
+        `learn_graph` fitted rows with heavy tails as normal ones.
 
     See Also
     --------
@@ -142,10 +143,16 @@ def _within(traces: list[GraphTrace]) -> Iterator[_Case]:
                 yield a, b, {"first": first, "second": second} | dict(others)
 
 
-def _tail_ratio(trace: GraphTrace) -> float:
-    """Return how much more the edges vary between samples than normal rows allow for."""
+def _excess_variance(trace: GraphTrace) -> Array:
+    """Return how much more each edge varies between samples than the model allows for.
+
+    That is the sandwich factor where people vary, and else what heavy tails add to normal rows.
+    """
+    if (ratios := variance_ratios(trace)) is not None:
+        return ratios
     attributes = get_group(trace.idata, "posterior").attrs
-    return float(attributes.get(f"{trace.name}_variance_ratio", 1.0))
+    key = f"{trace.name}_{trace_format.VARIANCE_RATIO}"
+    return np.full(len(trace.rows), float(attributes.get(key, 1.0)))
 
 
 def _doubt_about_subjects(trace: GraphTrace, measure: str) -> str | None:
@@ -155,7 +162,7 @@ def _doubt_about_subjects(trace: GraphTrace, measure: str) -> str | None:
             "people pass for differences between networks. Fit again without varying=False."
         )
     factors = variance_ratios if measure == "edge" else influences
-    if has_members(trace) and factors(trace) is None:
+    if has_individuals(trace) and factors(trace) is None:
         return (
             f"Comparisons of {trace.name!r} can be too confident, since the trace lacks the "
             "factors that allow for how people really differ. pg.sample and learn_graph measure "
@@ -187,23 +194,20 @@ class _Pair:
         pair_numbers = b.pair_numbers()
         self._twin = pair_numbers[order[a.rows], order[a.columns]]
         self._count = min(a.n_draws, b.n_draws)
-        first, second = (
-            np.ones(len(trace.rows)) if (ratios := variance_ratios(trace)) is None else ratios
-            for trace in (a, b)
-        )
-        # By pair: the factor on the spread of its difference, with people as the replicates.
+        first, second = _excess_variance(a), _excess_variance(b)
+        # By pair: the factor on the spread of its difference.
         self._widening = np.sqrt(np.maximum(0.5 * (first + second[self._twin]), 1.0))
 
-    def _partners(self, count: int) -> Indices:
+    def _pairing(self, count: int) -> Indices:
         """Separate runs may share a seed, which would tie their draws together."""
         return np.arange(count) if self._joint else np.random.default_rng(0).permutation(count)
 
     def _strengths(self) -> Iterator[tuple[Indices, Array, Array]]:
         index_a, index_b = self.a.thinned(self._count), self.b.thinned(self._count)
-        partners = self._partners(self._count)
+        pairing = self._pairing(self._count)
         for pairs in self.a.blocks():
             first = self.a.strength(pairs)[index_a]
-            second = self.b.strength(self._twin[pairs])[index_b][partners]
+            second = self.b.strength(self._twin[pairs])[index_b][pairing]
             yield pairs, first, second
 
     def _widened(self, pairs: Indices, gaps: Array) -> Array:
@@ -250,9 +254,14 @@ class _Pair:
         for trace, order in ((self.a, np.arange(len(labels))), (self.b, self._order)):
             values = centrality_draws(trace, measure, groups, self._interval, count)
             of_nodes, of_sum = node_variance_ratios(trace, values, count)
+            if (
+                variance_ratios(trace) is None
+            ):  # then all edges have one factor, as any measure does
+                factor = _excess_variance(trace)[0]
+                of_nodes, of_sum = factor * of_nodes, factor * of_sum
             sides.append(np.column_stack([values[:, order], values.sum(axis=1)]))
             excess += (np.r_[of_nodes[order], of_sum] - 1.0) * sides[-1].var(axis=0)
-        gaps = sides[0] - sides[1][self._partners(count)]
+        gaps = sides[0] - sides[1][self._pairing(count)]
         widening = np.sqrt(1.0 + np.maximum(excess, 0.0) / np.maximum(gaps.var(axis=0), 1e-300))
         gaps += (widening - 1.0) * (gaps - gaps.mean(axis=0))
         return gaps[:, :-1], gaps[:, -1:]
@@ -282,8 +291,7 @@ class _Pair:
             if abs(means[k]) > size:
                 largest = {"largest_difference": np.mean(first[:, k] - second[:, k])}
                 edge, size = self.a.ends(pairs[[k]]) | largest, abs(means[k])
-        ratio = 0.5 * (_tail_ratio(self.a) + _tail_ratio(self.b))
-        return edge, size, deviations * np.sqrt(ratio)
+        return edge, size, deviations
 
 
 def _largest_first(table: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from scipy.special import gammaln, hyp2f1
 from pymc_graphs.backend.aliases import TableLike, Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, unit_diagonal
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.stats.coefficients import CoefficientTrace, names_coefficients
 from pymc_graphs.stats.diagnostics import (
@@ -236,8 +236,7 @@ def unshrunk_strength(trace: GraphTrace, data: TableLike) -> Array | None:
         matrix, df, sign = inverse(rate), n + trace.p + 2.0, -1.0
     else:
         matrix, df, sign = rate, n + 4.0, 1.0
-    root = np.sqrt(matrix.diagonal())
-    rho = (matrix / np.outer(root, root))[trace.rows, trace.columns]
+    rho = unit_diagonal(matrix)[trace.rows, trace.columns]
     factor = 2.0 / df * np.exp(2.0 * (gammaln((df + 1) / 2) - gammaln(df / 2)))
     # The mean of a sample correlation. Beyond df = 150 two terms of the series are within 1e-4.
     series = hyp2f1(0.5, 0.5, df / 2 + 1, rho**2) if df < 150 else 1.0 + rho**2 / (2 * df + 4)

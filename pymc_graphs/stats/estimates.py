@@ -15,7 +15,7 @@ from scipy.special import ndtr
 from pymc_graphs.backend.aliases import Seed, TableLike, Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, unit_diagonal
 from pymc_graphs.kernels.latent.missing import find_patterns, impute
 from pymc_graphs.kernels.latent.scores import (
     central_scores,
@@ -66,8 +66,7 @@ def partial_correlations(idata: Trace, var_name: str | None = None) -> xr.DataAr
     trace.require_matrix()
     draws = trace.with_sample_dims(get_group(idata, "posterior")[trace.name])
     omega = draws.to_numpy() if trace.kind == "precision" else np.linalg.inv(draws.to_numpy())
-    root = np.sqrt(omega.diagonal(axis1=-2, axis2=-1))
-    values = 0.0 - omega / (root[..., :, None] * root[..., None, :])
+    values = 0.0 - unit_diagonal(omega)
     values[..., np.arange(trace.p), np.arange(trace.p)] = 1.0
     return draws.copy(data=values).rename("partial_correlation")
 

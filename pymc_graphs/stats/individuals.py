@@ -1,4 +1,4 @@
-"""How much edges differ among the members of a population, and what that adds to its errors."""
+"""How much edges differ among the individuals of a population, and what that adds to its errors."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.kernels.arrays import Array, Mask
+from pymc_graphs.kernels.arrays import Array, Mask, unit_diagonal
 from pymc_graphs.stats.coefficients import (
     coefficients_population,
     names_coefficients,
@@ -22,7 +22,7 @@ from pymc_graphs.stats.trace import GraphTrace, graph_records
 _MOST_DRAWS = 200
 
 
-def varies_by_member(idata: Trace, name: str | None) -> bool:
+def varies_by_individual(idata: Trace, name: str | None) -> bool:
     """Tell whether a variable holds the networks or lags of subjects, studies or groups."""
     if names_coefficients(idata, name):
         return coefficients_population(idata, str(name)) is not None
@@ -34,17 +34,17 @@ def _population(trace: GraphTrace) -> str:
     return (trace.is_directed and coefficients_population(trace.idata, trace.name)) or trace.name
 
 
-def has_members(trace: GraphTrace) -> bool:
+def has_individuals(trace: GraphTrace) -> bool:
     """Tell whether subjects vary about this network of `learn_graph`, or about these lags."""
     has_subjects = get_group(trace.idata, "posterior").attrs.get("varying_subjects")
     return bool(has_subjects) and trace.name in ("omega", "sigma", "lagged", "lagged_group")
 
 
 def _by_pair(trace: GraphTrace, item: str) -> Array | None:
-    """Return a measure of the members that vary about this graph, with its pairs last."""
+    """Return a measure of the individuals that vary about this graph, with its pairs last."""
     values = trace.statistic(_population(trace), item)
     # The subjects' own lags name the same population as the groups' do.
-    if values is None or (trace.is_varying and not has_members(trace)):
+    if values is None or (trace.is_varying and not has_individuals(trace)):
         return None
     values = values.mean("chain") if "chain" in values.dims else values
     with suppress(KeyError, ValueError):  # the user has relabelled the posterior alone
@@ -54,12 +54,12 @@ def _by_pair(trace: GraphTrace, item: str) -> Array | None:
 
 
 def variance_ratios(trace: GraphTrace) -> Array | None:
-    """Return each pair's sandwich factor, if members vary about this graph and it was measured."""
+    """Return each pair's sandwich factor, if individuals vary about this graph."""
     return None if trace.is_mode else _by_pair(trace, trace_format.VARIANCE_RATIO)
 
 
 def influences(trace: GraphTrace) -> Array | None:
-    """Return, as (member, pair), terms whose squares add up to the `variance_ratios`."""
+    """Return, as (individual, pair), terms whose squares add up to the `variance_ratios`."""
     ratios, terms = variance_ratios(trace), _by_pair(trace, trace_format.INFLUENCE)
     if ratios is None or terms is None:
         return None
@@ -79,7 +79,8 @@ def node_variance_ratios(trace: GraphTrace, values: Array, most: int) -> tuple[A
     """Return the sandwich factor of each node's measure, and that of their sum.
 
     ``values`` are those of the ``most`` thinned draws. Each measure is taken as linear in its
-    node's edges, by a regression over the draws. The members' influences then give its variance.
+    node's edges, by a regression over the draws. The individuals' influences then give its
+    variance.
     """
     if (terms := influences(trace)) is None:
         return np.ones(trace.p), np.ones(1)
@@ -128,7 +129,7 @@ def _some_draws(values: xr.DataArray) -> Iterable[Array]:
 
 
 def _with_data(idata: Trace, name: str, values: xr.DataArray, group: int | None) -> Mask | None:
-    """Return which flat members have rows in a group, or in any. None if that is unknown."""
+    """Return which flat individuals have rows in a group, or in any. None if that is unknown."""
     owners = get_group(idata, "constant_data").get(trace_format.entry(name, "owner"))
     if owners is None or not set(owners.dims) <= set(values.dims):
         return None
@@ -137,7 +138,7 @@ def _with_data(idata: Trace, name: str, values: xr.DataArray, group: int | None)
 
 
 def spread_of_edges(trace: GraphTrace) -> Array | None:
-    """Return each pair's standard deviation among the members of this graph, if it has several."""
+    """Return each pair's standard deviation among this graph's individuals, if any."""
     if trace.is_mode:
         return None
     posterior, p = get_group(trace.idata, "posterior"), trace.p
@@ -154,8 +155,7 @@ def spread_of_edges(trace: GraphTrace) -> Array | None:
             if len(matrices := draw.reshape(-1, p, p)[chosen]) < 2:
                 break
             matrices = matrices if trace.kind == "precision" else np.linalg.inv(matrices)
-            root = np.sqrt(matrices.diagonal(axis1=1, axis2=2))
-            edges = matrices / root[:, None] / root[:, :, None]
+            edges = unit_diagonal(matrices)
             variances.append(edges[:, trace.rows, trace.columns].var(axis=0, ddof=1))
         if variances:
             return np.sqrt(np.mean(variances, axis=0))

@@ -13,7 +13,8 @@ import xarray as xr
 from pymc_graphs.backend.aliases import Trace
 from pymc_graphs.backend.versions import get_group
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.kernels.arrays import Array, Indices, Mask
+from pymc_graphs.distributions.matrix import FAMILIES
+from pymc_graphs.kernels.arrays import Array, Indices, Mask, outer, root_diagonal
 from pymc_graphs.kernels.latent.regression import slab_probability
 from pymc_graphs.kernels.numerics.linalg import inverse
 from pymc_graphs.modes.results import Mode
@@ -35,7 +36,7 @@ class Record:
 
     @property
     def is_varying(self) -> bool:
-        return self.family == "varying_precision"
+        return FAMILIES[self.family].step_family is None
 
 
 def read_record(constants: xr.Dataset, name: str) -> Record | None:
@@ -52,7 +53,7 @@ def _read_format_1(constants: xr.Dataset, name: str) -> Record | None:
     items = {
         str(k).removeprefix(prefix): v for k, v in constants.items() if str(k).startswith(prefix)
     }
-    family = next((family for family in trace_format.KINDS if family in items), None)
+    family = next((family for family in FAMILIES if family in items), None)
     if family is None:
         return None
     graph = next((key.removeprefix("on__") for key in items if key.startswith("on__")), None)
@@ -85,9 +86,6 @@ def _read_format_2(table: xr.DataArray, name: str) -> Record:
     graph = following(trace_format.graph_item(""))
     version, population = int(column("format").max()), following(trace_format.population_item(""))
     return Record(version, str(family), graph, p, column("order"), constants, population)
-
-
-# Reading one graph's draws out of a trace.
 
 
 # Numbers in one block of draws, which bounds the memory that a summary needs.
@@ -153,10 +151,10 @@ class GraphTrace:
     ) -> None:
         self.idata, self.where = idata, where or {}
         self.name, record = _choose(idata, var_name)
-        self.family, self.kind = record.family, trace_format.KINDS[record.family]
+        law = FAMILIES[record.family]
+        self.family, self.kind = record.family, law.kind
         self.is_varying = record.is_varying
-        self.is_spike_slab = self.family in ("spike_slab_precision", "spike_slab_covariance")
-        self.has_indicators = self.is_spike_slab or self.family in ("gwishart", "bernoulli_graph")
+        self.is_spike_slab, self.has_indicators = law.has_spike, law.has_edges
         constants = get_group(idata, "constant_data")
         draws = get_group(idata, "posterior")[self.name]
         self.is_copula = trace_format.entry(self.name, "copula") in constants
@@ -236,8 +234,7 @@ class GraphTrace:
         for index in zip(*self.thinned(most), strict=True):
             omega = self.draws[index] if self.kind == "precision" else inverse(self.draws[index])
             if self.is_copula and unit_scores:  # the scores' scale is arbitrary
-                root = np.sqrt(inverse(omega).diagonal())
-                omega = omega * np.outer(root, root)
+                omega = omega * outer(root_diagonal(inverse(omega)))
             yield omega
 
     @staticmethod

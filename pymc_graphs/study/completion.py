@@ -23,7 +23,7 @@ from pymc_graphs.study.study import DEPTH, Study
 # Latent cells are stored up to this many in a draw, which ArviZ still summarises in seconds.
 _MOST_CELLS = 1000
 # Beyond this many numbers in a draw, the default memory would hold under 100 draws of a chain.
-_MOST_OF_MEMBERS = 270_000
+_MOST_OF_INDIVIDUALS = 270_000
 _NO_LIKELIHOOD = (
     "A row of counts has a density only given its own log rates, which were fitted to it, so "
     "az.loo would be wrong. To compare models, hold out rows and use predict."
@@ -69,14 +69,14 @@ def unstored_note(names: list[str], has_latent_rows: bool) -> str:
     )
 
 
-def oversized_members(model: pm.Model) -> list[str]:
+def oversized_individuals(model: pm.Model) -> list[str]:
     """Return the subjects' own variables, if they would crowd out the draws of the population."""
     names = [name for name in ("omega_subject", "lagged_subject") if name in model]
     lengths = ([len(model.coords[dim]) for dim in model.named_vars_to_dims[name]] for name in names)
-    return names if sum(map(math.prod, lengths)) > _MOST_OF_MEMBERS else []
+    return names if sum(map(math.prod, lengths)) > _MOST_OF_INDIVIDUALS else []
 
 
-def members_note(names: list[str]) -> str:
+def individuals_note(names: list[str]) -> str:
     return (
         f"The subjects are too many to store {' and '.join(map(repr, names))} in the default "
         "memory. To get them, pass max_memory, in bytes. The draws are then thinned to fit it."

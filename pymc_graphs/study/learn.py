@@ -10,8 +10,8 @@ import pymc as pm
 
 from pymc_graphs.backend.aliases import TableLike, TensorLike, Trace
 from pymc_graphs.backend.resources import PYTENSOR_LOCK, ignoring_ctrl_c, one_ctrl_c
-from pymc_graphs.distributions import trace_format
-from pymc_graphs.distributions.gaps import integrate_out_gaps
+from pymc_graphs.components.missing_cells import integrate_out_gaps
+from pymc_graphs.distributions.parameters import is_graph_prior
 from pymc_graphs.distributions.recording import Notes, write_notes
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.sampling.entry import sample
@@ -19,8 +19,8 @@ from pymc_graphs.sampling.setup import DENSITIES
 from pymc_graphs.study.columns import Arguments, ColumnsLike
 from pymc_graphs.study.completion import (
     choose_stored,
-    members_note,
-    oversized_members,
+    individuals_note,
+    oversized_individuals,
     restore_rows,
     unstored_note,
     without_log_likelihood,
@@ -33,6 +33,7 @@ from pymc_graphs.study.sizes import least_squares, measure
 from pymc_graphs.study.study import DEPTH, KINDS, Fit, Study
 from pymc_graphs.tables.audit import audit
 from pymc_graphs.tables.reading import Table
+from pymc_graphs.tables.tails import tail_ratio
 
 _MANY_NODES = 500
 
@@ -197,10 +198,9 @@ def learn_graph(
     study = read_study(data, prior, kind, likelihood, arguments, pi)
     options = _with_default_lengths(study, sample_kwargs)
     asks_for_densities = any(map((options.get("idata_kwargs") or {}).get, DENSITIES))
-    if asks_for_densities and study.weights is not None:
-        raise ValueError("Weighted rows have no log likelihood each. Leave out weights, or that.")
-    if asks_for_densities and study.n is not None:
-        raise ValueError("A matrix has no log likelihood for each row. Pass the rows, and no n.")
+    for design in study.designs if asks_for_densities else ():
+        if design.without_log_likelihood is not None:
+            raise ValueError(design.without_log_likelihood)
     study, fit = _fit_roughly(study, chooses_tails=likelihood is None)
     log = logging.getLogger("pymc.graphs")
     if likelihood is None and study.likelihood.has_tails and not options.get("quiet"):
@@ -219,9 +219,9 @@ def learn_graph(
                 model, cells, study.likelihood.has_latent_rows
             )
         notes = [unstored_note(unstored, study.likelihood.has_latent_rows)] if unstored else []
-        if "max_memory" not in options and (large := oversized_members(model)):
+        if "max_memory" not in options and (large := oversized_individuals(model)):
             options["var_names"] = [name for name in options["var_names"] if name not in large]
-            notes.append(members_note(large))
+            notes.append(individuals_note(large))
         if notes and not asks_for_densities:
             note = " ".join(notes)
     with one_ctrl_c():
@@ -276,7 +276,6 @@ def _build(study: Study, fit: Fit | None, *, compact: bool) -> tuple[pm.Model, s
         findings, sizes = _audit(study, fit), measure(study, fit)
     with PYTENSOR_LOCK:
         model, cells = network_model(study, sizes, compact=compact)
-    model.data_warnings = findings
     settings: dict[str, str | float] = {
         "prior": study.prior.name,
         "kind": study.kind,
@@ -287,8 +286,9 @@ def _build(study: Study, fit: Fit | None, *, compact: bool) -> tuple[pm.Model, s
     }
     if study.likelihood.takes_exposure:
         settings["has_exposure"] = int(study.exposure is not None)
-    families = {rv.name: getattr(rv.owner.op, "family", "") for rv in model.free_RVs}
-    matrices = [name for name in families if trace_format.KINDS.get(families[name]) in KINDS]
+    matrices = [
+        rv.name for rv in filter(is_graph_prior, model.free_RVs) if rv.owner.op.kind in KINDS
+    ]
     write_notes(model, Notes(settings, matrices))
     return model, cells
 
@@ -323,18 +323,7 @@ def comparison_attributes(study: Study, residuals: Array | None) -> dict[str, fl
     tables = [residuals[complete & (rows > 0)] for rows in study.membership.T]
     if not (tables := [rows for rows in tables if len(rows) >= _ROWS_A_NODE * rows.shape[1]]):
         return {}
-    ratio = np.average(list(map(variance_ratio, tables)), weights=list(map(len, tables)))
+    scores = [(rows - rows.mean(axis=0)) / rows.std(axis=0).clip(1e-300) for rows in tables]
+    ratios = [tail_ratio(rows, np.ones(len(rows))) for rows in scores]
+    ratio = np.average(ratios, weights=list(map(len, tables)))
     return {f"{study.name}_variance_ratio": max(1.0, round(float(ratio), 6))}
-
-
-def variance_ratio(rows: Array) -> float:
-    """Return how much more a weak edge varies between samples than it would for normal rows.
-
-    That is the mean product of two squared columns, once the columns are made uncorrelated.
-    """
-    n, p = rows.shape
-    centred = rows - rows.mean(axis=0)
-    left, _, right = np.linalg.svd(centred / centred.std(axis=0).clip(1e-300), full_matrices=False)
-    squares = n * (left @ right) ** 2
-    products = np.mean(squares.sum(axis=1) ** 2 - np.sum(squares**2, axis=1)) / (p * (p - 1))
-    return float(products * (n + 1) / (n - 1))

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from scipy.special import ndtr
 
 from pymc_graphs.backend.aliases import Tensor
-from pymc_graphs.distributions.copula import GaussianCopula
+from pymc_graphs.components.copula import GaussianCopula
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.scores import central_scores, score_bounds
 from pymc_graphs.study.study import Likelihood, RowSet, Sizes, Study, noted
@@ -57,7 +57,7 @@ class _ChosenStudentT(StudentT):
 
 def choose_tails(study: Study, residuals: Array) -> Study:
     """Return the study with Student t rows if these residuals need them, and can take them."""
-    owners = study.units.codes if study.has_members else study.membership.argmax(axis=1)
+    owners = study.units.codes if study.has_individuals else study.membership.argmax(axis=1)
     rows, remedy = study.counted, 'Use likelihood="copula", or "poisson" for counts.'
     tails = judge_tails(
         study.nodes,

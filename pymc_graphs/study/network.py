@@ -10,13 +10,12 @@ import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 
 from pymc_graphs.backend.aliases import Tensor
-from pymc_graphs.distributions.partition import Partition
-from pymc_graphs.distributions.recording import record_levels
+from pymc_graphs.components.partition import Partition
+from pymc_graphs.distributions.recording import NotedModel, record_levels
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.designs.covariates import declare_effects, declare_normal, effect_coords
-from pymc_graphs.study.designs.matrix import observe_scatter, observe_studies
+from pymc_graphs.study.designs.matrix import observe_scatter
 from pymc_graphs.study.designs.series import SeriesModel
-from pymc_graphs.study.designs.weights import observe_weighted
 from pymc_graphs.study.study import NODES, Coords, Mean, Network, Regression, RowSet, Sizes, Study
 
 
@@ -26,7 +25,7 @@ def network_model(study: Study, sizes: Sizes, *, compact: bool) -> tuple[pm.Mode
     A ``compact`` model knows its rows only by their scatter matrix.
     """
     cells: set[str] = set()
-    with pm.Model(coords=_coords(study), model=None) as model, warnings.catch_warnings():
+    with NotedModel(coords=_coords(study), model=None) as model, warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
         # PyMC 5 warns of its own code when it truncates an inverse Gamma.
         warnings.filterwarnings("ignore", "RandomVariables .* were found in the derived graph")
@@ -35,13 +34,9 @@ def network_model(study: Study, sizes: Sizes, *, compact: bool) -> tuple[pm.Mode
             labels = Partition("community", dims="node")
             network = network._replace(together=pt.eq(labels[:, None], labels))
         matrix = study.prior.declare(study, network)
-        if study.studies is not None:
-            observe_studies(study, matrix)
-        elif study.n is not None:
-            observe_scatter(study, matrix, study.n - 1, (study.n - 1) * study.rows)
-        elif study.weights is not None and not study.is_series:
-            observe_weighted(study, matrix)
-        elif compact:
+        if any(design.observe(study, matrix) for design in study.designs):
+            return model, cells
+        if compact:
             # Integrating out a flat mean leaves the centred rows, less one.
             centred = study.rows - sizes.centre
             pm.Data(f"{study.name}__centre", sizes.centre, dims="node")
@@ -60,8 +55,6 @@ def _coords(study: Study) -> Coords:
         coords["row"] = (
             study.labels if study.likelihood.uses_ranks else study.labels[study.modelled]
         )
-    if study.studies is not None:
-        coords["study"] = study.studies.labels
     for design in study.designs:
         coords |= design.coords(study)
     return coords | effect_coords(study)

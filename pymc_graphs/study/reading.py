@@ -11,20 +11,12 @@ from pymc_graphs.backend.resources import check_memory
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.columns import SWITCHES, Arguments, Columns, Source
 from pymc_graphs.study.designs import DESIGNS
-from pymc_graphs.study.designs.matrix import (
-    holds_matrices,
-    pooled_matrix,
-    read_matrices,
-    read_matrix,
-    require_measured,
-)
-from pymc_graphs.study.designs.weights import rows_with_weight
 from pymc_graphs.study.likelihoods import LIKELIHOODS
 from pymc_graphs.study.priors import PRIORS, priors_with_edges
-from pymc_graphs.study.study import DEPTH, KINDS, NODES, Likelihood, Prior, Study
+from pymc_graphs.study.study import DEPTH, KINDS, NODES, Design, Likelihood, Prior, Study
 from pymc_graphs.tables.checks import check_choice, check_probability, check_square, check_symmetric
 from pymc_graphs.tables.labels import align, labelled_axes
-from pymc_graphs.tables.reading import Table, as_frame, read_sample, warn_of
+from pymc_graphs.tables.reading import Table, as_frame, read_sample
 
 
 def look_up(prior: str, kind: str, likelihood: str | None) -> tuple[Prior, Likelihood]:
@@ -47,7 +39,9 @@ def read_study(
 ) -> Study:
     prior, likelihood = look_up(prior_name, kind, likelihood_name)
     for design in DESIGNS.values():
-        design.check_arguments(arguments, likelihood)
+        design.check_arguments(arguments)
+    designs = [design for design in DESIGNS.values() if design.is_asked_for(arguments)]
+    _require_declared_pairs(designs, likelihood, arguments)
     if pi is not None and not prior.has_edges:
         raise ValueError(
             f"pi is the probability of an edge, which prior={prior.name!r} does not have. Use "
@@ -61,28 +55,19 @@ def read_study(
     start = partial(
         Study, prior, kind, likelihood, varying=arguments.varying, communities=arguments.communities
     )
-    if holds_matrices(data) and (arguments.n is not None or not isinstance(data, np.ndarray)):
-        studies, nodes, notes = read_matrices(data, arguments.n)
-        warn_of(notes, DEPTH)
-        rows, n = pooled_matrix(studies), int(studies.sizes.sum())
-        return start(
-            rows, nodes, np.arange(0), _read_pi(pi, nodes), n, studies=studies, notes=tuple(notes)
-        )
-    columns = Columns(as_frame(data), _reserved_names())
-    if arguments.n is not None:
-        matrix, nodes, n, notes = read_matrix(columns.nodes, arguments.n)
-        require_measured(matrix[None], nodes)
-        warn_of(notes, DEPTH)
-        return start(matrix, nodes, np.arange(0), _read_pi(pi, nodes), n, notes=tuple(notes))
+    for design in DESIGNS.values():
+        if (fields := design.read_data(data, arguments)) is not None:
+            pi = _read_pi(pi, fields["nodes"])
+            return start(**fields, labels=np.arange(0), pi=pi, designs=(design,))
 
+    columns = Columns(as_frame(data), _reserved_names())
     given = [name for name in arguments.given if name in DESIGNS]
     tables = {name: columns.take(name, getattr(arguments, name)) for name in given}
-    designs = [design for design in DESIGNS.values() if design.is_asked_for(arguments)]
     frame = columns.nodes
     check_memory(frame.shape[1])
-    if "weights" in tables:
-        counted = rows_with_weight(tables["weights"])
-        frame, tables = frame[counted], {name: part[counted] for name, part in tables.items()}
+    for name in given:
+        if not (kept := DESIGNS[name].kept_rows(tables[name])).all():
+            frame, tables = frame[kept], {key: part[kept] for key, part in tables.items()}
     table = read_sample(
         frame,
         ordinal=likelihood.uses_ranks,
@@ -99,6 +84,23 @@ def read_study(
     for design in study.designs:
         study = design.settle(study)
     return study
+
+
+def _require_declared_pairs(
+    designs: list[Design], likelihood: Likelihood, arguments: Arguments
+) -> None:
+    """Refuse any two things that neither has declared. The later design words the refusal."""
+
+    def go_together(design: Design, other: Design | Likelihood) -> bool:
+        return other.name in design.declared(arguments) or design.name in other.goes_with
+
+    for place, design in reversed(list(enumerate(designs))):
+        others = [other.argument for other in designs[:place] if not go_together(design, other)]
+        if not go_together(design, likelihood):
+            others.append(f"likelihood={likelihood.name!r}")
+        if others:
+            suitable = (repr(k) for k, entry in LIKELIHOODS.items() if go_together(design, entry))
+            raise ValueError(design.refusal(list(dict.fromkeys(others)), " or ".join(suitable)))
 
 
 def _reserved_names() -> set[str]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, unit_diagonal
 from pymc_graphs.modes.pilot import run_pilot, run_pilot_on_matrix
 from pymc_graphs.study.columns import Factor
 from pymc_graphs.study.study import Fit, Level, Sizes, Study
@@ -81,7 +81,7 @@ def measure_covariance(study: Study, covariance: Array, n: float) -> Level:
         )
         return Level(scale, n, edges, squares)
     spread = np.sqrt(covariance.diagonal())
-    return Level(spread, n, _clear_edges(covariance / np.outer(spread, spread), n))
+    return Level(spread, n, _clear_edges(unit_diagonal(covariance), n))
 
 
 def _clear_edges(correlations: Array, n: float) -> int:

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from types import EllipsisType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from scipy.linalg import helmert
 
-from pymc_graphs.backend.aliases import Tensor
+from pymc_graphs.backend.aliases import TableLike, Tensor
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.study.columns import Arguments, Factor, Source
 from pymc_graphs.tables.audit import Weaknesses
@@ -236,7 +236,7 @@ class Study:
         return is_complete and self.is_plain and self.likelihood.reduces_to_scatter
 
     @property
-    def has_members(self) -> bool:
+    def has_individuals(self) -> bool:
         return self.varying and self.subjects is not None
 
     @property
@@ -244,7 +244,7 @@ class Study:
         """Whether the rows need a `Series`, as no ``pm.MvNormal`` can describe them as quickly."""
         if self.weights is not None:
             return not self.likelihood.reduces_to_scatter or bool(np.isnan(self.rows).any())
-        return self.previous is not None or (self.has_members and self.likelihood.takes_lags)
+        return self.previous is not None or (self.has_individuals and self.likelihood.takes_lags)
 
     @property
     def units(self) -> Units:
@@ -341,7 +341,7 @@ class Study:
         return matrix if self.kind == "precision" else pt.linalg.inv(matrix)
 
 
-def noted(study: Study, notes: list[str], depth: int = 1) -> Study:
+def noted(study: Study, notes: Sequence[str], depth: int = 1) -> Study:
     """Issue warnings about the table, and keep their texts with it.
 
     The caller is ``depth`` calls below a function that `learn_graph` calls.
@@ -390,6 +390,8 @@ class Likelihood(ABC):
     variables: tuple[str, ...] = ()
     # The faults in a table that the audit should report.
     weaknesses = Weaknesses()
+    # The designs that it goes with, beside those that name it themselves.
+    goes_with: tuple[str, ...] = ()
     # Whether it sees only the order within each column, and so takes ordered categories.
     uses_ranks = False
     # Whether the mean and the matrix have units other than the data's, as log rates do.
@@ -448,12 +450,37 @@ class Design:
     variables: tuple[str, ...] = ()
     # Whether a row without values is ordinary, as a skipped prompt in a diary is.
     expects_empty_rows = False
+    # The likelihoods and the designs that it goes with. A pair that neither declares is refused.
+    goes_with: tuple[str, ...] = ()
+    # Why its model has no log likelihood for each row, if it has none.
+    without_log_likelihood: str | None = None
+
+    @property
+    def argument(self) -> str:
+        """The argument that asks for it, as a message names it."""
+        return self.name
 
     def is_asked_for(self, arguments: Arguments) -> bool:
         return self.name in arguments.given
 
-    def check_arguments(self, arguments: Arguments, likelihood: Likelihood) -> None:
-        """Refuse what it cannot be combined with. This runs even if the design was not given."""
+    def check_arguments(self, arguments: Arguments) -> None:
+        """Refuse values that make no sense. This runs even if the design was not asked for."""
+
+    def declared(self, arguments: Arguments) -> tuple[str, ...]:
+        """Return what it goes with under these arguments."""
+        return self.goes_with
+
+    def refusal(self, others: list[str], likelihoods: str) -> str:
+        """Say that it cannot go with these ``others``. It does go with the ``likelihoods``."""
+        return f"{self.argument} cannot go with {' or '.join(others)}. Leave out one or the other."
+
+    def read_data(self, data: TableLike, arguments: Arguments) -> dict[str, Any] | None:
+        """Return fields of the `Study` if the data are no rows, and are this design's to read."""
+        return None
+
+    def kept_rows(self, table: pd.DataFrame) -> Mask:
+        """Return the rows that count at all, given its argument as a table."""
+        return np.ones(len(table), bool)
 
     def read(self, study: Study, source: Source) -> Study | None:
         """Return the study with the argument read into it; None if it asks for nothing."""
@@ -473,6 +500,10 @@ class Design:
 
     def coords(self, study: Study) -> Coords:
         return {}
+
+    def observe(self, study: Study, matrix: Tensor) -> bool:
+        """Declare the data without a mean and rows, if it can. Tell whether it did."""
+        return False
 
     def declare_mean(self, study: Study, sizes: Sizes, mean: Mean) -> Mean:
         """Add its terms to the mean."""

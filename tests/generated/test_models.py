@@ -9,8 +9,8 @@ import pytest
 
 import pymc_graphs as pg
 from generated import generate
+from pymc_graphs.analysis.planning import read_plan
 from pymc_graphs.distributions.parameters import is_graph_prior
-from pymc_graphs.terms.reading import read_plan
 
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "cores": 1}
 # Importance sampling from the prior needs this many effective draws to judge a chain.

@@ -48,8 +48,8 @@ def check_recipe(recipe):
         return
 
     draws, log_weights = recipe.reference(40, seed=1)
-    seals = [rv for rv in model.free_RVs if rv.name.endswith("__seal")]
-    assert set(draws) == {rv.name for rv in model.free_RVs if rv not in seals}
+    guards = [rv for rv in model.free_RVs if rv.name.endswith("__seal")]
+    assert set(draws) == {rv.name for rv in model.free_RVs if rv not in guards}
     assert np.all(np.abs(recipe.features(draws)) <= 1)
     # Among the best draws, neither side rounds a probability to 0.
     best = np.argsort(log_weights)[-3:]
@@ -60,8 +60,8 @@ def check_recipe(recipe):
     for index in range(len(best)):
         point = {name: np.asarray(drawn[index]) for name, drawn in values.items()}
         assert all(point[name].shape == start[name].shape for name in point)
-        for seal in seals:
-            point[seal.name] = np.asarray(np.abs(point[seal.name.removesuffix("__seal")]).sum())
+        for guard in guards:
+            point[guard.name] = np.asarray(np.abs(point[guard.name.removesuffix("__seal")]).sum())
         logps = np.array(evaluate({name: point[name].astype(start[name].dtype) for name in start}))
         assert np.all(np.isfinite(logps))
         totals.append(logps[compared].sum())

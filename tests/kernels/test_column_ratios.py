@@ -115,8 +115,10 @@ def scan(kernels, kind, prior, matrix, rng, block=False, limit=0):
 
 def when_drawing(states, k):
     """Return the matrix and the indicators as they stand when the scan comes to entry ``k``."""
-    (before, _), (after, z) = states
+    (before, z), (after, later_z) = states
     drawn = [i for i in range(k) if i != J]
+    for i in drawn:
+        z = with_edge(z, J, i, later_z[J, i])
     return with_column(before, J, drawn, after[J, drawn]), z
 
 
@@ -166,13 +168,13 @@ def check_the_diagonal(kernels, kind, width):
 
 
 @SPIKES
-@catches("columns.sweeps: rng.gamma(<<0.5 * n>>", "columns.sweeps: <<2.0 / c>>")
+@catches("columns.sweeps: gamma = rng.gamma(<<0.5 * n>>", "columns.sweeps: <<2.0 / c>>")
 def test_the_diagonal_of_a_precision(kernels, width):
     check_the_diagonal(kernels, "precision", width)
 
 
 @SPIKES
-@catches("columns.sweeps: <<0.5 * n>>", "columns.sweeps: <<dot(change, g, p)>>")
+@catches("columns.sweeps: 1.0 - <<0.5 * n>>", "columns.sweeps: <<dot(change, g, p)>>")
 def test_the_diagonal_of_a_covariance(kernels, width):
     check_the_diagonal(kernels, "covariance", width)
 

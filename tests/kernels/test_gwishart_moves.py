@@ -18,8 +18,6 @@ from pymc_graphs.kernels.gwishart.chain import GraphChain
 from pymc_graphs.kernels.gwishart.column import column_sweep
 from pymc_graphs.kernels.gwishart.search import Focus, choose_focus, transport
 from pymc_graphs.kernels.gwishart.state import load, make_graph, refresh
-from pymc_graphs.kernels.numerics.elementary import exp_in_place, log_in_place
-from pymc_graphs.kernels.numerics.jit import kernel
 
 PAIRS = np.triu_indices(4, 1)
 B, D, N = 4.0, toeplitz([1.0, 0.3, 0.1, 0.0]), 12
@@ -139,18 +137,3 @@ def test_only_correlated_nodes_are_rivals():
     assert (focus.nodes.tolist(), focus.rounds) == ([0, 1, 2, 3], 1)
     shared = choose_focus(variance + variance.T, np.array([rate, rate]))
     assert (len(shared.moves), shared.rounds) == (0, 3)
-
-
-def test_exp_and_log_agree_with_numpy():
-    @kernel
-    def both(x, y):
-        exp_in_place(x)
-        log_in_place(y)
-
-    x = np.r_[np.random.default_rng(0).uniform(-700, 700, 10_000), 0.0, -1e-9, np.inf, -np.inf]
-    ours, logs = np.r_[x, 800, -800, np.nan], np.r_[np.exp(x[:-2]), 0, -1, np.inf, np.nan]
-    both(ours, logs)
-    np.testing.assert_allclose(ours, np.r_[np.exp(x), np.inf, 0, np.nan], rtol=1e-12)
-    np.testing.assert_allclose(
-        logs, np.r_[np.log(np.exp(x[:-2])), -np.inf, np.nan, np.inf, np.nan], rtol=1e-12
-    )

@@ -225,7 +225,7 @@ class LastColumn:
 
 
 @ANCHORS
-@catches("latent.scores: <<gaps * step>>", "latent.scores: <<-omega[j, k]>>")
+@catches("latent.scores: change + <<gaps * step>>", "latent.scores: <<-omega[j, k]>>")
 def test_the_stretch(kernels, anchored):
     column = LastColumn(kernels, anchored)
 
@@ -281,7 +281,7 @@ def check_the_cells(kernels, anchored):
     return column
 
 
-@catches("latent.scores: <<1.0 / np.sqrt(precision)>>")
+@catches("latent.scores: len(z), <<1.0 / np.sqrt(precision)>>")
 def test_the_draws_of_free_scores(kernels):
     check_the_cells(kernels, False)
 

@@ -4,27 +4,22 @@ The sweeps and the moves on a graph have such a test beside their own.
 """
 
 import pytest
-from stats import test_known_truths
-from steps import (
+from components import (
     test_copula,
-    test_hand_written,
-    test_latent_rows,
+    test_missing_cells,
     test_point_mass,
     test_precision_gibbs,
     test_regression,
 )
-from steps.test_latent_rows import GAPPY, HEAVY
+from components.test_missing_cells import GAPPY, HEAVY
+from stats import test_known_truths
+from step import test_hand_written
 
+from pymc_graphs.components import gwishart, hyperparameters, missing_cells
+from pymc_graphs.components.regression import correction, step
 from pymc_graphs.kernels.columns import chain
-from pymc_graphs.kernels.columns import sweeps as covariance
-from pymc_graphs.kernels.gwishart import short_history as unseen_sweep
-from pymc_graphs.kernels.latent import missing
-from pymc_graphs.kernels.latent import regression as kronecker
-from pymc_graphs.kernels.latent import scores as copula
-from pymc_graphs.steps import hyperparameters
-from pymc_graphs.steps.coefficients import general
-from pymc_graphs.steps.moves import imputation
-from pymc_graphs.steps.samplers import gwishart
+from pymc_graphs.kernels.gwishart import short_history
+from pymc_graphs.kernels.latent import missing, scores
 
 pytestmark = [
     pytest.mark.slow,
@@ -36,16 +31,16 @@ pytestmark = [
 # The exact test, and the function of which one argument is spoilt.
 FAULTS = {
     "imputed cells vary too little": (
-        lambda: test_latent_rows.test_spike_slab("tau", GAPPY, None),
-        (imputation, "impute", 4, lambda spread: 0.8 * spread),
+        lambda: test_missing_cells.test_spike_slab("tau", GAPPY, None),
+        (missing_cells, "impute", 4, lambda spread: 0.8 * spread),
     ),
     "t weights miss a degree of freedom": (
-        lambda: test_latent_rows.test_spike_slab("tau", HEAVY, 3.0),
-        (imputation, "draw_spread", 3, lambda nu: nu - 1),
+        lambda: test_missing_cells.test_spike_slab("tau", HEAVY, 3.0),
+        (missing_cells, "draw_spread", 3, lambda nu: nu - 1),
     ),
     "a short history counts a row too many": (
-        test_latent_rows.test_a_short_history_on_a_learned_graph,
-        (unseen_sweep, "sweep", 5, lambda unseen: unseen._replace(n=unseen.n - 1)),
+        test_missing_cells.test_a_short_history_on_a_learned_graph,
+        (short_history, "sweep", 5, lambda unseen: unseen._replace(n=unseen.n - 1)),
     ),
     "the rescaling counts a Jacobian twice": (
         test_copula.test_gwishart_against_rejection_sampling,
@@ -53,7 +48,7 @@ FAULTS = {
     ),
     "anchored scores see too weak a precision": (
         test_copula.test_anchored_scores_given_the_matrix,
-        (copula, "_sweep", 2, lambda omega: 0.8 * omega),
+        (scores, "_sweep", 2, lambda omega: 0.8 * omega),
     ),
     "coefficients see too strong a precision": (
         test_regression.test_indicators_against_enumeration_with_missing_cells,
@@ -71,15 +66,15 @@ FAULTS = {
         lambda: test_point_mass.test_any_likelihood_against_importance_sampling(
             "rows", "covariance"
         ),
-        (covariance, "sweep_covariance", 3, lambda n: n + 1.0),
+        (chain, "sweep_covariance", 3, lambda n: n + 1.0),
     ),
     "coefficients leave a point mass too readily": (
         lambda: test_point_mass.test_coefficients_against_enumeration("normal"),
-        (kronecker, "sweep", 3, lambda own: own._replace(log_odds=own.log_odds + 1.0)),
+        (step, "sweep_coefficients", 3, lambda own: own._replace(log_odds=own.log_odds + 1.0)),
     ),
     "logistic ones do": (
         lambda: test_point_mass.test_coefficients_against_enumeration("logistic"),
-        (general, "draw_coefficients", 4, lambda own: own._replace(log_odds=own.log_odds + 0.5)),
+        (correction, "draw_coefficients", 4, lambda own: own._replace(log_odds=own.log_odds + 0.5)),
     ),
     "the pair move counts a row too many": (
         lambda: test_precision_gibbs.test_the_move_for_tight_pairs(1),

@@ -10,8 +10,8 @@ from scipy.special import betaln
 from support import ROWS, values
 
 import pymc_graphs as pg
+from pymc_graphs.components.hyperparameters import is_conjugate
 from pymc_graphs.stats.convergence import convergence_problems
-from pymc_graphs.terms.hyperparameters import is_conjugate
 
 pytestmark = pytest.mark.usefixtures("interpreted")
 

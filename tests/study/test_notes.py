@@ -36,7 +36,7 @@ def funds():
             {"pi": 0.3},
             {"prior", "kind", "likelihood", "b", "data_warnings", "omega_variance_ratio"},
         ),
-        (funds, {"beta": np.zeros((1, 3))}, {"data_warnings"}),
+        (funds, {"beta": np.zeros((1, 3))}, {"data_warnings", "likelihood"}),
     ],
 )
 def test_the_notes_survive_a_change_of_the_model(build, fixed, keys, change):

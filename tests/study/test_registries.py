@@ -25,6 +25,7 @@ class LogNormal(Likelihood):
     name = "lognormal"
     variables = ("logs",)
     weaknesses = Weaknesses(outliers=False)
+    goes_with = ("by", "covariates", "subject", "trend")
     has_link = True
     takes_lags = False
 
@@ -114,3 +115,10 @@ def test_the_audit_is_the_same_by_name_and_by_entry(name, kinds):
     findings = examine(read_cells(faulty), LIKELIHOODS[name].weaknesses)
     assert findings == examine(read_cells(faulty), name)
     assert {finding.kind for finding in findings} == kinds
+
+
+def test_a_pair_that_nobody_declared_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr(LogNormal, "goes_with", ("covariates",))
+    with pytest.raises(ValueError, match=r"by cannot go with likelihood='lognormal'\. Leave out"):
+        pg.graph_model(AMOUNTS, likelihood="lognormal", by=ARM)
+    assert "beta" in pg.graph_model(AMOUNTS, likelihood="lognormal", covariates=ARM)

@@ -9,10 +9,10 @@ from planted import plant
 from support import chain_precision, learn, values
 
 import pymc_graphs as pg
+from pymc_graphs.analysis.planning import read_plan
 from pymc_graphs.backend.symbolic import evaluate
+from pymc_graphs.components.series.moves import SeriesRows
 from pymc_graphs.stats.diagnostics import monte_carlo_error
-from pymc_graphs.steps.moves.series.rows import SeriesRows
-from pymc_graphs.terms.reading import read_plan
 
 ROWS = pg.simulate.normal_data(chain_precision(4), 40_000, random_seed=0)
 
@@ -144,13 +144,13 @@ def test_weighted_student_t_rows_against_importance_sampling():
     [
         (
             test_weighted_student_t_rows_against_importance_sampling,
-            "self._powers * (self._nu + cohorts.p)",
-            "self._powers * self._nu + cohorts.p",
+            "self._powers * (self._nu + strata.p)",
+            "self._powers * self._nu + strata.p",
         ),
         (
             test_equal_weights_with_gaps_give_the_exact_posterior,
-            "weights * cohorts.counted",
-            "0.7 * weights * cohorts.counted",
+            "weights * strata.counted",
+            "0.7 * weights * strata.counted",
         ),
     ],
 )

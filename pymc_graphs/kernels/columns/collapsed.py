@@ -6,9 +6,8 @@ import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.columns.entries import EntryPrior, entry_law, slab_gain
-from pymc_graphs.kernels.numerics.elementary import exp_in_place
 from pymc_graphs.kernels.numerics.jit import inline, inner, kernel
-from pymc_graphs.kernels.numerics.linalg import dot, list_true, position
+from pymc_graphs.kernels.numerics.linalg import dot, exp_in_place, list_true, position
 from pymc_graphs.kernels.numerics.panels import (
     CHUNK,
     Covariance,

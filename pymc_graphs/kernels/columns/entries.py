@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
-from pymc_graphs.kernels.numerics.elementary import log_in_place
 from pymc_graphs.kernels.numerics.jit import inline, inner, kernel
-from pymc_graphs.kernels.numerics.linalg import dot, draw_gaussian
+from pymc_graphs.kernels.numerics.linalg import dot, draw_gaussian, log_in_place
 from pymc_graphs.kernels.numerics.triangle import BAND, subtract_in_block
 
 

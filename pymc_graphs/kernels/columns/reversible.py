@@ -60,10 +60,10 @@ def open_column(inverse: Array, j: int, w: Array) -> float:
 
 
 @inner
-def shift_entry(rest: Array, k: int, change: float, w: Array) -> None:
+def shift_entry(reduced: Array, k: int, change: float, w: Array) -> None:
     """Keep ``w`` current when entry ``k`` changes."""
     for i in range(len(w)):
-        w[i] += change * rest[k, i]
+        w[i] += change * reduced[k, i]
 
 
 @inner
@@ -79,7 +79,7 @@ def close_column(matrix: Array, inverse: Array, j: int, w: Array, gamma: float) 
 class _Column(NamedTuple):
     """An open column. ``g`` and ``quadratic``, which is ``Q``, serve a covariance only."""
 
-    rest: Array
+    reduced: Array
     quadratic: Array
     w: Array
     g: Array
@@ -88,7 +88,7 @@ class _Column(NamedTuple):
 
 @inner
 def _shift(column: _Column, is_covariance: bool, k: int, change: float) -> None:
-    shift_entry(column.rest, k, change, column.w)
+    shift_entry(column.reduced, k, change, column.w)
     if is_covariance:
         shift_entry(column.quadratic, k, -change, column.g)
 
@@ -107,7 +107,7 @@ def _add_column_part(column: _Column, scatter: Array, gamma: float, sign: float,
     w, g = column.w, column.g
     squares = _squares(scatter, w, h)
     for k in range(len(w)):
-        g[k] = -dot(column.rest[k], h, len(w))
+        g[k] = -dot(column.reduced[k], h, len(w))
     for k in range(len(w)):
         h[k] = 0.5 * squares * w[k] / gamma**2 - g[k] / gamma
     add_outer(column.quadratic, sign, w, h)
@@ -139,20 +139,20 @@ def _draw_jointly(
     cells: Indices,
 ) -> None:
     """Draw indicators given their entries, and then the loosely held entries given those."""
-    rest, quadratic, w, g, s = column
+    reduced, quadratic, w, g, s = column
     members, size = np.empty(len(cells), np.int64), 0
     precisions, gradient = np.empty(len(cells)), np.empty(len(cells))
     for k in cells:
         precision, slab, odds = prior.spike[j, k], prior.slab[j, k], prior.odds[j, k]
         if k != j and odds > 0.0 and rng.random() < slab_probability(u[k], precision, slab, odds):
             precision = slab
-        if k != j and 4.0 * precision < a * rest[k, k] + b * quadratic[k, k]:
+        if k != j and 4.0 * precision < a * reduced[k, k] + b * quadratic[k, k]:
             members[size], precisions[size] = k, precision
             gradient[size] = b * g[k] - a * w[k] - s[k]
             size += 1
     # The bound keeps a sweep O(p^3). It does not look at the entries, so this is still Gibbs.
     if size > 1 and size**3 <= max(30**3, 8 * len(u) ** 2):
-        draw_block(rng, rest, a, quadratic, b, members, size, precisions, u, gradient, True)
+        draw_block(rng, reduced, a, quadratic, b, members, size, precisions, u, gradient, True)
         for i in range(size):
             _shift(column, is_covariance, members[i], gradient[i])
 

@@ -58,10 +58,10 @@ def sweep_precision(
     by its mode, which is the conditional maximisation of Li and McCormick (2019).
     """
     p = len(omega)
-    rest, table, work = padded_copy(sigma), padded_zeros(5, p), padded_zeros(11, p)
+    reduced, table, work = padded_copy(sigma), padded_zeros(5, p), padded_zeros(11, p)
     last, weighted, s, w, change, response = work[0], work[1], work[2], work[3], work[4], work[5]
     diagonal, curvature, shift, precisions, u = work[6], work[7], work[8], work[9], work[10]
-    members, weight = np.empty(p, np.int64), 0.0  # sigma is rest + weight * outer(last, last)
+    members, weight = np.empty(p, np.int64), 0.0  # sigma is reduced + weight * outer(last, last)
     for k in range(p):
         diagonal[k] = sigma[k, k]
     if block:
@@ -71,7 +71,7 @@ def sweep_precision(
         c = scatter[j, j] + lam
         for k in range(p):
             s[k] = weighted[j] * last[k]
-        add_column(rest, j, 1.0, s)
+        add_column(reduced, j, 1.0, s)
         pivot = -1.0 / s[j]
         for k in range(p):
             w[k] = pivot * s[k]
@@ -86,11 +86,11 @@ def sweep_precision(
             for k in range(p):
                 shift[k] = curvature[k] * u[k] - scatter[j, k] - c * w[k]
         for top in range(0, p, BAND):
-            update_band(rest, top, weighted, last, w, s, change, response)
+            update_band(reduced, top, weighted, last, w, s, change, response)
             if not block:
                 add_in_band(top, -c, response, shift)
-                draw_band(rest, c, rest, 0.0, top, j, shift, table, u, change, z)
-                add_band(rest, top, change, response)
+                draw_band(reduced, c, reduced, 0.0, top, j, shift, table, u, change, z)
+                add_band(reduced, top, change, response)
         for k in range(p):
             w[k] += response[k]
 
@@ -98,16 +98,16 @@ def sweep_precision(
         if block or size > 1:
             for a in range(size):
                 change[a] = -scatter[j, members[a]] - c * w[members[a]]
-            draw_block(rng, rest, c, rest, 0.0, members, size, precisions, u, change, random)
+            draw_block(rng, reduced, c, reduced, 0.0, members, size, precisions, u, change, random)
             for a in range(size):
-                add_column(rest, members[a], change[a], w)
+                add_column(reduced, members[a], change[a], w)
 
         gamma = rng.gamma(0.5 * n + 1.0, 2.0 / c) if random else n / c
         store_column(omega, z, j, u, w, gamma)
         weight = 1.0 / gamma
         for k in range(p):
             last[k], weighted[k] = w[k], weight * w[k]
-    write_symmetric(rest, weight, last, sigma)
+    write_symmetric(reduced, weight, last, sigma)
 
 
 # Gibbs sweeps over the columns of a covariance matrix under a shrinkage prior.

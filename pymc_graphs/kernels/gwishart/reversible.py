@@ -29,10 +29,10 @@ from pymc_graphs.kernels.numerics.jit import allocating, inner, kernel
 
 @inner
 def _entry_law(
-    omega: Array, rest: Array, rate: Array, w: Array, j: int, k: int
+    omega: Array, reduced: Array, rate: Array, w: Array, j: int, k: int
 ) -> tuple[float, float]:
     """Return the precision and the linear term of an entry, given the rest of its open column."""
-    curvature = rate[j, j] * rest[k, k]
+    curvature = rate[j, j] * reduced[k, k]
     return curvature, curvature * omega[j, k] - rate[j, k] - rate[j, j] * w[k]
 
 
@@ -40,7 +40,7 @@ def _entry_law(
 def _draw_jointly(
     rng: np.random.Generator,
     omega: Array,
-    rest: Array,
+    reduced: Array,
     rate: Array,
     w: Array,
     j: int,
@@ -50,9 +50,9 @@ def _draw_jointly(
     flat, change = np.zeros(size), np.empty(size)
     for a in range(size):
         change[a] = -rate[j, members[a]] - c * w[members[a]]
-    draw_block(rng, rest, c, rest, 0.0, members, size, flat, omega[j], change, True)
+    draw_block(rng, reduced, c, reduced, 0.0, members, size, flat, omega[j], change, True)
     for a in range(size):
-        shift_entry(rest, members[a], change[a], w)
+        shift_entry(reduced, members[a], change[a], w)
 
 
 @kernel

@@ -23,9 +23,15 @@ from pymc_graphs.kernels.gwishart.ratio import (
     swap_survives,
 )
 from pymc_graphs.kernels.gwishart.state import Graph, Matrices, shuffle_neighbours, toggle
-from pymc_graphs.kernels.numerics.elementary import exp_in_place, log_in_place
 from pymc_graphs.kernels.numerics.jit import allocating, inline, inner, kernel, pasted
-from pymc_graphs.kernels.numerics.linalg import factor_in_place, position, solve_lower, solve_upper
+from pymc_graphs.kernels.numerics.linalg import (
+    exp_in_place,
+    factor_in_place,
+    log_in_place,
+    position,
+    solve_lower,
+    solve_upper,
+)
 from pymc_graphs.kernels.numerics.variates import choose_rival
 
 _LOG_ROOT_TAU = 0.5 * np.log(2.0 * np.pi)

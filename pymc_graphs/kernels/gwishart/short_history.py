@@ -514,18 +514,26 @@ def _redraw_column(
     subsets: Subsets,
     size: int,
 ) -> None:
-    """Lend the state that other variance and linear term, draw column ``a``, and put all right."""
+    """Draw column ``a`` with the gaps of the short node ``j`` integrated out.
+
+    Its law differs from the ordinary one only at the entry ``(a, j)``, which has another linear
+    term and a smaller precision. So write those two numbers into the state, make the ordinary
+    draw, and take them out again.
+    """
     rate, omega, sigma = state.rate[0], state.omega[0], state.sigma[0]
+    # The linear term comes from the rows that hold j, and from the others through row j of omega.
     imputed, rate[a, j] = rate[a, j], seen_rate[a, j]
     for b in range(len(rate)):
         if b != a and b != j:
             rate[a, j] -= (rate[a, b] - seen_rate[a, b]) * omega[j, b] / omega[j, j]
+    # The draw reads the precision from sigma[j, j], which loses what the imputed cells added.
     withheld = (rate[a, a] - seen_rate[a, a]) / (rate[a, a] * omega[j, j])
     sigma[j, j] -= withheld
     state.variance[0, j] -= withheld
 
     redraw_column(rng, state, graph, log_odds, exchange, a, subsets, size)
 
+    # The draw made omega[a, a] and sigma agree with the lowered number. Correct both.
     rate[a, j], row, shift = imputed, state.whitened[0, 0], withheld * omega[a, j]
     omega[a, a] += shift * omega[a, j]
     covariance_row(covariance(state, 0), a, row)

@@ -82,14 +82,14 @@ def expect(rows: Array, omega: Array, patterns: Patterns) -> tuple[Array, float]
     Returns the expected scatter matrix, and the log likelihood of the observed cells.
     """
     extra, log_likelihood = np.zeros_like(omega), 0.5 * len(rows) * np.linalg.slogdet(omega)[1]
-    for mask, members in each_pattern(patterns):
+    for mask, positions in each_pattern(patterns):
         if mask.any():
             covariance = inverse(omega[np.ix_(mask, mask)])
-            known = np.where(mask, 0.0, rows[members])
-            rows[members[:, None], np.flatnonzero(mask)] = -known @ omega[:, mask] @ covariance
-            extra[np.ix_(mask, mask)] += len(members) * covariance
-            log_likelihood += 0.5 * len(members) * np.linalg.slogdet(covariance)[1]
-        log_likelihood -= 0.5 * len(members) * np.sum(~mask) * np.log(2.0 * np.pi)
+            known = np.where(mask, 0.0, rows[positions])
+            rows[positions[:, None], np.flatnonzero(mask)] = -known @ omega[:, mask] @ covariance
+            extra[np.ix_(mask, mask)] += len(positions) * covariance
+            log_likelihood += 0.5 * len(positions) * np.linalg.slogdet(covariance)[1]
+        log_likelihood -= 0.5 * len(positions) * np.sum(~mask) * np.log(2.0 * np.pi)
     scatter = rows.T @ rows
     return scatter + extra, float(log_likelihood - 0.5 * np.vdot(scatter, omega))
 

@@ -319,9 +319,9 @@ def _column_law(
     z: Array, j: int, rows: Indices, errors: Array, links: Links, laws: Laws, imprints: Array
 ) -> LinkedColumn:
     """Return the law of column ``j`` in some rows, where it now is ``z``."""
-    (cohorts, steps, p), n = imprints.shape, len(rows)
-    pulls, products = np.empty((cohorts, steps, p)), np.empty((cohorts, steps, steps))
-    for c in range(cohorts):
+    (strata, steps, p), n = imprints.shape, len(rows)
+    pulls, products = np.empty((strata, steps, p)), np.empty((strata, steps, steps))
+    for c in range(strata):
         for a in range(steps):
             fill_imprint(laws, c, a, j, imprints[c, a])
             for k in range(p):
@@ -337,7 +337,7 @@ def _column_law(
         np.zeros(n), np.zeros(n), neighbours, np.zeros(shape), np.zeros(n), np.zeros(2)
     )
     for t in range(len(errors)):
-        c = links.cohorts[t]
+        c = links.strata[t]
         for a in range(steps):
             i = places[links.previous[a - 1, t] if a else t]
             involved[a] = i
@@ -443,7 +443,7 @@ def sweep_linked(
                 t = links.following[step - 1, rows[i]] if step else rows[i]
                 if t >= 0:
                     for k in range(p):
-                        errors[t, k] += change * imprints[links.cohorts[t], step, k]
+                        errors[t, k] += change * imprints[links.strata[t], step, k]
 
 
 # Sweeps over normal rows that show only through intervals, or through counts.

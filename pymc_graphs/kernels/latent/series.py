@@ -1,6 +1,6 @@
 """Rows that follow earlier rows, under laws that differ between subjects.
 
-A *cohort* is a set of rows with one mean ``m``, one stack of lags ``B`` and one precision. A row's
+A *stratum* is a set of rows with one mean ``m``, one stack of lags ``B`` and one precision. A row's
 error is ``row - m - shift - (earlier rows - m) @ B``, where the shift is that of its covariates.
 Any trend has been taken out of the rows before.
 """
@@ -31,11 +31,11 @@ class Links(NamedTuple):
 
     previous: Indices
     following: Indices
-    cohorts: Indices
+    strata: Indices
 
 
 class Laws(NamedTuple):
-    """Those of each cohort. ``lags`` has a row for each lag and node."""
+    """Those of each stratum. ``lags`` has a row for each lag and node."""
 
     means: Array
     lags: Array
@@ -47,7 +47,7 @@ def find_errors(table: Array, shifts: Array, links: Links, laws: Laws) -> Array:
     n, p = table.shape
     errors = np.empty((n, p))
     for i in range(n):
-        c = links.cohorts[i]
+        c = links.strata[i]
         for j in range(p):
             errors[i, j] = table[i, j] - laws.means[c, j] - shifts[i, j]
         for lag in range(len(links.previous)):
@@ -61,12 +61,12 @@ def find_errors(table: Array, shifts: Array, links: Links, laws: Laws) -> Array:
 
 
 @kernel
-def find_distances(errors: Array, cohorts: Indices, precisions: Array) -> Array:
+def find_distances(errors: Array, strata: Indices, precisions: Array) -> Array:
     n, p = errors.shape
     squares = np.zeros(n)
     for i in range(n):
         for j in range(p):
-            squares[i] += errors[i, j] * dot(precisions[cohorts[i], j], errors[i], p)
+            squares[i] += errors[i, j] * dot(precisions[strata[i], j], errors[i], p)
     return squares
 
 
@@ -74,15 +74,15 @@ def find_distances(errors: Array, cohorts: Indices, precisions: Array) -> Array:
 def cross_products(
     table: Array, design: Array, weights: Array, links: Links, origins: Array
 ) -> Array:
-    """Return each cohort's weighted products of ``[1, design, earlier rows, row]``.
+    """Return each stratum's weighted products of ``[1, design, earlier rows, row]``.
 
-    The rows are measured from the cohort's origin.
+    The rows are measured from the stratum's origin.
     """
     (n, p), lags, start = table.shape, len(links.previous), 1 + design.shape[1]
     width = start + (lags + 1) * p
     products, vector = np.zeros((len(origins), width, width)), np.ones(width)
     for i in range(n):
-        c = links.cohorts[i]
+        c = links.strata[i]
         for k in range(start - 1):
             vector[1 + k] = design[i, k]
         for lag in range(lags + 1):
@@ -130,7 +130,7 @@ def impute_linked(
             t = links.following[step - 1, i] if step else i
             if t < 0:
                 continue
-            c = links.cohorts[t]
+            c = links.strata[t]
             for a in range(size):
                 fill_imprint(laws, c, step, cells[a], imprints[step, a])
                 for k in range(p):
@@ -148,7 +148,7 @@ def impute_linked(
                         errors[t, k] += change[a] * imprints[step, a, k]
 
 
-# Lags that vary between cohorts: ``contrasts[c] @ population + deviations[c]``.
+# Lags that vary between strata: ``contrasts[c] @ population + deviations[c]``.
 #
 # The deviations are independent centred normals. The lags are drawn a response at a time: first the
 # population's, with that response's deviations integrated out, and then the deviations.
@@ -162,7 +162,7 @@ _RATIO_SHARE = 0.5
 
 
 class Regressions(NamedTuple):
-    """``X'X``, ``X'E`` and the errors' precision of each cohort, and how its lags are made."""
+    """``X'X``, ``X'E`` and the errors' precision of each stratum, and how its lags are made."""
 
     grams: Array
     scores: Array
@@ -179,7 +179,7 @@ class Ratios(NamedTuple):
 
 
 class Collapsed(NamedTuple):
-    """Each cohort's likelihood of a change in its mean lags, and what was solved on the way.
+    """Each stratum's likelihood of a change in its mean lags, and what was solved on the way.
 
     With the curvature ``K``, the gradient ``g`` at no deviation and the widths ``D``, the
     ``factors`` are ``A``, where ``A A' = I + D K D``. Row ``a`` of ``slopes`` is ``inv(A) D K[a]``,
@@ -195,11 +195,11 @@ class Collapsed(NamedTuple):
 @kernel
 def collapse(regressions: Regressions, widths: Array, j: int) -> Collapsed:
     grams, scores, precisions, _, deviations = regressions
-    cohorts, k, p = scores.shape
-    curvatures, gradients = np.empty((cohorts, k, k)), np.empty((cohorts, k))
-    factors, slopes = np.empty((cohorts, k, k)), np.empty((cohorts, k + 1, k))
+    strata, k, p = scores.shape
+    curvatures, gradients = np.empty((strata, k, k)), np.empty((strata, k))
+    factors, slopes = np.empty((strata, k, k)), np.empty((strata, k + 1, k))
     varies = np.any(widths != 0.0)
-    for c in range(cohorts):
+    for c in range(strata):
         for a in range(k):
             gradients[c, a] = dot(scores[c, a], precisions[c, j], p)
             for b in range(k):
@@ -230,20 +230,20 @@ def move_ratios(
     A change in one variance is of rank one. The ``collapsed`` factors are stale afterwards.
     """
     curvatures, gradients, _, _ = collapsed
-    cohorts, k = gradients.shape
+    strata, k = gradients.shape
     row = np.empty(k)
     for a in range(k):
         first, value, change = logs[a], -0.5 * (logs[a] / spread) ** 2, 0.0
         for _ in range(_TRIES):
             new = logs[a] + _LONGEST_STEP * rng.standard_normal() * np.exp(-2.5 * rng.random())
             added, proposed = widths[a] ** 2 * np.expm1(2.0 * (new - first)), (new / spread) ** 2
-            for c in range(cohorts):
+            for c in range(strata):
                 growth = 1.0 + added * curvatures[c, a, a]
                 proposed += np.log(growth) - added * gradients[c, a] ** 2 / growth
             if -0.5 * proposed - value > -rng.standard_exponential():
                 logs[a], value, change = new, -0.5 * proposed, added
         widths[a] *= np.exp(logs[a] - first)
-        for c in range(cohorts):
+        for c in range(strata):
             weight, gradient = change / (1.0 + change * curvatures[c, a, a]), gradients[c, a]
             for b in range(k):
                 row[b] = curvatures[c, a, b]
@@ -262,7 +262,7 @@ def draw_deviations(
     collapsed: Collapsed,
     changes: Array,
 ) -> None:
-    """Draw a response's deviations, once the cohorts' mean lags have had these ``changes``."""
+    """Draw a response's deviations, once the strata' mean lags have had these ``changes``."""
     grams, scores, _, _, deviations = regressions
     k = len(widths)
     vector = np.empty(k)

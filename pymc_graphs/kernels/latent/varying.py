@@ -1,6 +1,6 @@
 """Precisions that are ``Wishart(nu, centre / nu)``, each with conjugate rows of its own.
 
-A *member* with ``T`` rows whose scatter is ``L L'`` leaves, once it is integrated out,
+A *individual* with ``T`` rows whose scatter is ``L L'`` leaves, once it is integrated out,
 ``|C|^(T/2) |nu I + L' C L|^(-(nu + T)/2)`` for its centre ``C``. Given
 ``W ~ Wishart(nu + T, inv(nu I + L' C L))`` that is conjugate, with ``T`` rows and the scatter
 ``L W L'``. It is the weight of a Student t, with a matrix in place of a number.
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.arrays import Array, Indices, root_diagonal, unit_diagonal
 from pymc_graphs.kernels.latent.series import Regressions
 from pymc_graphs.kernels.numerics.jit import inner, kernel
 from pymc_graphs.kernels.numerics.linalg import (
@@ -30,14 +30,14 @@ _TRIES, _STEP = 2, 2.4
 
 
 class Scatters(NamedTuple):
-    """Each member's number of rows, and a scatter matrix."""
+    """Each individual's number of rows, and a scatter matrix."""
 
     counts: Array
     scatters: Array
 
 
 class Frames(NamedTuple):
-    """A member's centre is ``matrices[owners[m]] * outer(scales[m], scales[m])``."""
+    """An individual's centre is ``matrices[owners[m]] * outer(scales[m], scales[m])``."""
 
     matrices: Array
     owners: Indices
@@ -79,7 +79,7 @@ def _fill_products(rows: Array, out: Array) -> None:
 def draw_weighted(
     rng: np.random.Generator, counts: Array, roots: Array, centres: Array, nu: Array
 ) -> Array:
-    """Return ``L W L'`` for each member."""
+    """Return ``L W L'`` for each individual."""
     p = roots.shape[1]
     weighted = np.zeros(roots.shape)
     columns, images, factor = np.empty((p, p)), np.empty((p, p)), np.empty((p, p))
@@ -132,7 +132,7 @@ def spectra(roots: Array, centres: Array) -> Array:
 
 
 def collapsed_log_density(nu: float, counts: Array, eigenvalues: Array) -> float:
-    """Return the log likelihood of ``nu``, with the members integrated out."""
+    """Return the log likelihood of ``nu``, with the individuals integrated out."""
     p = eigenvalues.shape[1]
     halves = 0.5 * (nu - np.arange(p))
     constants = gammaln(halves + 0.5 * counts[:, None]).sum() - len(counts) * gammaln(halves).sum()
@@ -189,23 +189,23 @@ def stretch_scales(
 
     The spreads are half normal, with the standard deviations ``limits``.
     """
-    members, p = excess.shape
-    squares, crosses = np.empty(members), np.empty(members)
+    individuals, p = excess.shape
+    squares, crosses = np.empty(individuals), np.empty(individuals)
     for j in range(p):
         curvature = limits[j] ** -2.0
-        for m in range(members):
+        for m in range(individuals):
             squares[m], crosses[m] = _scale_terms(weighted, frames, m, j)
             curvature += 2.0 * weighted.counts[m] * (excess[m, j] / spreads[j]) ** 2
         for _ in range(_TRIES):
             new = spreads[j] + _STEP * rng.standard_normal() / np.sqrt(curvature)
             growth = new / spreads[j] - 1.0
             log_ratio = 0.5 * (spreads[j] ** 2 - new**2) / limits[j] ** 2
-            for m in range(members):
+            for m in range(individuals):
                 old, step = frames.scales[m, j], growth * excess[m, j]
                 log_ratio += _scale_gain(weighted.counts[m], squares[m], crosses[m], old, step)
             if new > 0.0 and log_ratio > -rng.standard_exponential():
                 spreads[j] = new
-                for m in range(members):
+                for m in range(individuals):
                     frames.scales[m, j] *= np.exp(growth * excess[m, j])
                     excess[m, j] *= 1.0 + growth
 
@@ -213,8 +213,8 @@ def stretch_scales(
 # How much more a population's edges and lags vary between samples of people than the model says.
 #
 # Real people differ more in some edges than in others, and their edges and lags depart from the
-# population's together. The model allows for neither. Each member gets an *influence* on each edge
-# or lag, in units of the model's standard error. The squares of these add up to its *variance
+# population's together. The model allows for neither. Each individual gets an *influence* on each
+# edge or lag, in units of the model's standard error. The squares of these add up to its *variance
 # ratio*.
 
 
@@ -238,9 +238,9 @@ def lag_influences(regressions: Regressions, widths: Array, priors: Array) -> Ar
 
 
 def edge_influences(evidence: Scatters, centres: Array, nu: Array, kind: str) -> Array:
-    """Return the members' departures, scaled so that their squares add to 1 in the average edge.
+    """Return the individuals' departures, whose squares add to 1 in the average edge.
 
-    One ``nu`` suits the average edge. Departures are in Fisher's z, of the members' expected
+    One ``nu`` suits the average edge. Departures are in Fisher's z, of the individuals' expected
     precisions; under a covariance prior, of their inverses.
     """
     inverses = np.linalg.inv(centres)
@@ -254,6 +254,6 @@ def edge_influences(evidence: Scatters, centres: Array, nu: Array, kind: str) ->
 
 
 def _fisher_z(matrices: Array) -> Array:
-    root = np.sqrt(matrices.diagonal(axis1=1, axis2=2))
-    scaled = matrices / root[:, None] / root[:, :, None] * (1.0 - np.eye(root.shape[1]))
+    root = root_diagonal(matrices)
+    scaled = unit_diagonal(matrices) * (1.0 - np.eye(root.shape[1]))
     return np.arctanh(scaled.clip(-1.0 + 1e-12, 1.0 - 1e-12))

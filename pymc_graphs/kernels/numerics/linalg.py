@@ -144,6 +144,18 @@ def dot(x: Array, y: Array, size: int) -> float:
 
 
 @inner
+def exp_in_place(values: Array) -> None:
+    for i in range(len(values)):
+        values[i] = np.exp(values[i])
+
+
+@inner
+def log_in_place(values: Array) -> None:
+    for i in range(len(values)):
+        values[i] = np.log(values[i])
+
+
+@inner
 def list_true(mask: Mask, out: Indices) -> int:
     """List the places at which ``mask`` holds, and return their number."""
     size = 0

@@ -11,5 +11,5 @@ from pymc_graphs.study.designs.weights import Weights
 from pymc_graphs.study.study import Design
 
 # Each stage visits the designs in this order, so one may build on those before it.
-_ENTRIES = (Matrix(), Exposure(), By(), Covariates(), Trend(), Subject(), Time(), Weights())
+_ENTRIES = (Exposure(), By(), Covariates(), Trend(), Subject(), Time(), Weights(), Matrix())
 DESIGNS: dict[str, Design] = {design.name: design for design in _ENTRIES}

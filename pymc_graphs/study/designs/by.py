@@ -14,6 +14,7 @@ from pymc_graphs.tables.audit.findings import joined, shown
 
 class By(Design):
     name = "by"
+    goes_with = ("normal", "student_t", "copula", "poisson", "exposure")
 
     def read(self, study: Study, source: Source) -> Study:
         dim = source.columns.dim(source.arguments.by, "group")

@@ -12,7 +12,7 @@ from pandas.api import types
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.resources import check_design_memory
-from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
+from pymc_graphs.components.regression import SpikeSlabCoefficients
 from pymc_graphs.distributions.recording import record_varying_coefficients
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.columns import Source, check_complete
@@ -134,6 +134,7 @@ _FEWER_COLUMNS = "Drop some, or merge categories. A column of ids belongs in sub
 
 class Covariates(Design):
     name = "covariates"
+    goes_with = ("normal", "student_t", "copula", "poisson", "exposure", "by")
     variables = reserved_names("beta", "covariate")
 
     def read(self, study: Study, source: Source) -> Study | None:

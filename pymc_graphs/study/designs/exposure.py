@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.study.columns import Arguments, Source, check_complete
-from pymc_graphs.study.likelihoods import LIKELIHOODS
-from pymc_graphs.study.study import Design, Likelihood, Study, noted
+from pymc_graphs.study.columns import Source, check_complete
+from pymc_graphs.study.study import Design, Study, noted
 from pymc_graphs.tables.audit.findings import named, shown
 from pymc_graphs.tables.labels import positions
 from pymc_graphs.tables.reading import read_cells
@@ -18,14 +17,10 @@ _ALIKE, _DOMINANT = 0.05, 0.35
 
 class Exposure(Design):
     name = "exposure"
+    goes_with = ("poisson",)
 
-    def check_arguments(self, arguments: Arguments, likelihood: Likelihood) -> None:
-        if arguments.exposure is not None and not likelihood.takes_exposure:
-            suitable = [repr(name) for name, entry in LIKELIHOODS.items() if entry.takes_exposure]
-            raise ValueError(
-                f"exposure is for counts, not likelihood={likelihood.name!r}. Pass "
-                f"likelihood={' or '.join(suitable)}."
-            )
+    def refusal(self, others: list[str], likelihoods: str) -> str:
+        return f"exposure is for counts, not {others[0]}. Pass likelihood={likelihoods}."
 
     def read(self, study: Study, source: Source) -> Study:
         table, p = source.filled_part(self.name), len(study.nodes)

@@ -9,34 +9,54 @@ import pymc as pm
 
 from pymc_graphs.backend.aliases import TableLike, Tensor
 from pymc_graphs.backend.resources import check_memory
-from pymc_graphs.distributions.scatter import ScatterMatrix
-from pymc_graphs.distributions.varying import VaryingPrecision
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.components.scatter import ScatterMatrix
+from pymc_graphs.components.varying import VaryingPrecision
+from pymc_graphs.kernels.arrays import Array, symmetric, unit_diagonal
 from pymc_graphs.study.columns import Arguments
-from pymc_graphs.study.designs.subject import as_members, declare_likeness, declare_members
+from pymc_graphs.study.designs.subject import as_population, declare_individuals, declare_wishart_nu
 from pymc_graphs.study.sizes import measure_covariance
-from pymc_graphs.study.study import NODES, Design, Likelihood, Sizes, Studies, Study
+from pymc_graphs.study.study import DEPTH, NODES, Coords, Design, Sizes, Studies, Study
 from pymc_graphs.tables.audit.findings import named, shown
 from pymc_graphs.tables.checks import check_count, check_square, semidefinite_rank
 from pymc_graphs.tables.labels import is_numbered, positions
-from pymc_graphs.tables.reading import as_frame, read_cells
+from pymc_graphs.tables.reading import as_frame, read_cells, warn_of
 
 
 class Matrix(Design):
-    """With no rows to describe, the functions below replace the stages that work on rows."""
-
     name = "n"
+    goes_with = ("normal",)
+    without_log_likelihood = "A matrix has no log likelihood for each row. Pass the rows, and no n."
 
-    def check_arguments(self, arguments: Arguments, likelihood: Likelihood) -> None:
-        others = [name for name in arguments.given if name != self.name]
-        if not likelihood.reduces_to_scatter:
-            others.append(f"likelihood={likelihood.name!r}")
-        if arguments.n is not None and others:
-            raise ValueError(
-                "n says that data is a covariance or correlation matrix, but "
-                f"{' and '.join(others)} needs the rows. Pass the rows and leave out n, or leave "
-                "that out."
-            )
+    def refusal(self, others: list[str], likelihoods: str) -> str:
+        return (
+            f"n says that data is a covariance or correlation matrix, but {' and '.join(others)} "
+            "needs the rows. Pass the rows and leave out n, or leave that out."
+        )
+
+    def read_data(self, data: TableLike, arguments: Arguments) -> dict[str, Any] | None:
+        """Several matrices without ``n`` are refused here too."""
+        studies = None
+        if holds_matrices(data) and (arguments.n is not None or not isinstance(data, np.ndarray)):
+            studies, nodes, notes = read_matrices(data, arguments.n)
+            matrix, n = pooled_matrix(studies), int(studies.sizes.sum())
+        elif arguments.n is not None:
+            matrix, nodes, n, notes = read_matrix(as_frame(data), arguments.n)
+            require_measured(matrix[None], nodes)
+        else:
+            return None
+        warn_of(notes, DEPTH + 1)
+        return {"rows": matrix, "nodes": nodes, "n": n, "studies": studies, "notes": tuple(notes)}
+
+    def coords(self, study: Study) -> Coords:
+        return {} if study.studies is None else {"study": study.studies.labels}
+
+    def observe(self, study: Study, matrix: Tensor) -> bool:
+        assert study.n is not None
+        if study.studies is None:
+            observe_scatter(study, matrix, study.n - 1, (study.n - 1) * study.rows)
+        else:
+            observe_studies(study, matrix)
+        return True
 
 
 def read_matrix(frame: pd.DataFrame, n: int) -> tuple[Array, list[Hashable], int, list[str]]:
@@ -80,7 +100,7 @@ def _checked(name: str, matrix: Array) -> tuple[Array, list[str]]:
             "whole matrix and 0 on its diagonal."
         )
     rank, note = semidefinite_rank(name, matrix), diagonal_note(matrix)
-    matrix, notes = 0.5 * (matrix + matrix.T), [] if note is None else [note]
+    matrix, notes = symmetric(matrix), [] if note is None else [note]
     if rank is not None:
         return matrix, notes
     smallest = f"its smallest eigenvalue is {np.linalg.eigvalsh(matrix)[0]:.2g}"
@@ -103,7 +123,7 @@ def measure_matrix(study: Study) -> Sizes:
     spread = np.sqrt(study.rows.diagonal())
     level = measure_covariance(study, study.rows, study.n)
     if study.studies is not None and study.varying:
-        level = as_members(level, study.studies.sizes)
+        level = as_population(level, study.studies.sizes)
     return Sizes(np.zeros(len(spread)), spread, level)
 
 
@@ -168,7 +188,7 @@ def unrounded(matrix: Array) -> Array | None:
             if values[0] > 0.5 * least:
                 return near
             near = (vectors * values.clip(least)) @ vectors.T
-            near = np.clip(0.5 * (near + near.T), matrix - reach, matrix + reach)
+            near = np.clip(symmetric(near), matrix - reach, matrix + reach)
     return None
 
 
@@ -235,9 +255,8 @@ def _relative_scales(studies: Studies) -> tuple[Array, Array]:
 
 def pooled_matrix(studies: Studies) -> Array:
     """Return a rough covariance matrix of all studies, which gives the priors their units."""
-    typical, logs = _relative_scales(studies)
-    spreads = typical * np.exp(logs)
-    correlations = studies.matrices / (spreads[:, :, None] * spreads[:, None, :])
+    typical, _ = _relative_scales(studies)
+    correlations = unit_diagonal(studies.matrices)
     weights = studies.sizes[:, None, None] * ~np.isnan(correlations)
     mean = np.sum(weights * np.nan_to_num(correlations), axis=0) / weights.sum(axis=0).clip(1)
     values, vectors = np.linalg.eigh(mean)
@@ -251,9 +270,9 @@ def observe_studies(study: Study, matrix: Tensor) -> None:
     assert studies is not None
     _, logs = _relative_scales(studies)
     if study.varying:
-        nu = declare_likeness(len(study.nodes))
+        nu = declare_wishart_nu(len(study.nodes))
         scales = pm.LogNormal("scale_subject", logs, _SCALE_WIDTH, dims=("study", "node"))
-        precisions = declare_members(centre, scales, nu, ("study",))
+        precisions = declare_individuals(centre, scales, nu, ("study",))
         VaryingPrecision("omega_new", centre, nu, dims=NODES)
     else:
         precisions = centre * np.exp(-logs)[:, :, None] * np.exp(-logs)[:, None, :]

@@ -7,14 +7,22 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_graphs.backend.aliases import Tensor
-from pymc_graphs.distributions import copula, trace_format
+from pymc_graphs.components.copula import (
+    SCORES,
+    guard_copula,
+    guard_name,
+    mark_centred,
+    mark_copula,
+    observe_ranks,
+)
+from pymc_graphs.components.series import Layout, Series
+from pymc_graphs.components.varying import VaryingPrecision
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.recording import record, record_varying_coefficients
-from pymc_graphs.distributions.seal import Seal
-from pymc_graphs.distributions.series import Layout, Series
-from pymc_graphs.distributions.varying import VaryingPrecision
+from pymc_graphs.distributions.stepping import Guard
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.study.designs.covariates import declare_normal
-from pymc_graphs.study.designs.subject import declare_subjects, find_floors
+from pymc_graphs.study.designs.subject import declare_subjects, rounding_squares
 from pymc_graphs.study.designs.time import declare_lags, declare_long_run_mean
 from pymc_graphs.study.study import NODES, Mean, RowSet, Sizes, Study
 
@@ -48,7 +56,7 @@ class SeriesModel:
         self._study, self._sizes, self._matrix, self._mean = study, sizes, matrix, mean
         n, p = study.rows.shape
         self._groups = np.zeros(n, np.int64) if study.groups is None else study.groups.codes
-        if study.has_members:
+        if study.has_individuals:
             self._precisions, self._owners = declare_subjects(study, matrix), study.units.codes
         else:
             self._precisions, self._owners = study.as_precision(matrix), self._groups
@@ -77,7 +85,7 @@ class SeriesModel:
             record_varying_coefficients(stack, population)
         if study.subjects is None and not study.likelihood.uses_ranks:
             declare_long_run_mean(study, sizes, self._mean, stack)
-        if study.has_members:
+        if study.has_individuals:
             spread = pm.HalfNormal("lagged_spread", _LAG_SPREAD, dims=("lag", "effect"))
             ratios = pm.LogNormal("lagged_spread_ratio", 0.0, _RATIO_WIDTH, dims=dims)
             widths = spread[:, 1 - np.eye(p, dtype=int)] * ratios * units
@@ -139,7 +147,7 @@ class SeriesModel:
             roles[f"{role}gaps"] = f"{name}_unobserved"
         if study.weights is not None and np.isnan(study.rows).any():
             # No other step knows that the missing cells are to be drawn without the weights.
-            roles["seal"] = Seal(copula.seal_name("y"), self._matrix).name
+            roles["guard"] = Guard(guard_name("y"), self._matrix).name
         layout = self._layout(study.rows, held, roles)
         tensors = self._parameters(None if held.all() else others) | parameters
         Series("y", layout, tensors, observed=study.rows[held], dims=("row", "node"))
@@ -148,22 +156,22 @@ class SeriesModel:
         """The scores of all rows are one hidden variable, and each group has its own margins."""
         study = self._study
         names = ["y"] if study.groups is None else [f"y_{g}" for g in np.unique(self._groups)]
-        roles = {"rows": f"y{copula.SCORES}", "seal": copula.seal_name(names[0])}
+        roles = {"rows": f"y{SCORES}", "guard": guard_name(names[0])}
         margins = tuple(np.flatnonzero(rows) for rows in study.membership.T)
         everywhere = np.ones(len(study.rows), bool)
         layout = self._layout(study.rows * np.nan, everywhere, roles, study.rows, margins)
         scores = Series(roles["rows"], layout, self._parameters(None))
         for name, rows in zip(names, margins, strict=True):
             dims = ("row", "node") if study.groups is None else None
-            copula.observe_ranks(name, scores[rows], study.rows[rows], dims)
+            observe_ranks(name, scores[rows], study.rows[rows], dims)
             if study.weights is not None:
                 record(trace_format.entry(name, "weights"), study.weights[rows])
-        copula.seal_copula(names[0], self._matrix)
+        guard_copula(names[0], self._matrix)
         if study.has_one_centre:
-            copula.mark_centred(self._matrix)
-        for matrix in (self._precisions if study.has_members else None, self._first):
+            mark_centred(self._matrix)
+        for matrix in (self._precisions if study.has_individuals else None, self._first):
             if matrix is not None:
-                copula.mark_copula(matrix)
+                mark_copula(matrix)
 
     def _parameters(self, others: Tensor | None) -> dict[str, Tensor]:
         p = len(self._study.nodes)
@@ -186,11 +194,11 @@ class SeriesModel:
         margins: tuple[np.ndarray, ...] = (),
     ) -> Layout:
         study, lagged, (n, p) = self._study, self._sizes.lagged, table.shape
-        floors = np.zeros(
-            (study.units.groups.size if study.has_members else self._groups.max() + 1, p)
+        added_squares = np.zeros(
+            (study.units.groups.size if study.has_individuals else self._groups.max() + 1, p)
         )
-        if study.has_members and ranked is None:
-            floors = find_floors(study)
+        if study.has_individuals and ranked is None:
+            added_squares = rounding_squares(study)
         model = pm.modelcontext(None)
         return Layout(
             table=table,
@@ -202,7 +210,7 @@ class SeriesModel:
             design=self._design,
             is_trend=self._is_trend,
             has_tails=study.likelihood.has_tails,
-            floors=floors,
+            added_squares=added_squares,
             roles=roles | {role: name for role, name in _ROLES.items() if name in model},
             coefficients=tuple(term.name for term in self._mean.regressions),
             between=self._between,

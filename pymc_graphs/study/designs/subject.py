@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_graphs.backend.aliases import Tensor, TensorLike
+from pymc_graphs.components.varying import VaryingPrecision
 from pymc_graphs.distributions import trace_format
-from pymc_graphs.distributions.varying import VaryingPrecision
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.study.columns import Source, read_factor
 from pymc_graphs.study.designs.covariates import split_by_level
@@ -30,11 +30,12 @@ from pymc_graphs.study.study import (
 )
 from pymc_graphs.tables.audit.findings import joined, shown
 
-MEMBERS = "omega_subject"
-VARIABLES = (MEMBERS, "omega_new", "edge_spread", "scale_spread", "scale_subject")
+INDIVIDUALS = "omega_subject"
+VARIABLES = (INDIVIDUALS, "omega_new", "edge_spread", "scale_spread", "scale_subject")
 # The prior standard deviation of the spread of the subjects' log scales.
 _SCALE_SPREAD = 0.5
-# A typical nu. However many rows a member has, they tell about the population no more than this.
+# A typical nu. However many rows an individual has, they tell about the population no more than
+# this.
 _TYPICAL_NU = 50.0
 # The least spread of a subject's column, beside that of all subjects.
 _LEAST_SHARE = 0.05
@@ -42,16 +43,16 @@ _LEAST_SHARE = 0.05
 _MANY_ROWS = 10
 
 
-def declare_likeness(p: int) -> Tensor:
-    """Return ``nu``, under a flat prior on how much a weak edge varies between the members."""
+def declare_wishart_nu(p: int) -> Tensor:
+    """Return ``nu``, under a flat prior on how much a weak edge varies between the individuals."""
     return pm.Uniform("edge_spread", 0.0, (p + 1) ** -0.5) ** -2.0
 
 
-def declare_members(
+def declare_individuals(
     centre: Tensor, scales: Tensor, nu: TensorLike, dims: tuple[str, ...]
 ) -> Tensor:
     centres = centre / (scales[..., :, None] * scales[..., None, :])
-    return VaryingPrecision(MEMBERS, centres, nu, dims=(*dims, *NODES))
+    return VaryingPrecision(INDIVIDUALS, centres, nu, dims=(*dims, *NODES))
 
 
 def declare_subjects(study: Study, matrix: Tensor) -> Tensor:
@@ -61,10 +62,10 @@ def declare_subjects(study: Study, matrix: Tensor) -> Tensor:
         centre = centre[units.groups]
         is_seen = np.bincount(units.codes, minlength=units.groups.size).reshape(units.groups.shape)
         owners = np.where(is_seen, units.groups, -1)
-        pm.Data(trace_format.entry(MEMBERS, "owner"), owners, dims=units.dims)
+        pm.Data(trace_format.entry(INDIVIDUALS, "owner"), owners, dims=units.dims)
     spread = pm.HalfNormal("scale_spread", _SCALE_SPREAD, dims="node")
     scales = pm.LogNormal("scale_subject", 0.0, spread, dims=(*units.dims, "node"))
-    return declare_members(centre, scales, declare_likeness(len(study.nodes)), units.dims)
+    return declare_individuals(centre, scales, declare_wishart_nu(len(study.nodes)), units.dims)
 
 
 def subjects_covariances(study: Study, matrix: Tensor) -> Tensor:
@@ -74,13 +75,13 @@ def subjects_covariances(study: Study, matrix: Tensor) -> Tensor:
     return pt.linalg.inv(declare_subjects(study, matrix))[places]
 
 
-def as_members(level: Level, counts: Indices, matrices: int = 1) -> Level:
-    """Return the level of a population whose members have so many rows."""
+def as_population(level: Level, counts: Indices, matrices: int = 1) -> Level:
+    """Return the level of a population whose individuals have so many rows."""
     worth = np.sum(counts * _TYPICAL_NU / (counts + _TYPICAL_NU)) / matrices
     return level._replace(n=max(float(worth), 1.0))
 
 
-def find_floors(study: Study) -> Array:
+def rounding_squares(study: Study) -> Array:
     """Return what to add to each subject's sums of squares, so that no column is fitted exactly.
 
     A subject who always gives one answer, or the answer before, would have errors of 0 and an
@@ -97,8 +98,8 @@ def find_floors(study: Study) -> Array:
         variances *= 1.0 - _most_explained(rows, np.hstack(list(earlier)), codes)
         variances = np.fmin(variances, _variances(study, rows - earlier[0], codes))
     counts = pd.DataFrame(rows).groupby(codes).count()
-    floors = ((least - variances).clip(lower=0.0) * (counts - 1)).fillna(0.0) + rounding
-    return floors.reindex(range(study.units.groups.size), fill_value=0.0).to_numpy()
+    added_squares = ((least - variances).clip(lower=0.0) * (counts - 1)).fillna(0.0) + rounding
+    return added_squares.reindex(range(study.units.groups.size), fill_value=0.0).to_numpy()
 
 
 def _most_explained(rows: Array, earlier: Array, codes: Indices) -> Array:
@@ -144,6 +145,16 @@ _FEWEST_SUBJECTS = 3
 
 class Subject(Design):
     name = "subject"
+    goes_with = (
+        "normal",
+        "student_t",
+        "copula",
+        "poisson",
+        "exposure",
+        "by",
+        "covariates",
+        "trend",
+    )
     variables = ("subject_mean", *VARIABLES)
     expects_empty_rows = True
 
@@ -170,7 +181,7 @@ class Subject(Design):
             )
         # Half of the subjects stay for their network.
         study = split_by_level(study, count - fitted - max(_FEWEST_SUBJECTS, count // 2))
-        if study.has_members and study.is_series and not study.likelihood.uses_ranks:
+        if study.has_individuals and study.is_series and not study.likelihood.uses_ranks:
             return noting_constant_answers(study)
         return study
 
@@ -193,7 +204,7 @@ class Subject(Design):
         if not study.varying:
             return level
         counts = np.bincount(study.units.codes[study.modelled])
-        return as_members(level, counts, study.membership.shape[1])
+        return as_population(level, counts, study.membership.shape[1])
 
     def coords(self, study: Study) -> Coords:
         assert study.subjects is not None

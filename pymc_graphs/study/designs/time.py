@@ -10,10 +10,9 @@ from pandas.api import types
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.backend.resources import check_design_memory
-from pymc_graphs.distributions.coefficients import SpikeSlabCoefficients
+from pymc_graphs.components.regression import SpikeSlabCoefficients
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.study.columns import Arguments, Source, check_complete
-from pymc_graphs.study.likelihoods import LIKELIHOODS
 from pymc_graphs.study.priors import SPIKE, slab_variance
 from pymc_graphs.study.sizes import CLEAR, require_spread
 from pymc_graphs.study.study import (
@@ -23,7 +22,6 @@ from pymc_graphs.study.study import (
     Design,
     Fit,
     Level,
-    Likelihood,
     Mean,
     Sizes,
     Study,
@@ -47,10 +45,20 @@ _VARYING = (
 
 class Time(Design):
     name = "time"
+    goes_with = (
+        "normal",
+        "student_t",
+        "copula",
+        "exposure",
+        "by",
+        "covariates",
+        "trend",
+        "subject",
+    )
     variables = ("first_row", "lag", "effect", "contrast", "lagged", *_VARYING)
     expects_empty_rows = True
 
-    def check_arguments(self, arguments: Arguments, likelihood: Likelihood) -> None:
+    def check_arguments(self, arguments: Arguments) -> None:
         if arguments.lags is not None:
             check_count("lags", arguments.lags, 0)
         if arguments.lags and arguments.time is None:
@@ -58,13 +66,15 @@ class Time(Design):
                 "lags needs time, to tell which row follows which. If the rows are in order and "
                 "have no gaps, pass time=np.arange(len(data))."
             )
-        if arguments.time is not None and arguments.lags != 0 and not likelihood.takes_lags:
-            suitable = [repr(name) for name, entry in LIKELIHOODS.items() if entry.takes_lags]
-            raise ValueError(
-                "time and lags regress each row on earlier values, which "
-                f"likelihood={likelihood.name!r} does not observe. Use "
-                f"likelihood={' or '.join(suitable)}, or pass lags=0 for trends alone."
-            )
+
+    def declared(self, arguments: Arguments) -> tuple[str, ...]:
+        return (*self.goes_with, "poisson") if arguments.lags == 0 else self.goes_with
+
+    def refusal(self, others: list[str], likelihoods: str) -> str:
+        return (
+            f"time and lags regress each row on earlier values, which {others[0]} does not "
+            f"observe. Use likelihood={likelihoods}, or pass lags=0 for trends alone."
+        )
 
     def read(self, study: Study, source: Source) -> Study | None:
         lags = 1 if source.arguments.lags is None else int(source.arguments.lags)

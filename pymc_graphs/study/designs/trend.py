@@ -21,7 +21,12 @@ _LEVEL = 0.05
 
 class Trend(Design):
     name = "trend"
+    goes_with = ("normal", "student_t", "copula", "poisson", "exposure", "by", "covariates")
     variables = reserved_names("trend", "trend_term")
+
+    @property
+    def argument(self) -> str:
+        return "time"
 
     def is_asked_for(self, arguments: Arguments) -> bool:
         return arguments.time is not None and arguments.trend

@@ -12,10 +12,10 @@ import pymc as pm
 
 from pymc_graphs.backend.aliases import Tensor
 from pymc_graphs.kernels.arrays import Array, Mask
-from pymc_graphs.study.columns import Arguments, Source, check_complete
+from pymc_graphs.study.columns import Source, check_complete
 from pymc_graphs.study.designs.covariates import unexplained
 from pymc_graphs.study.designs.matrix import observe_scatter
-from pymc_graphs.study.study import FEWEST_ROWS, Design, Likelihood, Study, noted
+from pymc_graphs.study.study import FEWEST_ROWS, Design, Study, noted
 from pymc_graphs.tables.reading import read_cells
 
 _REPEAT = (
@@ -28,16 +28,23 @@ _MANY_TWINS = 5.0
 
 class Weights(Design):
     name = "weights"
+    goes_with = ("normal", "student_t", "copula", "by", "covariates")
+    without_log_likelihood = (
+        "Weighted rows have no log likelihood each. Leave out weights, or that."
+    )
 
-    def check_arguments(self, arguments: Arguments, likelihood: Likelihood) -> None:
-        others = [name for name in arguments.given if name in ("subject", "time")]
-        if not likelihood.takes_lags:
-            others.append(f"likelihood={likelihood.name!r}")
-        if arguments.weights is not None and others:
-            raise ValueError(
-                f"weights cannot go with {' or '.join(others)}. Leave out one or the other. To "
-                "adjust without weights, pass the variables that they were made from as covariates."
-            )
+    def refusal(self, others: list[str], likelihoods: str) -> str:
+        return (
+            f"{super().refusal(others, likelihoods)} To adjust without weights, pass the variables "
+            "that they were made from as covariates."
+        )
+
+    def kept_rows(self, table: pd.DataFrame) -> Mask:
+        """A missing weight is refused later."""
+        values = read_cells(table, "weights").values
+        if values.shape[1] != 1 or np.any(values < 0) or not np.any(values > 0):
+            raise ValueError("weights must be one column of numbers, none negative and not all 0.")
+        return values[:, 0] != 0
 
     def read(self, study: Study, source: Source) -> Study:
         """Scale each group's weights to its own effective size."""
@@ -64,13 +71,22 @@ class Weights(Design):
             study = noted(study, [note])
         return replace(study, weights=weights)
 
-
-def rows_with_weight(table: pd.DataFrame) -> Mask:
-    """Return the rows that count at all. A missing weight is refused later."""
-    values = read_cells(table, "weights").values
-    if values.shape[1] != 1 or np.any(values < 0) or not np.any(values > 0):
-        raise ValueError("weights must be one column of numbers, none negative and not all 0.")
-    return values[:, 0] != 0
+    def observe(self, study: Study, matrix: Tensor) -> bool:
+        if study.is_series:
+            return False
+        weights, groups, design = study.weights, study.membership, study.regressors
+        assert weights is not None
+        roots = np.sqrt(weights)[:, None]
+        errors = unexplained(roots * study.rows, roots * design)
+        scatters = np.array([errors[rows > 0].T @ errors[rows > 0] for rows in groups.T])
+        sizes = weights @ groups
+        counts = sizes * (1.0 - design.shape[1] / sizes.sum())
+        alone = 0 if study.groups is None else slice(None)
+        observe_scatter(study, matrix, counts[alone], scatters[alone])
+        if study.has_one_mean:
+            means = groups.T * weights @ study.rows / sizes[:, None]
+            pm.Data(f"{study.name}__centre", means[alone], dims=study.mean_dims)
+        return True
 
 
 def _regressors(study: Study) -> int:
@@ -89,18 +105,3 @@ def _look_like_counts(study: Study, weights: Array) -> bool:
         return False
     chances = [np.sum(table[j].value_counts(normalize=True, dropna=False) ** 2) for j in table]
     return bool(weights.min() == 1 or len(table) ** 2 / 2 * np.prod(chances) > _MANY_TWINS)
-
-
-def observe_weighted(study: Study, matrix: Tensor) -> None:
-    weights, groups, design = study.weights, study.membership, study.regressors
-    assert weights is not None
-    roots = np.sqrt(weights)[:, None]
-    errors = unexplained(roots * study.rows, roots * design)
-    scatters = np.array([errors[rows > 0].T @ errors[rows > 0] for rows in groups.T])
-    sizes = weights @ groups
-    counts = sizes * (1.0 - design.shape[1] / sizes.sum())
-    alone = 0 if study.groups is None else slice(None)
-    observe_scatter(study, matrix, counts[alone], scatters[alone])
-    if study.has_one_mean:
-        means = groups.T * weights @ study.rows / sizes[:, None]
-        pm.Data(f"{study.name}__centre", means[alone], dims=study.mean_dims)

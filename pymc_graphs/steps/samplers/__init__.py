@@ -1,1 +1,0 @@
-"""What moves each kind of variable, given conjugate statistics."""

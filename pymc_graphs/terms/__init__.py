@@ -1,1 +1,0 @@
-"""Reads a model into a `Plan`, and checks the Plan against PyMC. It moves nothing."""

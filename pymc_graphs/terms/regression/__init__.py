@@ -1,1 +1,0 @@
-"""The uses of `SpikeSlabCoefficients`."""
