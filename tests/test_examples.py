@@ -31,7 +31,6 @@ def scratch_folder(monkeypatch, tmp_path):
 
 
 PRINTED = {
-    "quickstart": r"(?s)praf +pmek +1\.0.*(7 of 8|8 of 9) edges are among the 20",
     "funds": r"(?s)stand in for funds.*S1V1 +60",
     "groups": r"(?s)large: 9 real.*medium: 8 real",
     "people": r"(?s)One network: the arms differ.*A network each: the arms do not",
@@ -45,12 +44,10 @@ PRINTED = {
     "imputation": r"ECM +[01]\.\d",
     "rolling": r"2017-03-01 +\d+",
 }
-SLOW = {"edge_covariates", "mixture", "hidden_factors", "measurement_error", "people"}
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in PRINTED]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PRINTED)
 def test_example(name, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [name, "--quick"])
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
@@ -129,13 +126,16 @@ def test_code_blocks(page):
                 check_result(result)
 
 
+@pytest.mark.slow
 def test_the_quickstart_gives_no_warning_and_no_advice(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["quickstart"])
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*(R-hat of|chains disagree|NUTS diverged)")
         warnings.simplefilter("error", RuntimeWarning)
         runpy.run_path(str(EXAMPLES / "quickstart.py"), run_name="__main__")
-    assert capsys.readouterr().err == ""
+    printed = capsys.readouterr()
+    assert re.search(r"(?s)praf +pmek +1\.0.*(7 of 8|8 of 9) edges are among the 20", printed.out)
+    assert printed.err == ""
 
 
 def test_the_manual_has_blocks_to_run():

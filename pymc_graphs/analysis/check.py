@@ -203,7 +203,7 @@ class Check:
         except Exception as error:  # PyMC's logp is always there to fall back on
             self.refuted.append(f"{dependent.name} for {name} ({type(error).__name__}: {error})")
 
-    def varying(self, rvs: Sequence[Tensor]) -> Change:
+    def changing(self, rvs: Sequence[Tensor]) -> Change:
         return lambda point, distance: self.points.moved(point, rvs, distance)
 
     def require(self, terms: Sequence[Tensor], change: Change, predict: Prediction) -> None:
@@ -249,7 +249,7 @@ class Check:
         for term in self.factors.involving(rvs):
             if term not in known and term not in rvs:
                 try:
-                    self.require([term], self.varying(rvs), lambda before, after: 0.0)
+                    self.require([term], self.changing(rvs), lambda before, after: 0.0)
                 except (Refuted, Redrawn):
                     strays.append(term)
         return strays
@@ -278,7 +278,7 @@ def check_nonconjugate(check: Check, rvs: list[Tensor], nonconjugate: list[Tenso
         return new - old
 
     try:
-        check.require(nonconjugate, check.varying(rvs), predict)
+        check.require(nonconjugate, check.changing(rvs), predict)
     except Refuted as error:
         raise Refusal(
             f"Cannot sample {rvs[0].name!r}, because the density of {density.names} is not what "

@@ -158,7 +158,7 @@ class Term(Component):
                 total -= term.log_density(old, precision_at(check, prior, before))
             return total
 
-        check.require(twins, check.varying([prior, *latents]), predict)
+        check.require(twins, check.changing([prior, *latents]), predict)
         check.require_confined(latents, twins)
 
     def conjugate_term(self) -> Term:

@@ -369,7 +369,7 @@ def _check_copula(check: Check, prior: Tensor, term: CopulaTerm) -> None:
         )
         return new - old
 
-    check.require([term.rv], check.varying([prior, term.rv]), predict)
+    check.require([term.rv], check.changing([prior, term.rv]), predict)
 
 
 # Drawing the latent scores of a `GaussianCopula`.

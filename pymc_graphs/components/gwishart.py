@@ -186,7 +186,7 @@ class GWishartSampler(Sampler[GWishartState]):
             slots = [slot for slot, place in enumerate(places) if place[0] == g]
             b, rate = (np.array([values[slot][key] for slot in slots]) for key in ("b", "D"))
             proposers.append(
-                _Proposer(slots, b, rate, graph, log_odds, self._exchange(rng, state, g))
+                _GWishartProposer(slots, b, rate, graph, log_odds, self._exchange(rng, state, g))
             )
         return proposers
 
@@ -197,7 +197,7 @@ class GWishartSampler(Sampler[GWishartState]):
 
 
 @dataclass
-class _Proposer(Proposer):
+class _GWishartProposer(Proposer):
     slots: list[int]
     b: Array
     rate: Array

@@ -190,7 +190,7 @@ class Hyperparameter(Block):
             old, new = (_hyper_log_density(self, before, end[self.key]) for end in (before, after))
             return new - old
 
-        check.require([self.rv, *self.users], check.varying([self.rv]), predict)
+        check.require([self.rv, *self.users], check.changing([self.rv]), predict)
         check.require_confined([self.rv], self.users)
 
     def _matrices(self, point: Point) -> Iterator[tuple[Op, Array, Point]]:

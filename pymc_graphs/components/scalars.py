@@ -111,7 +111,7 @@ class SlicedScalar(Block):
             log_density = self.conditional(before)
             return log_density(float(after[self.key])) - log_density(float(before[self.key]))
 
-        check.require([self.rv, *self.users], check.varying([self.rv]), predict)
+        check.require([self.rv, *self.users], check.changing([self.rv]), predict)
         check.require_confined([self.rv], self.users)
 
     def refresh(self) -> None:

@@ -32,7 +32,7 @@ _FIRST_DEGREE = 4.0
 
 
 @dataclass
-class _Matrix:
+class _MatrixState:
     law: Shrinkage
     # The factors that bring the matrix into the law's units, and their outer product.
     units: Array
@@ -43,7 +43,7 @@ class _Matrix:
 
 @dataclass
 class ShrinkageState:
-    matrices: list[_Matrix]
+    matrices: list[_MatrixState]
     # What the point held after the last draw.
     value: Array
 
@@ -143,7 +143,7 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
                 if has_point_mass and "pi" in variable.parameters.random:
                     law = _for_a_sparse_start(law)
             chain = MatrixChain(self._op.kind, symmetric(matrix), self._method)
-            matrices.append(_Matrix(law, np.array(units, float), factors, chain))
+            matrices.append(_MatrixState(law, np.array(units, float), factors, chain))
         return ShrinkageState(matrices, point[variable.key].copy()), blank
 
     def begin(self, state: ShrinkageState, point: Point) -> bool:
@@ -216,7 +216,7 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
         self, rng: np.random.Generator, state: ShrinkageState, stack: Array
     ) -> list[Proposer]:
         return [
-            _Proposer(rng, slot, held, stack[slot], self._op.kind)
+            _ShrinkageProposer(rng, slot, held, stack[slot], self._op.kind)
             for slot, held in enumerate(state.matrices)
         ]
 
@@ -229,9 +229,9 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
                 chain.z = reversible.indicators(rng, chain.matrix, entries)
 
 
-class _Proposer(Proposer):
+class _ShrinkageProposer(Proposer):
     def __init__(
-        self, rng: np.random.Generator, slot: int, held: _Matrix, matrix: Array, kind: str
+        self, rng: np.random.Generator, slot: int, held: _MatrixState, matrix: Array, kind: str
     ) -> None:
         entries = held.law.draw_latents(rng, matrix * held.factors)
         self._masses = held.law.point_masses

@@ -232,13 +232,13 @@ def _log_constant(structure: Structure, b: Tensor, D: Tensor) -> Tensor:
         if shared:
             sets.setdefault((-1, shared), []).append(nodes[:shared])
     total = 0.0
-    for (sign, size), members in sets.items():
-        index = np.array(members)
+    for (sign, size), node_sets in sets.items():
+        index = np.array(node_sets)
         half = 0.5 * (b + size - 1.0)
         blocks = pt.linalg.cholesky(D[..., index[:, :, None], index[:, None, :]])
         gammas = pt.gammaln(half[..., None] - 0.5 * np.arange(size)).sum(axis=-1)
-        per_member = half * size * np.log(2.0) + gammas + 0.25 * size * (size - 1) * np.log(np.pi)
-        total += sign * (len(members) * per_member - half * log_determinant(blocks).sum(axis=-1))
+        per_set = half * size * np.log(2.0) + gammas + 0.25 * size * (size - 1) * np.log(np.pi)
+        total += sign * (len(node_sets) * per_set - half * log_determinant(blocks).sum(axis=-1))
     return total
 
 

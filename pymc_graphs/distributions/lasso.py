@@ -53,7 +53,7 @@ class AdaptiveGraphicalLassoRV(ShrinkageRV):
         return pt.log(r / (2.0 * s)) - (1.0 + r) * pt.log1p(pt.abs(entries) / s)
 
 
-class _LassoPrior(ShrinkagePrior):
+class _LassoDistribution(ShrinkagePrior):
     @classmethod
     def dist(
         cls, p: int | None = None, lam: TensorLike = 1.0, scale: TensorLike = None, **kwargs: Any
@@ -62,7 +62,7 @@ class _LassoPrior(ShrinkagePrior):
         return cls._build(resolve_size(p, kwargs), {}, lam, scale, kwargs)
 
 
-class GraphicalLasso(_LassoPrior):
+class GraphicalLasso(_LassoDistribution):
     r"""Graphical lasso prior on a precision matrix: equation (2) of Wang (2012).
 
     .. math::
@@ -101,7 +101,7 @@ class GraphicalLasso(_LassoPrior):
     rv_op = GraphicalLassoRV()
 
 
-class CovarianceLasso(_LassoPrior):
+class CovarianceLasso(_LassoDistribution):
     """Lasso prior on a covariance matrix: equation (6) of Wang (2015).
 
     The density and the parameters are those of `GraphicalLasso`, except that the prior applies to

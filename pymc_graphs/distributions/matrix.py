@@ -216,7 +216,7 @@ def _dist_only(kwargs: dict[str, Any]) -> dict[str, Any]:
 
 
 class PositiveDefinite(Transform):
-    """The symbolic twin of `pymc_graphs.kernels.numerics.packing`."""
+    """The symbolic twin of `pymc_graphs.kernels.numerics.linalg.pack`."""
 
     name = "cholesky"
     ndim_supp = 2

@@ -101,7 +101,7 @@ class SpikeSlabCovarianceRV(SpikeSlabRV):
     _print_name = ("SpikeSlabCovariance", "\\operatorname{SpikeSlabCovariance}")
 
 
-class _SpikeSlabPrior(ShrinkagePrior):
+class _SpikeSlabDistribution(ShrinkagePrior):
     @classmethod
     def dist(
         cls,
@@ -119,7 +119,7 @@ class _SpikeSlabPrior(ShrinkagePrior):
         return cls._build(p, edge, lam, scale, kwargs)
 
 
-class SpikeSlabPrecision(_SpikeSlabPrior):
+class SpikeSlabPrecision(_SpikeSlabDistribution):
     r"""Spike-and-slab prior on a precision matrix: equation (7) of Wang (2015).
 
     .. math::
@@ -169,7 +169,7 @@ class SpikeSlabPrecision(_SpikeSlabPrior):
     rv_op = SpikeSlabPrecisionRV()
 
 
-class SpikeSlabCovariance(_SpikeSlabPrior):
+class SpikeSlabCovariance(_SpikeSlabDistribution):
     """Spike-and-slab prior on a covariance matrix, whose missing edges are marginal independences.
 
     The density and the parameters are those of `SpikeSlabPrecision`, except that the prior applies

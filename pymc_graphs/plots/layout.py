@@ -118,8 +118,8 @@ def _balance(pull: Array) -> Array:
     start = np.linalg.eigh(springs)[1][:, -3:-1] * np.sqrt(p)
     start *= np.where(np.arange(p) @ start < 0, -1.0, 1.0)
     start += 0.05 * np.random.default_rng(0).normal(size=start.shape)
-    rest = minimize(energy, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 300})
-    xy = rest.x.reshape(p, 2) - rest.x.reshape(p, 2).mean(axis=0)
+    settled = minimize(energy, start.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 300})
+    xy = settled.x.reshape(p, 2) - settled.x.reshape(p, 2).mean(axis=0)
     # Lay the long side across, and widen the short one so as to fill the page.
     variances, directions = np.linalg.eigh(xy.T @ xy)
     return (xy @ directions * np.maximum(variances, 0.05 * variances[1]) ** -0.4)[:, ::-1]

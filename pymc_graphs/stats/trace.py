@@ -74,13 +74,13 @@ def _read_format_2(table: xr.DataArray, name: str) -> Record:
     p = int(column("p").max())
     constants = {}
     for item in labels:
-        key, _, rest = item.partition(":")
-        if rest == "0" and key not in ("on", "about"):
+        key, _, suffix = item.partition(":")
+        if suffix == "0" and key not in ("on", "about"):
             start = labels.index(trace_format.column_item(key, 0))
             constants[key] = table.isel({axis: slice(start, start + p)})
         elif item == "scale":
             constants[key] = column(item)
-        elif not rest and table.ndim > 1:
+        elif not suffix and table.ndim > 1:
             constants[key] = column(item).isel({table.dims[-2]: 0}, drop=True)
     family = following(trace_format.family_item(""))
     graph = following(trace_format.graph_item(""))

@@ -161,7 +161,7 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
             ]
             self.updaters = self._make_updaters(model, priors, point, compile_kwargs)
         moved = [rv for updater in self.updaters for rv in updater.variables]
-        # Other steps may move the variables of a latent layer too.
+        # Other steps may move some of these variables too.
         moved = [
             rv
             for rv in moved

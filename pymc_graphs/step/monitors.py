@@ -50,7 +50,7 @@ class EdgeCounts(Move):
 
 
 @dataclass
-class _Sizes:
+class _Averages:
     draws: int = 0
     n: float | Array = 0.0
     scatter: float | Array = 0.0
@@ -61,7 +61,7 @@ class SizeWatch(Move):
     """Warns of units that defeat the prior, where they show only once the chain runs."""
 
     stage = Stage.REPORT
-    state: _Sizes
+    state: _Averages
 
     @classmethod
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
@@ -79,7 +79,7 @@ class SizeWatch(Move):
         self.v, self._warned = v, False
 
     def init(self, rng: np.random.Generator) -> None:
-        self.state = _Sizes()
+        self.state = _Averages()
 
     def step(self, rng: np.random.Generator) -> Stats:
         sizes = self.state

@@ -16,7 +16,7 @@ from support import MILD_ROWS, chain_precision, matrix_plan, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.components import shrinkage
-from pymc_graphs.components.gwishart import _Proposer
+from pymc_graphs.components.gwishart import _GWishartProposer
 from pymc_graphs.components.nonconjugate import variance_components
 from pymc_graphs.components.nonconjugate import variance_components as ridge
 from pymc_graphs.components.nonconjugate.variance_components import (
@@ -46,7 +46,7 @@ def prepared(prior):
     [
         ("point mass", Ridge.posterior, "prior.rate + 0.5 * pulls"),
         ("point mass", hamiltonian_move, "energy + value"),
-        ("G-Wishart", _Proposer.smooth_prior, "self.b[m] - 2.0"),
+        ("G-Wishart", _GWishartProposer.smooth_prior, "self.b[m] - 2.0"),
     ],
 )
 def test_the_ratio_against_logp(prior, monkeypatch):
@@ -86,7 +86,10 @@ def test_the_ratio_against_logp(prior, monkeypatch):
 
 
 @pytest.mark.usefixtures("interpreted")
-@cases(["spike", "covariance"], [("spike", shrinkage._Proposer.smooth_prior, "self._entries.slab")])
+@cases(
+    ["spike", "covariance"],
+    [("spike", shrinkage._ShrinkageProposer.smooth_prior, "self._entries.slab")],
+)
 def test_each_component_of_a_continuous_spike_gives_logp(prior, monkeypatch):
     """Whichever indicators are drawn, the mixture's density is theirs over their chance."""
     run, density, _, proposer = prepared(prior)

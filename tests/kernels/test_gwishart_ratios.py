@@ -294,7 +294,7 @@ def test_a_reversible_flip(kernels, count, k):
     assert_normal(lambda x: run(np.inf if now[J, k] else -np.inf, x[0])[0][-1, J, [k]], laws[-1])
 
 
-@catches("gwishart.reversible: <<0.5 * df[m]>>", "gwishart.reversible: <<c * w[members[a]]>>")
+@catches("gwishart.reversible: <<0.5 * df[m]>>", "gwishart.reversible: <<c * w[redrawn[a]]>>")
 def test_a_reversible_visit_to_a_block_and_to_the_diagonal(kernels):
     def run(normals):
         numbers = {"visit.logistic": np.inf, "draw_gaussian.standard_normal": normals}

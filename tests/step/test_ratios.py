@@ -18,7 +18,7 @@ from support import MILD_ROWS
 
 import pymc_graphs as pg
 from pymc_graphs.components import shrinkage
-from pymc_graphs.components.gwishart import _Proposer
+from pymc_graphs.components.gwishart import _GWishartProposer
 from pymc_graphs.components.latent_layer.moves import LatentRows, LayerScales, drift
 from pymc_graphs.components.nonconjugate import Walk, _Place
 from pymc_graphs.components.nonconjugate.sweep import CorrectedSweep
@@ -139,8 +139,8 @@ def test_a_scaling_is_accepted_with_the_chance_that_its_ratio_gives():
     [
         ("spike", Scaling.propose, "float(logs @ self._free)"),
         ("covariance", ShareScale.step, "proposed - value"),
-        ("G-Wishart", _Proposer.log_prior, "(self.b[m] - 2.0)"),
-        ("spike", shrinkage._Proposer.__init__, "held.units**2"),
+        ("G-Wishart", _GWishartProposer.log_prior, "(self.b[m] - 2.0)"),
+        ("spike", shrinkage._ShrinkageProposer.__init__, "held.units**2"),
     ],
 )
 def test_the_move_of_a_shared_scale(prior, monkeypatch):

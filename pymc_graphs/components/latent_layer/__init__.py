@@ -27,7 +27,7 @@ from pymc_graphs.backend.symbolic import (
     reached_through_bounds,
     value_ancestors,
 )
-from pymc_graphs.components.latent_layer.density import Density, Units, addends
+from pymc_graphs.components.latent_layer.density import Density, Ownership, addends
 from pymc_graphs.components.latent_layer.random_effects import (
     RandomEffectRows,
     check_effects,
@@ -234,7 +234,9 @@ def _check_layer(check: Check, prior: Tensor, layer: Layer) -> None:
         _check_units(check, layer, point, density.columns, density.by_column)
 
 
-def _check_units(check: Check, layer: Layer, point: Point, units: Units, scaled: list[int]) -> None:
+def _check_units(
+    check: Check, layer: Layer, point: Point, units: Ownership, scaled: list[int]
+) -> None:
     """Change a random half of the units, and then the others. The half that stays must not move."""
     density, residuals, given = layer.density, layer.read(point), layer.density.given(point)
     old, half = density.parts(residuals, given), check.points.rng.random(units.shape) < 0.5

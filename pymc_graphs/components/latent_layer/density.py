@@ -184,7 +184,7 @@ class Tracer:
 # The density of a layer's users and nuisance parameters, and the units that it is a sum over.
 
 
-class Units(NamedTuple):
+class Ownership(NamedTuple):
     """For each part of the density, the unit that each of its entries belongs to."""
 
     labels: list[Labels]
@@ -233,9 +233,9 @@ class Density(Compilable):
         *leading, p = self.shape
         rows, columns = np.arange(np.prod(leading)).reshape(*leading, 1), np.arange(p)
         if (labels := tracer.units({self._residuals: rows * p + columns})) is not None:
-            self.cells = Units(labels, (rows.size, p))
+            self.cells = Ownership(labels, (rows.size, p))
         elif (labels := tracer.units({self._residuals: rows})) is not None:
-            self.cells = Units(labels, (rows.size, 1))
+            self.cells = Ownership(labels, (rows.size, 1))
         else:
             raise Unsupported("has data that do not treat the latent rows separately")
         # The nuisance parameters that have an entry for each column, on their last axis, and no
@@ -247,14 +247,14 @@ class Density(Compilable):
         ]
         sources = [self._residuals, *(self.nuisances[i] for i in self.by_column)]
         if (labels := tracer.units(dict.fromkeys(sources, columns))) is not None:
-            self.columns = Units(labels, (p,))
+            self.columns = Ownership(labels, (p,))
         else:
-            self.columns = Units([np.zeros_like(part) for part in self.cells.labels], (1,))
+            self.columns = Ownership([np.zeros_like(part) for part in self.cells.labels], (1,))
 
     def parts(self, residuals: Array, given: Given) -> list[Array]:
         return self._evaluate(residuals.reshape(self.shape), *given)
 
-    def totals(self, residuals: Array, given: Given, units: Units) -> Array:
+    def totals(self, residuals: Array, given: Given, units: Ownership) -> Array:
         """Return the log density of each unit, with minus infinity where there is none."""
         totals = np.zeros(units.shape)
         try:

@@ -132,8 +132,8 @@ def check_effects(check: Check, prior: Tensor, effects: RandomEffectRows) -> Non
             total += errors_log_density(values, moved) - errors_log_density(values, errors)
         return total
 
-    check.require([variable], check.varying([prior, variable]), predict_rows)
-    check.require(effects.users, check.varying([prior, variable]), predict_tables)
+    check.require([variable], check.changing([prior, variable]), predict_rows)
+    check.require(effects.users, check.changing([prior, variable]), predict_tables)
 
 
 # Drawing random effects exactly: given all else they are independent normal rows.

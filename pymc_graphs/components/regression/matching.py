@@ -239,7 +239,7 @@ class LinearModel(Compilable):
             moved = errors - design.times(change, q).reshape(errors.shape)
             return errors_log_density(values, moved) - errors_log_density(values, errors)
 
-        check.require(twins, check.varying(rvs), predict)
+        check.require(twins, check.changing(rvs), predict)
         check.require_confined(self.latents, twins)
 
 
@@ -378,7 +378,7 @@ class NormalCoefficients(RegressionBlock):
             raise Unsupported("has a use that its graph does not show")
         block = cls(rvs, mixture_parameters(model, rvs), tables)
         for rv in rvs:
-            check.require_density([rv], check.varying([rv]), partial(block._log_prior, rv.name))
+            check.require_density([rv], check.changing([rv]), partial(block._log_prior, rv.name))
         return block
 
     def _log_prior(self, name: str, point: Point) -> float:

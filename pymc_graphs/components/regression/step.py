@@ -96,7 +96,7 @@ class CoefficientVector:
                 totals.add(name, "slab", chances[name])
 
 
-# The likelihood of a `LinearTable`, as a quadratic in the coefficients.
+# The likelihood of a table whose mean is linear in the coefficients, as a quadratic.
 
 
 # Missing cells are integrated out where a column lacks more than this share, and their patterns

@@ -193,7 +193,7 @@ def _check_series(check: Check, prior: Tensor, term: SeriesTerm) -> None:
         precision = precision_at(check, prior, point)
         return term.strata.log_density(term.inputs(point), precision, term.strata.counted)
 
-    change = check.varying([prior, *moved])
+    change = check.changing([prior, *moved])
     check.require_density(term.tables, change, log_density)
     check.require_confined(moved, term.tables)
     before, after = (point for point, _ in islice(check.points, 2))
@@ -221,7 +221,7 @@ def _check_normal_law(check: Check, block: ParameterGroup, *, is_multivariate: b
             return float(-0.5 * np.vdot(gaps.T, np.linalg.solve(covariance, gaps.T)))
         return float(-0.5 * np.sum((gaps / dispersion) ** 2))
 
-    check.require_density([rv], check.varying([rv]), log_density)
+    check.require_density([rv], check.changing([rv]), log_density)
 
 
 def _joined(block: ParameterGroup, point: Point) -> Array:

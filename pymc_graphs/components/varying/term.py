@@ -273,7 +273,7 @@ def _check_scales(check: Check, prior: Tensor, term: VaryingTerm, scales: Indivi
         total += term.log_density(term.inputs(point), precision_at(check, prior, point))
         return float(total) + (0.0 if scales.spread is None else scales.spread.log_density(point))
 
-    terms, change = [*scales.variables, term.rv], check.varying(scales.variables)
+    terms, change = [*scales.variables, term.rv], check.changing(scales.variables)
     check.require_density(terms, change, log_density)
     check.require_confined(scales.variables, terms)
 

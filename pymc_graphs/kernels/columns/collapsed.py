@@ -21,25 +21,26 @@ from pymc_graphs.kernels.numerics.variates import choose_rival
 
 # One column of a precision matrix, with its entries in the slab integrated out.
 #
-# The notation is that of `precision`. Let ``C = c A``, let ``K`` be the *members*, which are the
-# entries in the slab, and let ``M`` be ``C[K, K]`` plus their prior precisions. An open column
-# holds a root ``G`` with ``G M G' = I``, and ``W = G C[K]``. The members are ``G'(mean + noise)``,
-# where ``noise`` is standard normal given all else. With them integrated out, the log likelihood
-# has in any other entry ``k`` the curvature ``C[k, k] - |W[:, k]|**2``, and the slope ``slope[k]``.
+# The notation is that of `sweeps`. Let ``C = c A``, let ``K`` be the *active* entries, which are
+# the entries in the slab, and let ``M`` be ``C[K, K]`` plus their prior precisions. An open column
+# holds a root ``G`` with ``G M G' = I``, and ``W = G C[K]``. The active entries are ``G'(mean +
+# noise)``, where ``noise`` is standard normal given all else. With them integrated out, the log
+# likelihood has in any other entry ``k`` the curvature ``C[k, k] - |W[:, k]|**2``, and the slope
+# ``slope[k]``.
 
 
-# The rows of ``vectors``: by node, and then by member.
+# The rows of ``vectors``: by node, and then by active entry.
 CURVATURE, SLOPE, VALUE, SPARE, NOTHING, MEAN, FACTORS = range(7)
 
 
 class Column(NamedTuple):
-    """``whitened`` is ``W``, ``root`` is ``G``, and ``size[0]`` counts the members."""
+    """``whitened`` is ``W``, ``root`` is ``G``, and ``size[0]`` counts the active entries."""
 
     covariance: Covariance
     whitened: Array
     root: Array
     vectors: Array
-    members: Indices
+    active: Indices
     size: Indices
 
 
@@ -49,8 +50,8 @@ def make_column(p: int) -> Column:
     sigma, whitened = padded_zeros(p, width), padded_zeros(p, width)
     left, right = padded_zeros(panel, width), padded_zeros(panel, width)
     covariance = Covariance(sigma, left, right, np.zeros(1, np.int64), padded_zeros(1, width)[0])
-    members, size = np.zeros(p, np.int64), np.zeros(1, np.int64)
-    return Column(covariance, whitened, np.zeros((p, p)), padded_zeros(7, width), members, size)
+    active, size = np.zeros(p, np.int64), np.zeros(1, np.int64)
+    return Column(covariance, whitened, np.zeros((p, p)), padded_zeros(7, width), active, size)
 
 
 @inner
@@ -64,7 +65,7 @@ def load_covariance(covariance: Covariance, sigma: Array) -> None:
 
 @inline
 def open_column(column: Column, j: int, c: float, scatter: Array, u: Array) -> None:
-    """Turn the covariance into ``A``, and start with no members."""
+    """Turn the covariance into ``A``, and start with no active entry."""
     covariance, vectors, pivot = column.covariance, column.vectors, column.vectors[SPARE]
     covariance_row(covariance, j, pivot)
     gamma = 1.0 / pivot[j]
@@ -81,7 +82,7 @@ def open_column(column: Column, j: int, c: float, scatter: Array, u: Array) -> N
 
 @inline
 def admit(column: Column, k: int, c: float, slab: float) -> None:
-    """Make ``k`` a member, with this prior precision."""
+    """Make ``k`` active, with this prior precision."""
     vectors, rows, root, size = column.vectors, column.whitened, column.root, column.size[0]
     curvature, slope, held = vectors[CURVATURE], vectors[SLOPE], vectors[VALUE, k]
     row, root_row, mean = rows[size], root[size], vectors[MEAN]
@@ -102,12 +103,12 @@ def admit(column: Column, k: int, c: float, slab: float) -> None:
         entry = row[i] = scale * row[i]
         curvature[i] -= entry * entry
         slope[i] += step * entry
-    column.members[size], vectors[VALUE, k], column.size[0] = k, 0.0, size + 1
+    column.active[size], vectors[VALUE, k], column.size[0] = k, 0.0, size + 1
 
 
 @inline
-def member_law(column: Column, place: int) -> tuple[float, float]:
-    """Return a member's mean and variance, with the other members integrated out."""
+def active_law(column: Column, place: int) -> tuple[float, float]:
+    """Return an active entry's mean and variance, with the others integrated out."""
     mean = variance = 0.0
     for a in range(column.size[0]):
         mean += column.root[a, place] * column.vectors[MEAN, a]
@@ -116,7 +117,7 @@ def member_law(column: Column, place: int) -> tuple[float, float]:
 
 
 @inner
-def member_direction(column: Column, place: int, variance: float, out: Array) -> None:
+def active_direction(column: Column, place: int, variance: float, out: Array) -> None:
     """Write the row that `dismiss` would take out of ``W``."""
     weights, nothing = column.root[: column.size[0], place], column.vectors[NOTHING]
     combine(column.whitened, weights, 1.0 / np.sqrt(variance), nothing, out)
@@ -124,9 +125,9 @@ def member_direction(column: Column, place: int, variance: float, out: Array) ->
 
 @inner
 def dismiss(column: Column, place: int, held: float) -> None:
-    """Hold a member at this value. A reflection first leaves it in the last row of ``G`` alone."""
+    """Fix an active entry at this value, after reflecting it into the last row of ``G``."""
     vectors, rows, root, size = column.vectors, column.whitened, column.root, column.size[0]
-    last, k = size - 1, column.members[place]
+    last, k = size - 1, column.active[place]
     mirror, image, mean = vectors[FACTORS], vectors[SPARE], vectors[MEAN]
     for a in range(size):
         mirror[a] = root[a, place]
@@ -160,7 +161,7 @@ def dismiss(column: Column, place: int, held: float) -> None:
         slope[i] += step * row[i]
     for a in range(last):
         mean[a] -= held * rows[a, k]
-    column.members[place], vectors[VALUE, k], column.size[0] = column.members[last], held, last
+    column.active[place], vectors[VALUE, k], column.size[0] = column.active[last], held, last
 
 
 @inline
@@ -173,7 +174,7 @@ def close_column(
     c: float,
     scatter: Array,
 ) -> None:
-    """Draw the members and the diagonal, and turn ``A`` back into the covariance."""
+    """Draw the active entries and the diagonal, and turn ``A`` back into the covariance."""
     vectors, size, p = column.vectors, column.size[0], len(omega)
     value, slope, noise, image = vectors[VALUE], vectors[SLOPE], vectors[FACTORS], vectors[SPARE]
     gamma = rng.gamma(0.5 * n + 1.0, 2.0 / c)
@@ -184,7 +185,7 @@ def close_column(
         for b in range(size):
             image[b] += white * root_row[b]
     for b in range(size):
-        value[column.members[b]] = image[b]
+        value[column.active[b]] = image[b]
     w, scale, row = image, 1.0 / c, omega[j]
     combine(column.whitened, noise[:size], 1.0, vectors[NOTHING], w)
     for k in range(p):
@@ -302,7 +303,7 @@ def _flip_edges(
     chances: Array,
 ) -> None:
     """Offer each indicator a flip in turn. One uniform number finds the next that takes it."""
-    p, top, row, members = len(z), 0, z[j], column.members
+    p, top, row, active = len(z), 0, z[j], column.active
     stay, inside = scores[0], scores[1]
     unchanged, threshold = 1.0, rng.random()
     while top < p:
@@ -311,9 +312,9 @@ def _flip_edges(
         if top <= j < end:
             stay[j - top], inside[j - top] = 1.0, 0.0
         for place in range(column.size[0]):
-            k = members[place]
+            k = active[place]
             if top <= k < end:
-                curvature, shift = _member_likelihood(column, place, prior.slab[j, k])
+                curvature, shift = _active_likelihood(column, place, prior.slab[j, k])
                 factor, exponent = _odds_parts(
                     curvature, shift, prior.spike[j, k], prior.slab[j, k]
                 )
@@ -333,8 +334,8 @@ def _flip_edges(
 
 
 @inline
-def _member_likelihood(column: Column, place: int, wide: float) -> tuple[float, float]:
-    mean, variance = member_law(column, place)
+def _active_likelihood(column: Column, place: int, wide: float) -> tuple[float, float]:
+    mean, variance = active_law(column, place)
     return max(1.0 / variance - wide, 0.0), mean / variance
 
 
@@ -346,15 +347,15 @@ def _flip(
     c: float,
     spike: float,
     wide: float,
-    is_member: bool,
+    is_active: bool,
 ) -> None:
     """Move an entry to its other component. In the spike it gets a value."""
-    if not is_member:
+    if not is_active:
         admit(column, k, c, wide)
         return
-    place, held = position(column.members, k), 0.0
+    place, held = position(column.active, k), 0.0
     if spike < np.inf:
-        curvature, shift = _member_likelihood(column, place, wide)
+        curvature, shift = _active_likelihood(column, place, wide)
         variance = 1.0 / (curvature + spike)
         held = shift * variance + np.sqrt(variance) * rng.standard_normal()
     dismiss(column, place, held)
@@ -376,20 +377,20 @@ def _swap(
     total_odds: float,
     work: Array,
 ) -> None:
-    """Offer a random member's place to the entries at a point mass, in proportion to their odds.
+    """Offer a random active entry's place to those at a point mass, in proportion to their odds.
 
     Flips cannot replace a neighbour by its near-duplicate, since the graphs with both and with
     neither are improbable.
     """
     place, p = int(rng.random() * column.size[0]), len(z)
-    old, wide = column.members[place], prior.slab[j]
+    old, wide = column.active[place], prior.slab[j]
     if not _is_swappable(prior, j, old):
         return
-    mean, variance = member_law(column, place)
+    mean, variance = active_law(column, place)
     direction, white = column.vectors[SPARE], mean / np.sqrt(variance)
-    member_direction(column, place, variance, direction)
+    active_direction(column, place, variance, direction)
     curvature, slope = column.vectors[CURVATURE], column.vectors[SLOPE]
-    # The rivals must together outweigh `chance` times the member. Most offers end here.
+    # The rivals must together outweigh `chance` times the active entry. Most offers end here.
     incumbent, chance = prior.odds[j, old] * np.sqrt(wide[old] * variance), rng.random()
     least = white * white + 2.0 * np.log(chance * incumbent / total_odds)
     direction[old], strong = 0.0, 0

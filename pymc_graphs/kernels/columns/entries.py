@@ -149,7 +149,7 @@ def choose_block(
     curvature: Array,
     everything: bool,
     limit: int,
-    members: Indices,
+    redrawn: Indices,
     precisions: Array,
 ) -> int:
     """List, in order, the entries of column ``j`` to draw jointly, with their prior precisions.
@@ -163,14 +163,14 @@ def choose_block(
     for k in range(p):
         precision = slab[k] if z[j, k] else spike[k]
         if k != j and (everything or 4.0 * precision < curvature[k]):
-            members[size], precisions[size] = k, precision
+            redrawn[size], precisions[size] = k, precision
             size += 1
     if everything or size <= limit:
         return size
     kept = 0
     for i in range(size):
         if rng.random() * (size - i) < limit - kept:
-            members[kept], precisions[kept] = members[i], precisions[i]
+            redrawn[kept], precisions[kept] = redrawn[i], precisions[i]
             kept += 1
     return kept
 
@@ -182,28 +182,28 @@ def draw_block(
     a: float,
     second: Array,
     b: float,
-    members: Indices,
+    redrawn: Indices,
     size: int,
     precisions: Array,
     u: Array,
     gradient: Array,
     random: bool,
 ) -> None:
-    """Redraw ``u[members]`` jointly: equations (11) and (14) of Wang (2015).
+    """Redraw ``u[redrawn]`` jointly: equations (11) and (14) of Wang (2015).
 
-    ``gradient[:size]`` holds the likelihood's gradient at the members, and then their change.
+    ``gradient[:size]`` holds the likelihood's gradient at those entries, and then their change.
     """
     joint = np.empty((size, size))
     for row in range(size):
-        k = members[row]
+        k = redrawn[row]
         for column in range(row + 1):
-            i = np.uint64(members[column])
+            i = np.uint64(redrawn[column])
             joint[row, column] = a * first[k, i] + b * second[k, i]
         joint[row, row] += precisions[row]
         gradient[row] -= precisions[row] * u[k]
     draw_gaussian(rng, joint, size, gradient, random)
     for row in range(size):
-        u[members[row]] += gradient[row]
+        u[redrawn[row]] += gradient[row]
 
 
 @inner

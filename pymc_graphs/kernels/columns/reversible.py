@@ -76,7 +76,7 @@ def close_column(matrix: Array, inverse: Array, j: int, w: Array, gamma: float) 
     add_outer(inverse, 1.0 / gamma, w, w)
 
 
-class _Column(NamedTuple):
+class _OpenColumn(NamedTuple):
     """An open column. ``g`` and ``quadratic``, which is ``Q``, serve a covariance only."""
 
     reduced: Array
@@ -87,7 +87,7 @@ class _Column(NamedTuple):
 
 
 @inner
-def _shift(column: _Column, is_covariance: bool, k: int, change: float) -> None:
+def _shift(column: _OpenColumn, is_covariance: bool, k: int, change: float) -> None:
     shift_entry(column.reduced, k, change, column.w)
     if is_covariance:
         shift_entry(column.quadratic, k, -change, column.g)
@@ -102,7 +102,9 @@ def _squares(scatter: Array, w: Array, image: Array) -> float:
 
 
 @inner
-def _add_column_part(column: _Column, scatter: Array, gamma: float, sign: float, h: Array) -> None:
+def _add_column_part(
+    column: _OpenColumn, scatter: Array, gamma: float, sign: float, h: Array
+) -> None:
     """Set ``g``, and add or remove the difference between ``omega S omega`` and ``Q``."""
     w, g = column.w, column.g
     squares = _squares(scatter, w, h)
@@ -129,7 +131,7 @@ def _draw_entry(
 @allocating
 def _draw_jointly(
     rng: np.random.Generator,
-    column: _Column,
+    column: _OpenColumn,
     is_covariance: bool,
     a: float,
     b: float,
@@ -140,21 +142,21 @@ def _draw_jointly(
 ) -> None:
     """Draw indicators given their entries, and then the loosely held entries given those."""
     reduced, quadratic, w, g, s = column
-    members, size = np.empty(len(cells), np.int64), 0
+    redrawn, size = np.empty(len(cells), np.int64), 0
     precisions, gradient = np.empty(len(cells)), np.empty(len(cells))
     for k in cells:
         precision, slab, odds = prior.spike[j, k], prior.slab[j, k], prior.odds[j, k]
         if k != j and odds > 0.0 and rng.random() < slab_probability(u[k], precision, slab, odds):
             precision = slab
         if k != j and 4.0 * precision < a * reduced[k, k] + b * quadratic[k, k]:
-            members[size], precisions[size] = k, precision
+            redrawn[size], precisions[size] = k, precision
             gradient[size] = b * g[k] - a * w[k] - s[k]
             size += 1
     # The bound keeps a sweep O(p^3). It does not look at the entries, so this is still Gibbs.
     if size > 1 and size**3 <= max(30**3, 8 * len(u) ** 2):
-        draw_block(rng, reduced, a, quadratic, b, members, size, precisions, u, gradient, True)
+        draw_block(rng, reduced, a, quadratic, b, redrawn, size, precisions, u, gradient, True)
         for i in range(size):
-            _shift(column, is_covariance, members[i], gradient[i])
+            _shift(column, is_covariance, redrawn[i], gradient[i])
 
 
 @kernel
@@ -177,7 +179,7 @@ def visit(
     """
     p, columns, steps = len(matrix), columns.copy(), list_steps(cells)
     w, g, s, work = np.empty(p), np.zeros(p), np.zeros(p), np.empty(p)
-    column = _Column(inverse, quadratic, w, g, s)
+    column = _OpenColumn(inverse, quadratic, w, g, s)
     shuffle(rng, columns)
     for j in columns:
         gamma, u, a = open_column(inverse, j, w), matrix[j], lam[j]

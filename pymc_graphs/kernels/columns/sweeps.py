@@ -61,7 +61,7 @@ def sweep_precision(
     reduced, table, work = padded_copy(sigma), padded_zeros(5, p), padded_zeros(11, p)
     last, weighted, s, w, change, response = work[0], work[1], work[2], work[3], work[4], work[5]
     diagonal, curvature, shift, precisions, u = work[6], work[7], work[8], work[9], work[10]
-    members, weight = np.empty(p, np.int64), 0.0  # sigma is reduced + weight * outer(last, last)
+    redrawn, weight = np.empty(p, np.int64), 0.0  # sigma is reduced + weight * outer(last, last)
     for k in range(p):
         diagonal[k] = sigma[k, k]
     if block:
@@ -94,13 +94,13 @@ def sweep_precision(
         for k in range(p):
             w[k] += response[k]
 
-        size = choose_block(rng, prior, z, j, curvature, block, limit, members, precisions)
+        size = choose_block(rng, prior, z, j, curvature, block, limit, redrawn, precisions)
         if block or size > 1:
             for a in range(size):
-                change[a] = -scatter[j, members[a]] - c * w[members[a]]
-            draw_block(rng, reduced, c, reduced, 0.0, members, size, precisions, u, change, random)
+                change[a] = -scatter[j, redrawn[a]] - c * w[redrawn[a]]
+            draw_block(rng, reduced, c, reduced, 0.0, redrawn, size, precisions, u, change, random)
             for a in range(size):
-                add_column(reduced, members[a], change[a], w)
+                add_column(reduced, redrawn[a], change[a], w)
 
         gamma = rng.gamma(0.5 * n + 1.0, 2.0 / c) if random else n / c
         store_column(omega, z, j, u, w, gamma)
@@ -120,7 +120,7 @@ def sweep_precision(
 #
 # The inverse is ``omega = P + w w'/gamma``, and ``omega S omega = Q + w h' + h w'`` with
 # ``h = (w'S w) w / (2 gamma**2) - g/gamma``. So from one column to the next ``P`` changes by rank
-# two and ``Q`` by rank four, and both are updated as in `pymc_graphs.kernels.columns.precision`.
+# two and ``Q`` by rank four, and both are updated as in `sweep_precision`.
 
 
 def sweep_covariance(
@@ -167,7 +167,7 @@ def _sweep(
     g, u, change, p_change, q_change = work[6], work[7], work[8], work[9], work[10]
     p_diagonal, q_diagonal = work[11], work[12]
     curvature, gradient, precisions, opening = work[13], work[14], work[15], work[16]
-    members, weight = np.empty(p, np.int64), 0.0  # omega is P + weight * outer(last, last)
+    redrawn, weight = np.empty(p, np.int64), 0.0  # omega is P + weight * outer(last, last)
     for k in range(p):
         p_diagonal[k], q_diagonal[k] = omega[k, k], sandwich[k, k]
     if block:
@@ -209,15 +209,15 @@ def _sweep(
             w[k] += p_change[k]
             g[k] -= q_change[k]
 
-        size = choose_block(rng, prior, z, j, curvature, block, limit, members, precisions)
+        size = choose_block(rng, prior, z, j, curvature, block, limit, redrawn, precisions)
         if block or size > 1:
             for a in range(size):
-                gradient[a] = g[members[a]] * o[j] - lam * w[members[a]]
-            draw_block(rng, Q, o[j], P, lam, members, size, precisions, u, gradient, True)
+                gradient[a] = g[redrawn[a]] * o[j] - lam * w[redrawn[a]]
+            draw_block(rng, Q, o[j], P, lam, redrawn, size, precisions, u, gradient, True)
             for a in range(size):
-                change[members[a]] += gradient[a]
-                add_column(P, members[a], gradient[a], w)
-                add_column(Q, members[a], -gradient[a], g)
+                change[redrawn[a]] += gradient[a]
+                add_column(P, redrawn[a], gradient[a], w)
+                add_column(Q, redrawn[a], -gradient[a], g)
 
         w[j], before = -1.0, corner * gamma * gamma
         residual = before - dot(change, opening, p) - dot(change, g, p)  # w'S w

@@ -142,7 +142,7 @@ def starting_graph(rng: np.random.Generator, state: Matrices, log_odds: Array) -
 def _select_neighbours(state: Matrices, m: int, hurdle: Array) -> Mask:
     """Keep the regressors whose squared partial correlation, in the rate, clears ``hurdle``."""
     variance, cross, p = state.vectors[m, VARIANCE], state.vectors[m, CROSS], len(hurdle)
-    chosen, members = np.zeros((p, p), np.bool_), np.empty(p, np.int64)
+    chosen, predictors = np.zeros((p, p), np.bool_), np.empty(p, np.int64)
     for j in range(p):
         size = 0
         column.open_regression(state, m, j)
@@ -156,15 +156,15 @@ def _select_neighbours(state: Matrices, m: int, hurdle: Array) -> Mask:
             if best < 0:
                 break
             column.append_regressor(state, m, best, size)
-            members[size], chosen[j, best] = best, True
+            predictors[size], chosen[j, best] = best, True
             size += 1
             for a in range(size - 2, -1, -1):
-                residual, product = column.member_residuals(state, m, members, size, a)
+                residual, product = column.predictor_residuals(state, m, predictors, size, a)
                 explained = product * product / residual
-                if explained < hurdle[j, members[a]] * (explained + variance[j]):
-                    column.remove(state, m, members, size, a)
-                    chosen[j, members[a]] = False
+                if explained < hurdle[j, predictors[a]] * (explained + variance[j]):
+                    column.remove(state, m, predictors, size, a)
+                    chosen[j, predictors[a]] = False
                     size -= 1
                     for b in range(a, size):
-                        members[b] = members[b + 1]
+                        predictors[b] = predictors[b + 1]
     return chosen

@@ -33,7 +33,7 @@ class NodeSets(NamedTuple):
 
 def node_sets(sets: Iterable[Sequence[int] | Indices]) -> NodeSets:
     sets = list(sets)
-    nodes = np.array([node for members in sets for node in members], dtype=np.int64)
+    nodes = np.array([node for clique in sets for node in clique], dtype=np.int64)
     return NodeSets(nodes, np.cumsum([0, *map(len, sets)], dtype=np.int64))
 
 

@@ -21,8 +21,8 @@ PIVOT, VARIANCE, CROSS, PROJECTED, _SOLVED, _RESPONSE = range(6)
 
 
 @inner
-def open_column(state: Matrices, m: int, j: int, members: Indices, size: int) -> None:
-    """Factor column ``j`` over ``members[:size]``."""
+def open_column(state: Matrices, m: int, j: int, predictors: Indices, size: int) -> None:
+    """Factor column ``j`` over ``predictors[:size]``."""
     vectors, variance, rate = state.vectors, state.variance, state.rate
     covariance_row(covariance(state, m), j, vectors[m, PIVOT])
     inverse = 1.0 / vectors[m, PIVOT, j]
@@ -31,12 +31,12 @@ def open_column(state: Matrices, m: int, j: int, members: Indices, size: int) ->
     for k in range(vectors.shape[2]):
         vectors[m, CROSS, k] = rate[m, j, k]
     for position in range(size):
-        append(state, m, j, members[position], position)
+        append(state, m, j, predictors[position], position)
 
 
 @inner
 def append(state: Matrices, m: int, j: int, k: int, size: int) -> None:
-    """Extend the factor of ``size`` members by node ``k``."""
+    """Extend the factor of ``size`` predictors by node ``k``."""
     row, pivot = state.whitened[m, size], state.vectors[m, PIVOT]
     covariance_row(covariance(state, m), k, row)
     weight = pivot[k] / pivot[j]
@@ -47,7 +47,7 @@ def append(state: Matrices, m: int, j: int, k: int, size: int) -> None:
 
 @inner
 def open_regression(state: Matrices, m: int, j: int) -> None:
-    """Start a regression of ``j``, on no members yet, with the rate as its Gram matrix."""
+    """Start a regression of ``j``, on no predictors yet, with the rate as its Gram matrix."""
     rate, vectors = state.rate[m], state.vectors[m]
     for k in range(len(rate)):
         vectors[VARIANCE, k], vectors[CROSS, k] = rate[k, k], rate[j, k]
@@ -55,7 +55,7 @@ def open_regression(state: Matrices, m: int, j: int) -> None:
 
 @inner
 def append_regressor(state: Matrices, m: int, k: int, size: int) -> None:
-    """Extend the regression on ``size`` members by node ``k``."""
+    """Extend the regression on ``size`` predictors by node ``k``."""
     row, gram = state.whitened[m, size], state.rate[m, k]
     for i in range(len(row)):
         row[i] = gram[i]
@@ -79,12 +79,12 @@ def _whiten(state: Matrices, m: int, k: int, size: int) -> None:
 
 
 @inner
-def remove(state: Matrices, m: int, members: Indices, size: int, position: int) -> None:
-    """Drop a member from the factor, by rotating its row to the end. ``members`` is not changed."""
+def remove(state: Matrices, m: int, predictors: Indices, size: int, position: int) -> None:
+    """Drop a predictor from the factor by rotating its row to the end, but not from the list."""
     rows, vectors = state.whitened[m], state.vectors[m]
     projected = vectors[PROJECTED]
     for a in range(position, size - 1):
-        k = members[a + 1]
+        k = predictors[a + 1]
         length = np.hypot(rows[a, k], rows[a + 1, k])
         cos, sin = rows[a, k] / length, rows[a + 1, k] / length
         for i in range(rows.shape[1]):
@@ -98,18 +98,18 @@ def remove(state: Matrices, m: int, members: Indices, size: int, position: int) 
 
 
 @inner
-def member_residuals(
-    state: Matrices, m: int, members: Indices, size: int, position: int
+def predictor_residuals(
+    state: Matrices, m: int, predictors: Indices, size: int, position: int
 ) -> tuple[float, float]:
-    """Return a member's residual variance and cross term given the other members."""
+    """Return a predictor's residual variance and cross term given the other predictors."""
     rows, vectors = state.whitened[m], state.vectors[m]
     solved, projected = vectors[_SOLVED], vectors[PROJECTED]
     norm = product = 0.0
     for a in range(position, size):
         total = 1.0 if a == position else 0.0
         for b in range(position, a):
-            total -= rows[b, members[a]] * solved[b]
-        solved[a] = total / rows[a, members[a]]
+            total -= rows[b, predictors[a]] * solved[b]
+        solved[a] = total / rows[a, predictors[a]]
         norm += solved[a] ** 2
         product += solved[a] * projected[a]
     return 1.0 / norm, product / norm
@@ -117,13 +117,13 @@ def member_residuals(
 
 @inner
 def last_row(
-    state: Matrices, m: int, members: Indices, size: int, position: int, out: Array
+    state: Matrices, m: int, predictors: Indices, size: int, position: int, out: Array
 ) -> float:
-    """Write the row of ``whitened`` that a member would have if it came last.
+    """Write the row of ``whitened`` that a predictor would have if it came last.
 
     Return its entry of ``PROJECTED``. These give the residuals without it, as in `remove`.
     """
-    variance, cross = member_residuals(state, m, members, size, position)
+    variance, cross = predictor_residuals(state, m, predictors, size, position)
     rows, root = state.whitened[m], np.sqrt(variance)
     for i in range(len(out)):
         out[i] = 0.0
@@ -133,7 +133,7 @@ def last_row(
 
 @inner
 def close_column(
-    rng: np.random.Generator, state: Matrices, m: int, j: int, members: Indices, size: int
+    rng: np.random.Generator, state: Matrices, m: int, j: int, predictors: Indices, size: int
 ) -> None:
     """Draw the open column."""
     rows, omega, vectors = state.whitened[m], state.omega[m], state.vectors[m]
@@ -150,8 +150,8 @@ def close_column(
         for i in range(p):
             w[i] += white * rows[a, i]
         for b in range(a + 1, size):
-            white -= rows[a, members[b]] * u[b]
-        u[a] = omega[j, members[a]] = omega[members[a], j] = white / rows[a, members[a]]
+            white -= rows[a, predictors[b]] * u[b]
+        u[a] = omega[j, predictors[a]] = omega[predictors[a], j] = white / rows[a, predictors[a]]
     w[j] = -1.0
     add_term(covariance(state, m), pivot, -1.0 / pivot[j], pivot)
     add_term(covariance(state, m), w, 1.0 / gamma, w)

@@ -184,21 +184,21 @@ def complete_rate(adjacent: Mask, rate: Array) -> Array:
     """
     p = len(rate)
     result, block = rate.copy(), np.empty((p, p))
-    members, slopes, column = np.empty(p, np.int64), np.empty(p), np.empty(p)
+    predictors, slopes, column = np.empty(p, np.int64), np.empty(p), np.empty(p)
     for _ in range(5000):
         moved = 0.0
         for j in range(p):
-            size = list_true(adjacent[j], members)
+            size = list_true(adjacent[j], predictors)
             for a in range(size):
-                slopes[a] = rate[j, members[a]]
+                slopes[a] = rate[j, predictors[a]]
             for k in range(p):
                 column[k] = 0.0
-            factor_block(result, members, size, block)
+            factor_block(result, predictors, size, block)
             solve_lower(block, size, slopes)
             solve_upper(block, size, slopes)
             for a in range(size):
                 for k in range(p):
-                    column[k] += slopes[a] * result[members[a], k]
+                    column[k] += slopes[a] * result[predictors[a], k]
             for k in range(p):
                 if k != j and not adjacent[j, k]:
                     moved = max(moved, (column[k] - result[j, k]) ** 2 / (rate[j, j] * rate[k, k]))

@@ -44,15 +44,15 @@ def _draw_jointly(
     rate: Array,
     w: Array,
     j: int,
-    members: Indices,
+    redrawn: Indices,
 ) -> None:
-    size, c = len(members), rate[j, j]
+    size, c = len(redrawn), rate[j, j]
     flat, change = np.zeros(size), np.empty(size)
     for a in range(size):
-        change[a] = -rate[j, members[a]] - c * w[members[a]]
-    draw_block(rng, reduced, c, reduced, 0.0, members, size, flat, omega[j], change, True)
+        change[a] = -rate[j, redrawn[a]] - c * w[redrawn[a]]
+    draw_block(rng, reduced, c, reduced, 0.0, redrawn, size, flat, omega[j], change, True)
     for a in range(size):
-        shift_entry(reduced, members[a], change[a], w)
+        shift_entry(reduced, redrawn[a], change[a], w)
 
 
 @kernel
@@ -70,7 +70,7 @@ def visit(
 ) -> bool:
     """Redraw these cells of these columns of a stack, in place. Tell whether anything changed."""
     count, p, changed = len(df), len(log_odds), False
-    columns, steps, members = columns.copy(), list_steps(cells), np.empty(p, np.int64)
+    columns, steps, redrawn = columns.copy(), list_steps(cells), np.empty(p, np.int64)
     w, gamma = np.empty((count, p)), np.empty(count)
     shuffle(rng, columns)
     for j in columns:
@@ -82,10 +82,10 @@ def visit(
                 size = 0
                 for cell in cells:
                     if graph.adjacent[j, cell]:
-                        members[size], changed = cell, True
+                        redrawn[size], changed = cell, True
                         size += 1
                 for m in range(count):
-                    _draw_jointly(rng, omega[m], sigma[m], rate[m], w[m], j, members[:size])
+                    _draw_jointly(rng, omega[m], sigma[m], rate[m], w[m], j, redrawn[:size])
                 continue
             if k == j:
                 for m in range(count):

@@ -41,7 +41,7 @@ class Candidates(NamedTuple):
     """What is known about the edges from one node. Only the first two are not indexed by node."""
 
     # The node's neighbours, in the order of the open column's factor, and in a random order.
-    members: Indices
+    predictors: Indices
     order: Indices
     # The number of neighbours in common, and the log prior odds given the rest of the graph.
     common: Indices
@@ -63,7 +63,7 @@ def open_node(
     state: Matrices, graph: Graph, priors: Priors, log_odds: Array, j: int, candidates: Candidates
 ) -> None:
     """Open column ``j`` of every matrix, and tabulate the prior odds of its edges."""
-    members, _, common, prior = candidates[:4]
+    predictors, _, common, prior = candidates[:4]
     size, p = graph.degree[j], len(prior)
     for k in range(p):
         common[k], prior[k] = 0, log_odds[j, k]
@@ -71,14 +71,14 @@ def open_node(
         for k in range(p):  # `closed_form` where no neighbour is in common
             prior[k] += priors.by_count[m, 0] + priors.by_pair[m, j, k]
     for a in range(size):
-        members[a] = graph.neighbours[j, a]
-        for i in range(graph.degree[members[a]]):
-            common[graph.neighbours[members[a], i]] += 1
+        predictors[a] = graph.neighbours[j, a]
+        for i in range(graph.degree[predictors[a]]):
+            common[graph.neighbours[predictors[a], i]] += 1
     for k in range(p):
         if common[k] and k != j:
             prior[k] = prior_log_odds(graph, priors, log_odds, j, k, common[k])
     for m in range(len(priors.b)):
-        column.open_column(state, m, j, members, size)
+        column.open_column(state, m, j, predictors, size)
 
 
 @inner
@@ -100,11 +100,11 @@ def count_paths(
 
 
 @inner
-def score_member(state: Matrices, j: int, size: int, k: int, candidates: Candidates) -> float:
-    """Return the log odds of the edge to member ``k``, given the other members."""
-    total, place = candidates.prior[k], position(candidates.members, k)
+def score_predictor(state: Matrices, j: int, size: int, k: int, candidates: Candidates) -> float:
+    """Return the log odds of the edge to predictor ``k``, given the other predictors."""
+    total, place = candidates.prior[k], position(candidates.predictors, k)
     for m in range(len(state.df)):
-        variance, cross = column.member_residuals(state, m, candidates.members, size, place)
+        variance, cross = column.predictor_residuals(state, m, candidates.predictors, size, place)
         precision = state.rate[m, j, j] * variance
         total += 0.5 * (cross * cross / precision - np.log(precision)) + _LOG_ROOT_TAU
     return total
@@ -114,7 +114,7 @@ def score_member(state: Matrices, j: int, size: int, k: int, candidates: Candida
 def score_absent(state: Matrices, j: int, size: int, without: int, candidates: Candidates) -> None:
     """Set ``score`` to the log odds of each absent edge, and to minus infinity elsewhere.
 
-    Unless it is negative, ``without`` is a member that counts as absent.
+    Unless it is negative, ``without`` is a predictor that counts as absent.
     """
     score, precision = candidates.score, candidates.precision
     for k in range(len(score)):
@@ -124,7 +124,7 @@ def score_absent(state: Matrices, j: int, size: int, without: int, candidates: C
         log_in_place(precision)
         for k in range(len(score)):
             score[k] += _LOG_ROOT_TAU - 0.5 * precision[k]
-    _exclude_members(j, size, without, candidates)
+    _exclude_predictors(j, size, without, candidates)
 
 
 @inner
@@ -136,7 +136,7 @@ def score_roughly(
         candidates.score[k] = log_odds[j, k]
     for m in range(len(state.df)):
         _add_fit(state, m, j, size, without, candidates)
-    _exclude_members(j, size, without, candidates)
+    _exclude_predictors(j, size, without, candidates)
 
 
 @inline
@@ -144,24 +144,24 @@ def _add_fit(
     state: Matrices, m: int, j: int, size: int, without: int, candidates: Candidates
 ) -> None:
     """Add to ``score`` what each new entry would explain, and set its ``precision``."""
-    members, _, _, _, score, direction, precision = candidates
+    predictors, _, _, _, score, direction, precision = candidates
     variance, cross, c = state.vectors[m, VARIANCE], state.vectors[m, CROSS], state.rate[m, j, j]
     if without < 0:
         for k in range(len(score)):
             precision[k] = c * variance[k]
             score[k] += 0.5 * cross[k] ** 2 / precision[k]
         return
-    place = position(candidates.members, without)
-    projected = column.last_row(state, m, members, size, place, direction)
+    place = position(candidates.predictors, without)
+    projected = column.last_row(state, m, predictors, size, place, direction)
     for k in range(len(score)):
         precision[k] = c * (variance[k] + direction[k] ** 2)
         score[k] += 0.5 * (cross[k] + direction[k] * projected) ** 2 / precision[k]
 
 
 @inline
-def _exclude_members(j: int, size: int, without: int, candidates: Candidates) -> None:
+def _exclude_predictors(j: int, size: int, without: int, candidates: Candidates) -> None:
     candidates.score[j] = -np.inf
-    for k in candidates.members[:size]:
+    for k in candidates.predictors[:size]:
         if k != without:
             candidates.score[k] = -np.inf
 
@@ -177,17 +177,17 @@ def follow_graph(
     candidates: Candidates,
 ) -> None:
     """Bring the open column in line with the graph, in which edge (j, k) has just flipped."""
-    members, size = candidates.members, graph.degree[j]
+    predictors, size = candidates.predictors, graph.degree[j]
     if graph.adjacent[j, k]:
-        members[size - 1] = k
+        predictors[size - 1] = k
         for m in range(len(state.df)):
             column.append(state, m, j, k, size - 1)
     else:
-        place = position(candidates.members, k)
+        place = position(candidates.predictors, k)
         for m in range(len(state.df)):
-            column.remove(state, m, members, size + 1, place)
+            column.remove(state, m, predictors, size + 1, place)
         for a in range(place, size):
-            members[a] = members[a + 1]
+            predictors[a] = predictors[a + 1]
     count_paths(graph, priors, log_odds, j, k, candidates)
 
 
@@ -525,7 +525,7 @@ def _visit(
     for old in candidates.order[:size]:
         _swap(rng, state, graph, log_odds, exchange, j, old, candidates)
     for m in range(len(state.df)):
-        column.close_column(rng, state, m, j, candidates.members, size)
+        column.close_column(rng, state, m, j, candidates.predictors, size)
 
 
 @pasted
@@ -550,7 +550,7 @@ def _draw_edges(
         while k < p and not changed:
             present = graph.adjacent[j, k]
             if present:
-                odds = score_member(state, j, graph.degree[j], k, candidates)
+                odds = score_predictor(state, j, graph.degree[j], k, candidates)
                 score[k] = 1.0 / (1.0 + np.exp(-odds))
             inclusion[k] = score[k]
             unchanged *= score[k] if present else 1.0 - score[k]

@@ -122,14 +122,14 @@ class Subsets(NamedTuple):
     sizes: Indices
     prior: Array
     score: Array
-    # The candidates' precision and linear term, given the first so many members of a subset.
+    # The candidates' precision and linear term, given the first so many nodes of a subset.
     gram: Array
     cross: Array
-    # By candidate: the subset of its neighbours, and its count among the members that stay.
+    # By candidate: the subset of its neighbours, and its count among the predictors that stay.
     adjacent: Indices
     common: Indices
-    # The members of the open column, and the candidates whose edges are to flip.
-    members: Indices
+    # The predictors of the open column, and the candidates whose edges are to flip.
+    predictors: Indices
     flips: Indices
 
 
@@ -140,9 +140,9 @@ def make_subsets(p: int) -> Subsets:
     whole = np.empty((4, m), np.int64)
     for s in range(1, 1 << m):
         sizes[s] = sizes[s & (s - 1)] + 1
-    gram, cross, members = np.empty((m + 1, m, m)), np.empty((m + 1, m)), np.empty(p, np.int64)
+    gram, cross, predictors = np.empty((m + 1, m, m)), np.empty((m + 1, m)), np.empty(p, np.int64)
     return Subsets(
-        whole[0], sizes, real[0], real[1], gram, cross, whole[1], whole[2], members, whole[3]
+        whole[0], sizes, real[0], real[1], gram, cross, whole[1], whole[2], predictors, whole[3]
     )
 
 
@@ -161,7 +161,7 @@ def redraw_column(
 
     The choice of the candidates must not look at that column.
     """
-    candidates, members = subsets.candidates[:count], subsets.members
+    candidates, predictors = subsets.candidates[:count], subsets.predictors
     size = _open_without(state, graph, j, subsets, count)
     if count > 0:
         old = _score_subsets(state, graph, exchange.priors, log_odds, j, subsets, count, size)
@@ -170,10 +170,10 @@ def redraw_column(
             _change_subset(rng, graph, log_odds, exchange, j, subsets, old, new)
     for k in candidates:
         if graph.adjacent[j, k]:
-            members[size] = k
+            predictors[size] = k
             column.append(state, 0, j, k, size)
             size += 1
-    column.close_column(rng, state, 0, j, members, size)
+    column.close_column(rng, state, 0, j, predictors, size)
 
 
 @inner
@@ -185,9 +185,9 @@ def _open_without(state: Matrices, graph: Graph, j: int, subsets: Subsets, count
         for t in range(count):
             stays = stays and subsets.candidates[t] != k
         if stays:
-            subsets.members[size] = k
+            subsets.predictors[size] = k
             size += 1
-    column.open_column(state, 0, j, subsets.members, size)
+    column.open_column(state, 0, j, subsets.predictors, size)
     return size
 
 
@@ -206,7 +206,7 @@ def _score_subsets(
 
     Each subset adds its lowest candidate to one that came before, by a step of Cholesky's method.
     """
-    candidates, sizes, prior, score, gram, cross, adjacent, common, members, _ = subsets
+    candidates, sizes, prior, score, gram, cross, adjacent, common, predictors, _ = subsets
     rows, vectors, c, present = state.whitened[0], state.vectors[0], state.rate[0, j, j], 0
     pivot, row = vectors[column.PIVOT], rows[size]
     for t in range(count):
@@ -215,7 +215,7 @@ def _score_subsets(
         covariance_row(covariance(state, 0), k, row)
         cross[0, t], adjacent[t], common[t] = vectors[column.CROSS, k], 0, 0
         for a in range(size):
-            common[t] += graph.adjacent[k, members[a]]
+            common[t] += graph.adjacent[k, predictors[a]]
         for u in range(count):
             other = candidates[u]
             adjacent[t] += graph.adjacent[k, other] << u
@@ -307,14 +307,14 @@ def _change_subset(
 
 @allocating
 def _regress(
-    rng: np.random.Generator, df: float, rate: Array, j: int, members: Mask, column: Array
+    rng: np.random.Generator, df: float, rate: Array, j: int, predictors: Mask, column: Array
 ) -> float:
     """Draw column ``j`` of the precision from the regression, and return its log integral."""
     p = len(rate)
     nodes, factor, slopes = np.empty(p, np.int64), np.empty((p, p)), np.empty(p)
     for k in range(p):
         column[k] = 0.0
-    size = list_true(members, nodes)
+    size = list_true(predictors, nodes)
     nodes[size] = j
     factor_block(rate, nodes, size + 1, factor)
     shape, half_squares = 0.5 * (df + size), 0.5 * factor[size, size] ** 2
@@ -361,19 +361,19 @@ def redraw_regression(
     """Propose new regressions for node ``j``, each with one random edge flipped or with none."""
     p = len(omega)
     proposed, work, column = np.empty((p, p)), np.empty((p, p)), np.empty(p)
-    members = graph.adjacent[j].copy()
-    current = _regress(rng, seen_df, seen_rate, j, members, column)
+    predictors = graph.adjacent[j].copy()
+    current = _regress(rng, seen_df, seen_rate, j, predictors, column)
     current += _log_marginal_kernel(omega, df, rate, j, work)
     for _ in range(proposals):
         k, log_prior = int(rng.random() * p), 0.0
         for a in range(p):
-            members[a] = graph.adjacent[j, a]
+            predictors[a] = graph.adjacent[j, a]
         if k != j:
-            members[k] = not members[k]
+            predictors[k] = not predictors[k]
             common = count_common(graph, j, k)
             log_prior = prior_log_odds(graph, exchange.priors, log_odds, j, k, common)
-            log_prior *= 1.0 if members[k] else -1.0
-        value = _regress(rng, seen_df, seen_rate, j, members, column)
+            log_prior *= 1.0 if predictors[k] else -1.0
+        value = _regress(rng, seen_df, seen_rate, j, predictors, column)
         for a in range(p):
             for b in range(a + 1):
                 entry = 0.0

@@ -74,12 +74,12 @@ def split_or_merge(
 ) -> float:
     """Split the community of two random nodes, or merge their two (Dahl and Newcomb 2022).
 
-    A split hands out the other members one by one, in a random order, each by its conditional law.
+    A split hands out the other nodes one by one, in a random order, each by its conditional law.
     """
     p, sizes = len(labels), _sizes(labels)
     order = np.argsort(rng.random(p))
     first, second = labels[order[0]], labels[order[1]]
-    members, sides = order.copy(), np.zeros(p, np.int64)
+    assigned, sides = order.copy(), np.zeros(p, np.int64)
     sides[1], placed, seconds = 1, 2, 1
     log_proposal, across = 0.0, gains[order[0], order[1]]
     for i in order[2:]:
@@ -87,15 +87,15 @@ def split_or_merge(
             continue
         to_first = to_second = 0.0
         for a in range(placed):
-            to_first += gains[i, members[a]] * (1 - sides[a])
-            to_second += gains[i, members[a]] * sides[a]
+            to_first += gains[i, assigned[a]] * (1 - sides[a])
+            to_second += gains[i, assigned[a]] * sides[a]
         log_odds = (
             to_second - to_first + np.log((seconds + EVENNESS) / (placed - seconds + EVENNESS))
         )
         is_second = log_odds > rng.logistic() if first == second else labels[i] == second
         log_proposal -= np.logaddexp(0.0, -log_odds if is_second else log_odds)
         across += to_first if is_second else to_second
-        members[placed], sides[placed] = i, is_second
+        assigned[placed], sides[placed] = i, is_second
         placed, seconds = placed + 1, seconds + is_second
     merged_count = np.sum(sizes > 0) - (first != second)
     log_split = by_count[merged_count + 1] - by_count[merged_count] - across - log_proposal
@@ -106,7 +106,7 @@ def split_or_merge(
     new = _free_label(rng, sizes) if first == second else first
     for a in range(placed):
         if sides[a]:
-            labels[members[a]] = new
+            labels[assigned[a]] = new
     return -across if first == second else across
 
 

@@ -1,9 +1,9 @@
 """A block of coefficients with spike-and-slab priors, under a normal likelihood.
 
-Each indicator is drawn with its own coefficient integrated out, and with all the *members* too:
-the coefficients in the slab, and those that even the spike holds only loosely. So one predictor can
-take over from another that it is correlated with. With ``k`` coefficients and ``d`` members a pass
-costs ``O(k (k + d^2))``. Its order is random, which makes it reversible.
+Each indicator is drawn with its own coefficient integrated out, and with all the *active* ones too:
+those in the slab, and those that even the spike holds only loosely. So one predictor can
+take over from another that it is correlated with. With ``k`` coefficients and ``d`` active ones a
+pass costs ``O(k (k + d^2))``. Its order is random, which makes it reversible.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from pymc_graphs.kernels.columns.entries import entry_law, slab_gain
 from pymc_graphs.kernels.numerics.jit import allocating, inner, kernel
 from pymc_graphs.kernels.numerics.linalg import add_outer, dot, draw_gaussian, small_inverse
 
-# Up to this many coefficients of a block are members wherever they stand.
+# Up to this many coefficients of a block are active wherever they stand.
 MOST_LOOSE = 64
 
 
@@ -31,8 +31,8 @@ class Mixture(NamedTuple):
     log_odds: Array
 
 
-class _Members(NamedTuple):
-    """The members, and their law given the other coefficients, in the arrays' leading parts."""
+class _ActiveSet(NamedTuple):
+    """The active coefficients, and their law given the others, in the arrays' leading parts."""
 
     which: Indices
     mean: Array
@@ -50,30 +50,30 @@ def slab_probability(values: Array, v0: Array, v1: Array, pi: Array) -> Array:
 
 
 @inner
-def _update_law(members: _Members, size: int, vector: Array, weight: float, move: float) -> None:
+def _update_law(active: _ActiveSet, size: int, vector: Array, weight: float, move: float) -> None:
     for a in range(size):
-        members.mean[a] += move * vector[a]
-    add_outer(members.covariance, weight, vector[:size], vector[:size])
+        active.mean[a] += move * vector[a]
+    add_outer(active.covariance, weight, vector[:size], vector[:size])
 
 
 @inner
 def _admit(
-    members: _Members, size: int, i: int, slopes: Array, mean: float, variance: float
+    active: _ActiveSet, size: int, i: int, slopes: Array, mean: float, variance: float
 ) -> None:
     """Add ``i``, which has this marginal law, and on which the others fall by ``slopes``."""
-    _update_law(members, size, slopes, variance, -mean)
+    _update_law(active, size, slopes, variance, -mean)
     for a in range(size):
-        members.covariance[a, size] = members.covariance[size, a] = -variance * slopes[a]
-    members.which[size], members.mean[size], members.covariance[size, size] = i, mean, variance
+        active.covariance[a, size] = active.covariance[size, a] = -variance * slopes[a]
+    active.which[size], active.mean[size], active.covariance[size, size] = i, mean, variance
 
 
 @inner
-def _drop(members: _Members, last: int, place: int) -> None:
-    members.which[place], members.mean[place] = members.which[last], members.mean[last]
+def _drop(active: _ActiveSet, last: int, place: int) -> None:
+    active.which[place], active.mean[place] = active.which[last], active.mean[last]
     for a in range(last + 1):
-        members.covariance[place, a] = members.covariance[last, a]
+        active.covariance[place, a] = active.covariance[last, a]
     for a in range(last):
-        members.covariance[a, place] = members.covariance[a, last]
+        active.covariance[a, place] = active.covariance[a, last]
 
 
 @inner
@@ -84,7 +84,7 @@ def _hold(x: Array, i: int, value: float, precision: Array, pull: Array) -> None
 
 
 @allocating
-def _members_precision(precision: Array, priors: Array, which: Indices) -> Array:
+def _active_precision(precision: Array, priors: Array, which: Indices) -> Array:
     block = np.empty((len(which), len(which)))
     for a in range(len(which)):
         for b in range(a + 1):
@@ -118,7 +118,7 @@ def draw_coefficients(
     # Members count as 0 in x, and ``pull`` is the gradient there.
     x, pull, order = current.copy(), gradient.copy(), np.argsort(rng.random(k))
     priors, loose, work, slopes = np.empty(k), np.zeros(k, np.bool_), np.empty(k), np.empty(k)
-    members = _Members(np.empty(k, np.int64), np.empty(k), np.empty((k, k)))
+    active = _ActiveSet(np.empty(k, np.int64), np.empty(k), np.empty((k, k)))
     for i in order:
         spike, slab = prior.spike[i], prior.slab[i]
         odds = prior.log_odds[i] + 0.5 * (np.log(slab / spike) + (spike - slab) * x[i] ** 2)
@@ -129,33 +129,33 @@ def draw_coefficients(
         if loose[i]:
             spare -= 1
         if loose[i] or priors[i] == slab:
-            members.which[size], size = i, size + 1
+            active.which[size], size = i, size + 1
             _hold(x, i, 0.0, precision, pull)
-    covariance = small_inverse(_members_precision(precision, priors, members.which[:size]))
+    covariance = small_inverse(_active_precision(precision, priors, active.which[:size]))
     for a in range(size):
-        work[a] = pull[members.which[a]]
+        work[a] = pull[active.which[a]]
     for a in range(size):
-        members.mean[a] = dot(covariance[a], work, size)
+        active.mean[a] = dot(covariance[a], work, size)
         for b in range(size):
-            members.covariance[a, b] = covariance[a, b]
+            active.covariance[a, b] = covariance[a, b]
 
     for i in order:
         spike, slab, place = prior.spike[i], prior.slab[i], -1
         for a in range(size):
-            place = a if members.which[a] == i else place
-        # With the members integrated out, the likelihood of i has this curvature and shift.
+            place = a if active.which[a] == i else place
+        # With the active ones integrated out, the likelihood of i has this curvature and shift.
         if place >= 0:
-            mean, variance = members.mean[place], members.covariance[place, place]
+            mean, variance = active.mean[place], active.covariance[place, place]
             curvature, shift = max(1.0 / variance - priors[i], 0.0), mean / variance
             for a in range(size):
-                slopes[a] = members.covariance[place, a] / variance
+                slopes[a] = active.covariance[place, a] / variance
         else:
             for a in range(size):
-                work[a] = precision[i, members.which[a]]
+                work[a] = precision[i, active.which[a]]
             for a in range(size):
-                slopes[a] = dot(members.covariance[a], work, size)
+                slopes[a] = dot(active.covariance[a], work, size)
             curvature = max(precision[i, i] - dot(work, slopes, size), 0.0)
-            shift = pull[i] - dot(work, members.mean, size) + curvature * x[i]
+            shift = pull[i] - dot(work, active.mean, size) + curvature * x[i]
         narrow, wide, occam = entry_law(curvature, spike, slab)
         odds = prior.log_odds[i] + np.log(occam) + slab_gain(shift, narrow, wide)
         old = priors[i]
@@ -166,27 +166,25 @@ def draw_coefficients(
             value += np.sqrt(new_variance) * rng.standard_normal()
         if place >= 0 and priors[i] != old:
             growth = new_variance - variance if stays else -variance
-            _update_law(members, size, slopes, growth, value - mean)
+            _update_law(active, size, slopes, growth, value - mean)
             if not stays:
                 size -= 1
-                _drop(members, size, place)
+                _drop(active, size, place)
                 _hold(x, i, value, precision, pull)
         elif place < 0:
             held = 0.0 if stays else value
             for a in range(size):
-                members.mean[a] -= (held - x[i]) * slopes[a]
+                active.mean[a] -= (held - x[i]) * slopes[a]
             _hold(x, i, held, precision, pull)
             if stays:
-                _admit(members, size, i, slopes, value, new_variance)
+                _admit(active, size, i, slopes, value, new_variance)
                 size += 1
 
     for a in range(size):
-        work[a] = pull[members.which[a]]
-    draw_gaussian(
-        rng, _members_precision(precision, priors, members.which[:size]), size, work, True
-    )
+        work[a] = pull[active.which[a]]
+    draw_gaussian(rng, _active_precision(precision, priors, active.which[:size]), size, work, True)
     for a in range(size):
-        x[members.which[a]] = work[a]
+        x[active.which[a]] = work[a]
     return x
 
 

@@ -238,7 +238,7 @@ def log_rank_likelihood(
 
 # A copula's scores, where rows follow each other and differ in their precisions.
 #
-# The moves are those of `pymc_graphs.kernels.latent.copula`. Given the other columns, a column
+# The moves are those above. Given the other columns, a column
 # ``z`` has the log density ``b'z - z'Qz/2``, and ``Q`` is here no multiple of the identity: it
 # links each cell to those of the rows within reach of its lags.
 #

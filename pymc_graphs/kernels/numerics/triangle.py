@@ -111,8 +111,8 @@ class _BandCode:
 
     def sum(self, vector: ir.Value) -> ir.Value:
         for gap in (4, 2, 1):
-            partner = _shuffle(self.builder, vector, [lane ^ gap for lane in range(BAND)])
-            vector = self.builder.fadd(vector, partner)
+            swapped = _shuffle(self.builder, vector, [lane ^ gap for lane in range(BAND)])
+            vector = self.builder.fadd(vector, swapped)
         return self.builder.extract_element(vector, ir.IntType(32)(0))
 
 

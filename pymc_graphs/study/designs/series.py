@@ -42,7 +42,7 @@ _ROLES = {
 }
 
 
-class _Lags(NamedTuple):
+class _DeclaredLags(NamedTuple):
     stack: Tensor
     # For each entry of the stack, its weights on the population's lags and on the contrasts.
     contrasts: Array
@@ -68,10 +68,10 @@ class SeriesModel:
             self._first = VaryingPrecision("omega_first", centre, p, dims=NODES)
         self._read_mean()
 
-    def _declare_lags(self) -> _Lags:
+    def _declare_lags(self) -> _DeclaredLags:
         study, sizes, p = self._study, self._sizes, len(self._study.nodes)
         if study.previous is None or sizes.lagged is None:
-            return _Lags(pt.zeros((1, p, p)), np.ones((1, 1)), 0 * self._groups)
+            return _DeclaredLags(pt.zeros((1, p, p)), np.ones((1, 1)), 0 * self._groups)
         population = stack = declare_lags(study, sizes)
         dims, units = ("lag", *NODES), sizes.lagged.scale
         contrasts, owners = np.ones((1, 1)), 0 * self._groups
@@ -93,7 +93,7 @@ class SeriesModel:
             stack = pm.Normal("lagged_subject", centres, widths, dims=(*study.units.dims, *dims))
             record_varying_coefficients(stack, population)
             contrasts, owners = contrasts[study.units.groups.ravel()], study.units.codes
-        return _Lags(stack, contrasts, owners)
+        return _DeclaredLags(stack, contrasts, owners)
 
     def _read_mean(self) -> None:
         """Without subjects, the rows are measured from their group's sample mean."""

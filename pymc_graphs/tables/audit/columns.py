@@ -222,13 +222,13 @@ def _customary(levels: Array, counts: NDArray[np.intp], used: ArrayLike = ()) ->
     Those that are ``used`` as codes elsewhere in the table need not even repeat.
     """
     known = np.isin(np.abs(levels), _CUSTOMARY)
-    rest, others = levels[~known], counts[~known]
-    if len(rest) < 2 or others.sum() - others.max() < 5:
+    ordinary, others = levels[~known], counts[~known]
+    if len(ordinary) < 2 or others.sum() - others.max() < 5:
         return levels[:0]
-    beyond = np.maximum(rest[0] - levels, levels - rest[-1]) / (rest[-1] - rest[0])
+    beyond = np.maximum(ordinary[0] - levels, levels - ordinary[-1]) / (ordinary[-1] - ordinary[0])
     # One large count can be 99 by chance.
     alone = (beyond >= np.where((levels > 0) & (counts == 1), 3 * _FAR, _FAR)) & (abs(levels) > 9)
-    only_negative = np.isin(-levels, _NINES) & (rest[0] >= 0) & ((counts > 1) | (levels < -9))
+    only_negative = np.isin(-levels, _NINES) & (ordinary[0] >= 0) & ((counts > 1) | (levels < -9))
     habitual = (beyond >= 0.5) & ((counts >= 5) | np.isin(levels, used))
     return levels[known & (alone | only_negative | habitual)]
 

@@ -37,11 +37,11 @@ def determined_columns(
     if cells.p < 2 or cells.n < 4:
         return [], []
     relations = list(_near_duplicates(cells))
-    rest = np.setdiff1d(np.arange(cells.p), [relation.columns[0] for relation in relations])
-    whole_rows = cells.n if cells.complete else np.sum(~cells.missing[rest].any(axis=0))
-    larger = list(_among(cells, rest)) if whole_rows > len(rest) else []
-    if not larger and whole_rows < len(rest) + 30:
-        larger = list(_over_all_columns(cells)) or list(_around_suspects(cells, rest))
+    unrelated = np.setdiff1d(np.arange(cells.p), [relation.columns[0] for relation in relations])
+    whole_rows = cells.n if cells.complete else np.sum(~cells.missing[unrelated].any(axis=0))
+    larger = list(_among(cells, unrelated)) if whole_rows > len(unrelated) else []
+    if not larger and whole_rows < len(unrelated) + 30:
+        larger = list(_over_all_columns(cells)) or list(_around_suspects(cells, unrelated))
     relations += larger
     # A response may follow its regressors closely, as an index fund does its benchmark.
     harmful = [
@@ -149,14 +149,14 @@ def _among(cells: Cells, columns: Positions) -> Iterator[Relation]:
         partial = precision[j] ** 2 / (diagonal[j] * diagonal)
         exact = diagonal[j] > 0.001 / _RIDGE
         needed = np.abs(weights) > 1e-3 if exact else partial > min(0.5, 20 / freedom)
-        members = np.r_[j, np.setdiff1d(np.flatnonzero(needed & (diagonal > 0)), j)]
+        involved = np.r_[j, np.setdiff1d(np.flatnonzero(needed & (diagonal > 0)), j)]
         # The columns to be named must determine it without the help of the rest.
-        of_members = _precision(correlation[np.ix_(members, members)])
-        left = 1.0 if of_members is None else (n - 1) / (freedom * of_members[0, 0])
-        if len(members) > 1 and _convincing(
-            cells, columns[members], (weights / sd)[members], left, freedom
+        of_involved = _precision(correlation[np.ix_(involved, involved)])
+        left = 1.0 if of_involved is None else (n - 1) / (freedom * of_involved[0, 0])
+        if len(involved) > 1 and _convincing(
+            cells, columns[involved], (weights / sd)[involved], left, freedom
         ):
-            yield Relation(columns[members].tolist(), bool(np.all(weights[members] > 0)), left)
+            yield Relation(columns[involved].tolist(), bool(np.all(weights[involved] > 0)), left)
         elif not exact:
             return
         precision -= np.outer(precision[j], weights)  # the precision without column j
@@ -179,9 +179,9 @@ def _around_suspects(cells: Cells, columns: Positions) -> Iterator[Relation]:
         if size <= 2:
             continue
         for relation in _among(cells, np.sort(columns[nearest[:size]])):
-            members = np.isin(columns, relation.columns)
-            if not taken[members].all():
-                taken |= members
+            involved = np.isin(columns, relation.columns)
+            if not taken[involved].all():
+                taken |= involved
                 yield relation
 
 
@@ -212,7 +212,7 @@ def _over_all_columns(cells: Cells) -> Iterator[Relation]:
         if 1 - fit[j] < 1e-5 * np.sum(np.delete(sd, j) ** 2) / np.sum(sd**2):
             yield Relation([j, *everything[:j], *everything[j + 1 :]], False)
             return
-    # Cells that went missing later leave a constant sum short by just their of_members variance.
+    # Cells that went missing later leave a constant sum short by just their of_involved variance.
     expected = np.mean(sd**2 @ cells.missing)
     if len(whole) < 4 and cells.n >= 30 and expected < 0.12 * np.sum(sd**2):
         strongest = np.abs(cells.correlation - np.eye(cells.p)).max(axis=1)
