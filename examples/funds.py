@@ -8,11 +8,11 @@ the study of Wang and Li (2012, table 2), with three estimates: least squares (O
 unrelated regressions (SUR), and SUR with a learned graph and a spike on the alphas.
 
 Without files, 18 sorted portfolios cut to their last 60 months stand in for funds, so their full
-history can judge the estimates. OLS shows no portfolio to beat the market, and SUR shows two. Both
-joint models come closer to the full history than OLS does. The full SUR is closest, because these
-alphas are real and the spike pulls them towards zero.
-The edges between a fund and the passive assets suggest what it holds, and are listed too.
-Raise ``--draws`` where ``r_hat`` or ``edge_r_hat`` is above 1.05.
+history can judge the estimates. OLS shows no portfolio to beat the market, and SUR shows three.
+Both joint models come closer to the full history than OLS does. The full SUR is closest, because
+these alphas are real and the spike pulls them towards zero. The edges between a fund and the
+passive assets suggest what it holds, and are listed too. Raise ``--draws`` where ``r_hat`` or
+``edge_r_hat`` is above 1.05.
 
 Your own files hold monthly returns as decimals, and a column of months.
 """

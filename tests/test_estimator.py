@@ -36,6 +36,7 @@ def test_it_recovers_a_chain_and_predicts_better_than_the_sample(method):
     assert fit.score(new) > EmpiricalCovariance().fit(TRAIN).score(new) + 0.02
 
 
+@pytest.mark.slow
 def test_a_grid_search_prefers_the_true_density():
     search = GridSearchCV(pg.GraphCovariance(draws=200, random_state=0), {"pi": [0.0, 0.25]}, cv=2)
     assert search.fit(TRAIN).best_params_ == {"pi": 0.25}
@@ -43,6 +44,7 @@ def test_a_grid_search_prefers_the_true_density():
         pg.GraphCovariance("mode", prior="lasso").fit(TRAIN)
 
 
+@pytest.mark.slow
 def test_scikit_learn_is_optional():
     script = """
 import sys, pymc_graphs

@@ -20,6 +20,7 @@ pytestmark = [
     # The runs are far too short to converge, and ArviZ may divide by a variance of zero.
     pytest.mark.filterwarnings("ignore:.*(R-hat of|chains disagree|NUTS diverged)"),
     pytest.mark.filterwarnings("ignore::RuntimeWarning"),
+    pytest.mark.filterwarnings("ignore:Found chain dimension to be longer"),
     pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
 ]
 
@@ -79,7 +80,8 @@ def check_trace(idata):
         assert np.isfinite(draws).all(), name
         if name in ("omega", "sigma") and draws.ndim == 4:
             check_matrix(draws)
-            assert np.ptp(draws, axis=1).any(), f"{name} never moves"
+            is_thinned_to_one = draws.shape[1] == 1
+            assert is_thinned_to_one or np.ptp(draws, axis=1).any(), f"{name} never moves"
 
 
 def check_matrix(matrix):
@@ -99,7 +101,9 @@ def check_result(result):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if page.stem != "tutorial"], ids=lambda page: page.name
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page.stem == "tutorial")) for page in PAGES],
+    ids=lambda page: page.name,
 )
 def test_code_blocks(page):
     """A page's blocks run in order, with every run cut short, and give sound results."""

@@ -253,6 +253,7 @@ def dates_out_of_order(mended):
     return found["probability"]
 
 
+@pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("name", CASES)
 def test_remedy(name):
     advice, case = CASES[name]

@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_text_still_holds():
     names, page = {}, (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
     for block in re.findall(r"^```python\n(.*?)^```", page, re.M | re.S):

@@ -277,6 +277,7 @@ def test_a_fault_in_the_reading_of_a_copula_is_refuted(monkeypatch, fault, mean)
     assert wrong.refusals
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_normal_law_of_the_subjects_is_refuted(monkeypatch):
     assert not read_plan(subjects_who_vary()).refuted
     right = "        prior = Inputs("

@@ -48,6 +48,7 @@ def solved_rows(n):
     return model
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @pytest.mark.parametrize("n", [3, 5])
 def test_a_solve_that_takes_each_row(n):
@@ -85,6 +86,7 @@ def point_masses(rng, shape):
     return rng.normal(size=shape) * (rng.random(shape) < 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", ["logistic", pytest.param("poisson", marks=pytest.mark.slow)], ids=str
 )
@@ -179,6 +181,7 @@ def test_latent_rows_under_a_taper():
     assert largest_z(model, loglik(SIGMAS * TAPER + 0.49 * np.eye(3), Y).sum(1)) < exact.LIMIT
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @pytest.mark.parametrize("prior", [pg.SpikeSlabCovariance, pg.SpikeSlabPrecision])
 def test_many_latent_rows_with_a_jitter_do_not_collapse(prior):

@@ -236,7 +236,8 @@ SIMPLE = {"not linear", "beside a bound", "in the spread", "no gradient"}
 QUICK = {"beside a bound"}
 
 
-@pytest.mark.sampled(slow=3)
+@pytest.mark.slow
+@pytest.mark.sampled(slow=6)
 @pytest.mark.parametrize(
     "case", [pytest.param(case, marks=[pytest.mark.slow] * (case not in QUICK)) for case in CASES]
 )

@@ -14,6 +14,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("prior", PRIORS)
 def test_chains_leave_the_plateau_where_the_error_explains_a_variance(prior):

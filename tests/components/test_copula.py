@@ -120,6 +120,7 @@ def test_a_stretch_that_counts_one_gap_too_many_is_caught(monkeypatch):
     assert many_levels_z(False) > 1.5 * exact.LIMIT
 
 
+@pytest.mark.slow
 def test_continuous_columns_that_the_copula_misfits_converge():
     """Moved one by one, these scores leave the edges an error of 0.06."""
     cells = np.log(pg.datasets.load_sachs()[:853])
@@ -249,6 +250,7 @@ def test_refusals():
         sample()
 
 
+@pytest.mark.slow
 def test_personality_items():
     items = pd.read_csv(reference_data("bfi.csv"), index_col=0).iloc[:, :25]
     table = pg.edge_summary(fit(items, "spike_slab", 50))

@@ -227,6 +227,7 @@ def test_single_precision():
     assert values(idata, "matrix_acceptance", "sample_stats").min() > 0.99
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @interpreted
 def test_cells_that_are_handed_on_move_in_every_route():
@@ -241,6 +242,7 @@ def test_cells_that_are_handed_on_move_in_every_route():
         assert values(idata, "x_unobserved").std(axis=1).min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 @interpreted
 def test_one_seed_gives_one_result_on_any_number_of_cores(context):

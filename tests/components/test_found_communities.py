@@ -51,7 +51,7 @@ def test_two_blocks_their_bridge_and_their_colours():
     assert pg.edge_summary(idata)["evidence"].iloc[:20].eq("for").all()
 
 
-@pytest.mark.sampled(slow=3)
+@pytest.mark.sampled(slow=6)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")
 @pytest.mark.parametrize(

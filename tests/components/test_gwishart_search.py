@@ -49,7 +49,7 @@ def test_enumeration_with_d_far_from_diagonal():
     assert four_node_z([(4, FAR, 6, CYCLE_SCATTER)], sweeps=2) < exact.LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_enumeration_tells_the_exchange_step_from_the_closed_form():
     case = [(10, np.linalg.inv(toeplitz([1, 0.45, 0, 0.45])), 0, np.zeros((4, 4)))]
     assert four_node_z(case, sweeps=3) < exact.LIMIT

@@ -145,7 +145,7 @@ def largest_z(spelling, data, prior, beside=True, draws=700):
     return exact.z_scores(found, reference).max()
 
 
-@pytest.mark.sampled(slow=3)
+@pytest.mark.sampled(slow=6)
 @pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")
 @pytest.mark.slow
 @pytest.mark.parametrize(
@@ -303,6 +303,7 @@ def owners(caplog, run):
     return " ".join(caplog.messages)
 
 
+@pytest.mark.slow
 @pytest.mark.sampled(quick=2)
 @interpreted
 @pytest.mark.parametrize("spelling", ["centred", "white"])

@@ -34,6 +34,7 @@ def observed_loglik(covariances, rows, nu=None):
     return total
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "rows", "nu"),

@@ -90,6 +90,7 @@ def test_a_sweep_keeps_the_inverse_and_the_zeros(p, v0, seed):
     assert np.all((chances >= 0) & (chances <= 1))
 
 
+@pytest.mark.slow
 def test_geweke_on_a_dense_graph_of_many_nodes():
     """Eight nodes fill the panel of waiting rows, and give columns of several members."""
     prior = SpikeSlab(8, 0.3, np.array(0.0), np.array(1.0), np.array(0.4))
@@ -143,7 +144,7 @@ def unit(sigma, library=np):
     return sigma / root[..., None] / root[..., None, :]
 
 
-@pytest.mark.sampled(slow=3)
+@pytest.mark.sampled(slow=6)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")
 @pytest.mark.parametrize(

@@ -107,6 +107,7 @@ def test_mixture_with_explicit_assignments():
     exact.assert_matches(draws, exact.weighted_mean(reference, logsumexp(logs, axis=0).sum(0)))
 
 
+@pytest.mark.slow
 def test_without_a_likelihood_it_samples_the_prior():
     with pm.Model():
         pg.SpikeSlabPrecision("omega", 3, v0=0.1, v1=2.0)

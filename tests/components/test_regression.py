@@ -80,6 +80,7 @@ def test_complete_graph_and_flat_coefficients_give_the_closed_form():
     exact.assert_matches(draws, (expected, 0))
 
 
+@pytest.mark.slow
 def test_labels_probabilities_and_units():
     y, market = returns(200)
     y.iloc[:120, 0] = np.nan

@@ -69,6 +69,7 @@ def test_constant_of_a_decomposable_graph(p, density, seed):
     assert found == pytest.approx((reference.chordal_constant(adjacency, 3.5, D), 0.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("b", [3, 40])
 def test_constant_of_a_cycle_inside_a_larger_graph(b):
     adjacency, D = np.zeros((5, 5)), np.eye(5)
@@ -105,6 +106,7 @@ def test_the_hundred_node_circle_does_not_underflow():
     assert found.standard_error < 0.05
 
 
+@pytest.mark.slow
 def test_marginal_likelihood_is_the_mean_likelihood():
     draws = pm.draw(pg.GWishart.dist(CHAIN, 5, 3 * COVARIANCE, size=40_000), random_seed=0)
     likelihood = np.exp(exact.normal_loglik(draws, ROWS[:3]) - 4.5 * np.log(2 * np.pi))

@@ -97,7 +97,7 @@ def geweke_z(name, method, rows_claimed=3):
     return exact.z_scores(features(draws), exact.weighted_mean(features(prior_draws(name)))).max()
 
 
-@pytest.mark.sampled(slow=3)
+@pytest.mark.sampled(slow=6)
 @pytest.mark.slow
 @EACH
 @METHODS
@@ -110,6 +110,7 @@ def test_geweke_catches_a_wrong_covariance_kernel():
     assert geweke_z("covariance_lasso", "scan", rows_claimed=2.8) > exact.LIMIT
 
 
+@pytest.mark.slow
 @EACH
 def test_prior_draws(name):
     distribution, arguments, _ = PRIORS[name]
@@ -117,6 +118,7 @@ def test_prior_draws(name):
     exact.assert_matches(features(draws)[None], exact.weighted_mean(features(prior_draws(name))))
 
 
+@pytest.mark.slow
 def test_the_prior_chain_converges_at_p_30():
     """lam times the lasso's penalty is Gamma(p (p + 1) / 2), whatever the cone does."""
     draws = pm.draw(pg.GraphicalLasso.dist(30, lam=LAM, size=60), random_seed=0)

@@ -71,6 +71,7 @@ def test_transform_matches_the_kernel_and_its_jacobian():
     assert outputs[2] == pytest.approx(np.linalg.slogdet(outputs[1])[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_chain", [False, True])
 def test_prior_draws(by_chain, monkeypatch):
     if by_chain:

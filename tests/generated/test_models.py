@@ -85,7 +85,6 @@ def test_a_model_gives_finite_draws(seed):
     check_first_draws(seed)
 
 
-@pytest.mark.sampled(slow=3)
-@seeds(slow=[1, 7, 8, 12, 19, 20], exhaustive=range(21, 200))
+@seeds(slow=[1, 7, 8, 12, *range(19, 41)], exhaustive=range(41, 200))
 def test_a_model_meets_importance_sampling(seed):
     check_posterior(seed)

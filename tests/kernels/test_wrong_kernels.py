@@ -83,7 +83,7 @@ FAULTS = {
 }
 
 
-@pytest.mark.sampled(slow=3)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_exact_test_catches(fault, monkeypatch):
     exact_test, (owner, name, position, spoil) = FAULTS[fault]

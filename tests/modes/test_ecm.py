@@ -24,6 +24,7 @@ def with_gaps(rows, share, seed=0):
     return np.where(hidden, np.nan, rows)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:ECM did not converge")
 @given(st.integers(2, 60), st.integers(10, 60), st.floats(0.01, 0.5), st.booleans(), st.booleans())
 def test_the_log_posterior_never_falls(p, n, v0, missing, grouped):
@@ -214,6 +215,7 @@ def student_rows(seed, n=500, nu=4):
     return stats.multivariate_t(np.arange(8), shape, df=nu, seed=seed).rvs(n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.0, 0.15])
 def test_a_mode_of_student_t_rows_is_a_maximum_of_their_density(share):
     rows = with_gaps(student_rows(0, 150, 5) - np.arange(8), share)

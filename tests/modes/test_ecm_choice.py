@@ -32,7 +32,7 @@ def test_weak_edges():
     assert np.mean([mcc(choose(rows), truth) for truth, rows in map(weak_case, range(10))]) > 0.6
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_weak_edges_under_the_copula():
     scores = [
         mcc(choose(np.digitize(rows, [-1, -0.3, 0.3, 1]), likelihood="copula"), truth)
@@ -47,12 +47,14 @@ def test_edges_that_outlast_the_default_grid(seed):
     assert mcc(choose(normal_data(truth, 200, random_seed=seed)), truth) > 0.95
 
 
+@pytest.mark.slow
 def test_log_sachs():
     with pytest.warns(pg.DataWarning):  # the cells come from nine conditions
         mode = choose(np.log(pg.datasets.load_sachs()))
     assert 40 <= len(pg.select_graph(mode).edges) <= 47
 
 
+@pytest.mark.slow
 def test_bfi_has_the_edges_that_an_exact_sampler_is_sure_of():
     items = pd.read_csv(reference_data("bfi.csv")).loc[:, "A1":"O5"].dropna()
     graph = pg.select_graph(choose(items))
@@ -88,6 +90,7 @@ def test_one_value_is_no_choice():
     assert choose(ROWS, [0.6]).v0 == 0.6
 
 
+@pytest.mark.slow
 def test_a_ridge_that_wins_the_folds_points_to_the_default():
     rows = shuffled_cells(1000)
     with pytest.warns(UserWarning, match="wide end.*criterion='graph'"):
@@ -105,6 +108,7 @@ def dense_with_gaps():
     return rows
 
 
+@pytest.mark.slow
 def test_cells_come_from_the_mode_that_predicts_best():
     mode, predicting = choose(dense_with_gaps()), choose(dense_with_gaps(), criterion="cv")
     assert mode.v0 < predicting.v0

@@ -57,6 +57,7 @@ def test_many_weak_edges_do_not_mix_the_clusters(size):
     assert share_beside_their_own(alike, groups) < 0.7
 
 
+@pytest.mark.slow
 def test_the_five_traits_separate():
     items = pd.read_csv(reference_data("bfi.csv"), index_col=0).iloc[:, :25].dropna()
     xy = places(pg.plot_graph(learn(items, chains=1)))
@@ -152,6 +153,7 @@ def filled(ax):
     return np.arctan2(*starts.T) % (2 * np.pi) / (2 * np.pi)
 
 
+@pytest.mark.slow
 def test_rings_show_the_true_predictability():
     truths = {"weak": chain_precision(4, 0.3), "strong": chain_precision(4, 0.55)}
     tables = [pg.simulate.normal_data(own, 5000, random_seed=0) for own in truths.values()]

@@ -45,6 +45,7 @@ def test_it_goes_on_until_the_error_is_met_and_one_seed_gives_one_result():
     assert learn(ROWS, **SHORT)["posterior"].attrs["thinning"] == 1
 
 
+@pytest.mark.slow
 def test_it_stops_at_its_budget_and_both_remedies_work():
     with pytest.warns(UserWarning, match="not the mcse of 0.007") as caught:
         learn(ROWS, mcse=0.007, max_draws=40, **SHORT)
@@ -80,6 +81,7 @@ def test_the_default_budget_counts_draws_and_seconds(budget, value, length, monk
         learn(ROWS, mcse=1e-4, **SHORT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cores", [pytest.param(1, marks=pytest.mark.slow), 2])
 @pytest.mark.filterwarnings("ignore:After 160 draws")
 def test_going_on_gives_what_one_long_run_would(cores):
@@ -129,6 +131,7 @@ def test_an_error_below_what_the_stored_draws_allow_asks_for_more_of_them():
     assert learn(ROWS[:, :4], **options | {"draws": 400})["posterior"].attrs["edge_mcse"] < 0.0033
 
 
+@pytest.mark.slow
 def test_learn_graph_asks_for_it_unless_draws_is_given():
     idata = pg.learn_graph(ROWS[:, :4], tune=20, chains=1, progressbar=False, random_seed=1)
     assert idata["posterior"].attrs["edge_mcse"] < 0.022

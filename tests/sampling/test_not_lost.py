@@ -205,6 +205,7 @@ print(idata["posterior"].sizes["chain"], "chains;", multiprocessing.active_child
 """
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="it sends a signal to a group of processes")
 @pytest.mark.parametrize("method", ["fork", "spawn"])

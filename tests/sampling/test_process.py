@@ -34,7 +34,7 @@ def test_windows_on_threads_leave_pytensor_as_it_was():
 LIMITS_IN_A_THREAD = """
 import threading
 from threadpoolctl import threadpool_info, threadpool_limits
-from pymc_graphs.backend.jobs import one_blas_thread
+from pymc_graphs.backend.resources import one_blas_thread
 
 def limit():
     with threadpool_limits(1, "blas"):

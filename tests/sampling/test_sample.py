@@ -47,6 +47,7 @@ def test_conjugate_pi_and_lam_with_thinning():
     exact.assert_matches(draws, exact.weighted_mean(expected, exact.normal_loglik(prior, ROWS)))
 
 
+@pytest.mark.slow
 def test_the_lasso_penalty_without_data_follows_its_hyperprior():
     with pm.Model():
         pg.CovarianceLasso("sigma", 3, lam=pm.Gamma("lam", 5, 2), scale=[1, 2, 3])

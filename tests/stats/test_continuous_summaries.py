@@ -59,6 +59,7 @@ def test_thresholding_never_uses_a_table_that_is_not_the_residuals():
     assert given.edges == pg.select_graph(fit(pg.GraphicalHorseshoe, "tau"), rule="shrinkage").edges
 
 
+@pytest.mark.slow
 def test_calibrated_pi_gives_the_wanted_inclusion():
     pi = pg.calibrate_pi(0.2, 5, 0.05, 2.5, sweeps=20_000, random_seed=0)
     assert pi > 0.3
@@ -67,6 +68,7 @@ def test_calibrated_pi_gives_the_wanted_inclusion():
     )
 
 
+@pytest.mark.slow
 def test_bayes_factor_is_against_the_implied_prior():
     with pm.Model():
         pg.SpikeSlabCovariance("sigma", 4, v1=3.0, pi=0.5)

@@ -40,6 +40,7 @@ def test_the_probability_of_a_negligible_edge_is_calibrated():
         assert np.corrcoef(chances, is_small)[0, 1] > 0.5
 
 
+@pytest.mark.slow
 def test_negligible_for_a_whole_network_and_bad_values():
     rows = pg.simulate.normal_data(chain_precision(4), 6000, random_seed=0)
     idata = learn(rows, by=np.arange(6000) % 2, draws=100)

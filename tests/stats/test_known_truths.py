@@ -51,6 +51,7 @@ def full(p, *parameters):
     return SpikeSlab(p, 1.0, *(np.full((p, p), value) for value in parameters))
 
 
+@pytest.mark.slow
 def test_implied_prior_of_each_edge_against_rejection():
     pi = np.array([0.02, 0.9, 0.5, 1.0, 0.2, 0.0, 0.7, 0.05, 0.3, 0.6])
     matrix = np.zeros((5, 5))

@@ -30,6 +30,7 @@ def coverage(found):
     return found["truth"].between(found["lower"], found["upper"]).mean()
 
 
+@pytest.mark.slow
 def test_counts_are_predicted_at_their_exposure():
     rng = np.random.default_rng(0)
     depth = pd.Series(rng.lognormal(0, 0.7, len(LATENT)))
@@ -44,6 +45,7 @@ def test_counts_are_predicted_at_their_exposure():
     assert np.corrcoef(logs, LATENT["b"][600:])[0, 1] > 0.55
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["spike_slab", pytest.param("gwishart", marks=pytest.mark.slow)])
 def test_a_copula_predicts_in_the_units_of_the_table(prior):
     table = LATENT.assign(a=LATENT["a"] > 0, b=np.exp(LATENT["b"]), c=LATENT["c"].round())
@@ -76,6 +78,7 @@ def test_categories_are_matched_to_those_of_the_fit():
         pg.predict(fits[1], {"b": [2]})
 
 
+@pytest.mark.slow
 def test_student_t_intervals_cover_in_calm_rows_and_in_wild_ones():
     spreads = np.sqrt(4 / np.random.default_rng(0).chisquare(4, len(LATENT)))
     table = LATENT.mul(spreads, axis=0)

@@ -83,6 +83,7 @@ def test_partial_correlations(idata):
     np.testing.assert_allclose(inverted.mean(("chain", "draw")), RHO[0] + np.eye(4), atol=0.04)
 
 
+@pytest.mark.slow
 def test_evidence_has_three_kinds(idata):
     found = pg.edge_summary(idata, bayes_factor=3).set_index(["group", "source", "target"])
     real = [RHO["xy".index(g), NODES.index(a), NODES.index(b)] != 0 for g, a, b in found.index]

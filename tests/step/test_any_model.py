@@ -64,7 +64,7 @@ def pairs(cases, priors, every, quick=()):
             yield pytest.param(case, prior, marks=[] if (case, prior) in quick else [mark])
 
 
-@pytest.mark.sampled(slow=5)
+@pytest.mark.sampled(slow=10)
 @pytest.mark.parametrize(("case", "prior"), list(pairs(CASES, PRIORS, len(PRIORS), QUICK)))
 def test_against_importance_sampling(case, prior):
     assert largest_z(case, prior) < exact.LIMIT

@@ -91,7 +91,7 @@ BATCHES = {
 }
 
 
-@pytest.mark.sampled(slow=3)
+@pytest.mark.sampled(slow=6)
 @pytest.mark.slow
 @pytest.mark.parametrize("error", [0, 0.3])
 @pytest.mark.parametrize("prior", BATCHES)

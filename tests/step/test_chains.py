@@ -19,6 +19,7 @@ def simple_model(rows=ROWS, **kwargs):
     return model
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.parametrize("prior", PRIORS)
 @pytest.mark.parametrize("context", ["fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_one_seed_gives_the_same_draws_on_any_number_of_cores(prior, context):

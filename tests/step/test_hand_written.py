@@ -96,6 +96,7 @@ def test_a_diagonal_start_is_kept(known, size, monkeypatch):
     assert not np.allclose(seen[-1], seen[-3], rtol=0.05)
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @interpreted
 @pytest.mark.parametrize("prior", PRIORS)
@@ -112,6 +113,7 @@ def test_data_far_from_a_fixed_mean(prior):
     assert fit(shifted, lambda: pm.Normal("mu", 0, 100, shape=8))["mcc"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("prior", PRIORS)
 def test_a_latent_layer_in_small_units(prior):

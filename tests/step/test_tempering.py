@@ -43,6 +43,7 @@ def test_enumeration_catches_levels_that_get_another_bonus_than_their_ratio_says
         test_a_tempered_graph_against_enumeration()
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @pytest.mark.parametrize(("v0", "corrected"), [(0.0, False), (0.1, True)])
 def test_a_tempered_spike_and_slab_against_importance_sampling(v0, corrected):
@@ -129,6 +130,7 @@ def four_node_prior(count):
     return np.concatenate(matrices), np.concatenate(weights)
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("v0", "tempering", "nu"), [(0.1, None, None), (0.0, 1, None), (0.1, 1, 3.0)]

@@ -386,6 +386,7 @@ def test_a_table_of_exposures_is_matched_by_label():
     np.testing.assert_array_equal(found.exposure, effort)
 
 
+@pytest.mark.slow
 @given(st.permutations(NODES), st.floats(1e-6, 1e6))
 def test_the_priors_follow_the_units_and_the_order_of_the_columns(order, unit):
     data, design = diary(12, 3, 4), {"subject": "id", "time": ["day", "beep"]}

@@ -88,6 +88,7 @@ def test_covariates(likelihood):
             pg.predict(idata, data[["a"]])
 
 
+@pytest.mark.slow
 def test_sachs_adjusted_for_its_conditions():
     cells, known = pg.datasets.load_sachs(condition=True), reference_data("sachs_edges.csv")
     assert cells.drop(columns="condition").equals(pg.datasets.load_sachs())
@@ -135,6 +136,7 @@ def test_groups(options):
         np.testing.assert_allclose(guess, [0, 20], atol=1.5)
 
 
+@pytest.mark.slow
 def test_a_small_group_borrows_evidence_from_a_large_one():
     data = rows(840).assign(size=np.repeat(["large", "small"], [800, 40]))
     together = pg.edge_probabilities(fit(data, by="size", draws=400)).sel(size="small")
@@ -187,7 +189,8 @@ def test_a_diary():
     assert np.mean(biased.mean(("chain", "draw"))[0].to_numpy().diagonal()) < 0.25
 
 
-@pytest.mark.sampled(quick=2)
+@pytest.mark.slow
+@pytest.mark.sampled(quick=2, slow=2)
 @pytest.mark.parametrize(
     "likelihood", ["normal", "copula", pytest.param("poisson", marks=pytest.mark.slow)]
 )
@@ -239,6 +242,7 @@ def test_counts_with_exposure(level, spread, n, zeros):
     assert pooled(np.log1p(data))[0] != CHAIN
 
 
+@pytest.mark.slow
 def test_a_published_matrix_gives_the_posterior_of_its_rows():
     data = rows(80) * [1, 10, 0.1, 1, 1]
     expected = pg.edge_probabilities(fit(data, draws=1500))
@@ -248,6 +252,7 @@ def test_a_published_matrix_gives_the_posterior_of_its_rows():
         np.testing.assert_allclose(found, expected, atol=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("by", [None, np.arange(300) % 2], ids=["one", "two"])
 def test_what_is_known_about_edges(by):
@@ -262,7 +267,8 @@ def test_what_is_known_about_edges(by):
     assert (table.loc[[("c", "d")], "evidence"] == "for").all()
 
 
-@pytest.mark.sampled(quick=2, slow=3)
+@pytest.mark.slow
+@pytest.mark.sampled(quick=2, slow=9)
 @pytest.mark.filterwarnings("ignore:.*follow a row with missing cells")
 @pytest.mark.parametrize(
     "options",
@@ -326,6 +332,7 @@ def test_the_model_of_one_call_serves_pymc_and_arviz():
     assert az.compare(traces).index[0] == "by"
 
 
+@pytest.mark.slow
 def test_the_model_has_the_posterior_of_the_call():
     data = rows(60)
     with pg.graph_model(data):

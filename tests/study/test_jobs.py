@@ -165,6 +165,7 @@ def test_labelled_prior_odds_reach_the_right_fund():
     assert table["probability"]["g"] < 0.05
 
 
+@pytest.mark.sampled(slow=2)
 @pytest.mark.slow
 def test_dask_gives_the_serial_results(serial):
     options = {

@@ -75,6 +75,7 @@ def test_combinations_that_make_no_sense():
         pg.learn_graph(FRAME, likelihood="gamma")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", ["spike_slab", "gwishart"])
 def test_units_do_not_matter(prior):
     plain, scaled = learn(FRAME, prior), learn(FRAME * [1e-8, 1e8, 1, 1], prior)
@@ -125,6 +126,7 @@ def test_centrality_and_top_graphs(idata):
         )
 
 
+@pytest.mark.slow
 def test_comparing_networks(idata):
     changed = FRAME.assign(d=FRAME["d"].to_numpy()[::-1])[["d", "c", "a", "$b$"]]
     top = pg.compare_graphs(idata, learn(changed)).iloc[0]

@@ -107,6 +107,7 @@ def test_the_likelihood_follows_the_tails():
     assert chosen_likelihood(rng.laplace(size=(500, 8))) == "normal"
 
 
+@pytest.mark.slow
 def test_a_gross_outlier_is_named_and_decides_nothing():
     rows = student_rows(0, np.inf, 300, chain_precision(4))
     clean = learn(rows, **SHORT)
@@ -124,6 +125,7 @@ def test_heavy_tails_that_a_student_t_cannot_take_get_a_warning():
     assert chosen_likelihood(rows, likelihood="copula") == "copula"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("clock", "shape", "options"),
     [
@@ -162,6 +164,7 @@ def test_a_trend_in_one_arm_alone_is_allowed_for():
     np.testing.assert_allclose(rises, [[0, 0, 0], [3, 3, 0]], atol=0.5)
 
 
+@pytest.mark.slow
 def test_one_series_with_dates_has_a_trend_over_the_day():
     table = diary(1, people=1, days=80)
     table[["a", "b"]] += 3 * table[["beep"]].to_numpy() / 4
@@ -172,6 +175,7 @@ def test_one_series_with_dates_has_a_trend_over_the_day():
     assert_rises(idata, "hour of when")
 
 
+@pytest.mark.slow
 def test_a_covariate_has_a_slope_at_each_level():
     rng, table = np.random.default_rng(0), diary(3, people=60, days=10, beeps=1)
     level = rng.normal(size=60)[table["id"]]
@@ -193,6 +197,7 @@ def test_a_covariate_whose_subject_means_are_given_too_keeps_one_slope():
     assert "beta_between" not in model
 
 
+@pytest.mark.slow
 @pytest.mark.sampled(quick=3)
 @pytest.mark.parametrize("options", [{}, {"likelihood": "copula"}, {"weights": np.full(600, 0.5)}])
 def test_groups_have_their_own_slopes_where_they_differ(options):
@@ -229,6 +234,7 @@ def panel(levels, people=600):
     return table.drop(columns="id").rename(columns={"day": "id", "beep": "wave"})
 
 
+@pytest.mark.slow
 @pytest.mark.sampled(quick=3)
 @pytest.mark.parametrize(
     ("levels", "options"), [([0, 1, 1], {}), ([0, 1], {"likelihood": "copula"}), ([0, 1], {})]
@@ -246,6 +252,7 @@ def trend_terms(table, **design):
     return pg.graph_model(table, **design).coords["trend_term"]
 
 
+@pytest.mark.slow
 def test_which_columns_of_time_get_a_trend():
     table = diary(5)
     # People's stable differences are no trend along their ids, but for chance.

@@ -24,6 +24,7 @@ def informative_sample():
     return pd.DataFrame(ROWS[kept], columns=list("abcd")).assign(w=1 / chances[kept])
 
 
+@pytest.mark.slow
 def test_weights_remove_the_edge_that_sampling_made():
     table = informative_sample()
     assert pg.select_graph(learn(table.drop(columns="w"))).has_edge("a", "d")
@@ -36,6 +37,7 @@ def test_weights_remove_the_edge_that_sampling_made():
     assert pg.predict(idata, table[:2][["b", "c"]]).shape == (4, 5)
 
 
+@pytest.mark.slow
 def test_equal_weights_of_any_size_change_nothing():
     group, x = np.arange(600) % 2, np.random.default_rng(1).normal(size=600)
     rows, design = ROWS[:600] + x[:, None] + 3 * group[:, None], {"by": group, "covariates": x}
@@ -47,6 +49,7 @@ def test_equal_weights_of_any_size_change_nothing():
         assert (plain[column] - weighted[column]).abs().mean() < 0.012
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [0.0, 1e-9])
 def test_rows_without_weight_change_nothing(weight):
     wild = 30 * np.random.default_rng(0).normal(size=(400, 4))
@@ -72,6 +75,7 @@ def as_answers(table):
     return table[list("abcd")].apply(np.digitize, bins=[-1, 0, 0.7, 1.5]).assign(w=table["w"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "likelihood"),
     [
@@ -160,6 +164,7 @@ def test_those_tests_catch_a_slightly_wrong_draw(test, right, wrong, monkeypatch
         test()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("least", [1, 3])
 def test_counts_of_identical_rows_are_seen_and_their_remedy_works(least):
     answers = pd.DataFrame(np.digitize(ROWS[:3000], [-0.5, 0.5]))

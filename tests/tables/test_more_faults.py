@@ -29,7 +29,8 @@ def reported(message, table, **arguments):
     return count, str(caught[0].message)
 
 
-@pytest.mark.sampled(quick=2)
+@pytest.mark.slow
+@pytest.mark.sampled(quick=2, slow=2)
 @pytest.mark.parametrize("lowest", [0, 1])
 def test_items_that_a_gate_skipped(lowest):
     table, closed = ANSWERS - 1 + lowest, SCORES["a"] < 0
@@ -55,6 +56,7 @@ def unsure():
     return rng.random(SCORES.shape) < np.r_[0, 9 * [0.5]] * (rng.random((1500, 1)) < 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.sampled(quick=3)
 @pytest.mark.parametrize("code", [8, -2, 7])
 def test_a_code_just_off_the_scale(code):
@@ -65,6 +67,7 @@ def test_a_code_just_off_the_scale(code):
     assert false_edges(table.replace(code, np.nan)) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize(
     "levels", [["never", "rarely", "often", "always", "Don't know"], [1, 2, 3, 4, 8]]
@@ -93,6 +96,7 @@ def test_reliabilities_on_the_diagonal():
     assert model.data_warnings == (f"In the study 1: {text}",)
 
 
+@pytest.mark.slow
 def test_sliders_that_rest_at_their_floor():
     table = np.expm1(SCORES.clip(lower=0)).round(2)
     reported(r"rest at their lowest .* 'a' \(\d\d%\).*copula", table)

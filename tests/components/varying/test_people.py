@@ -150,6 +150,7 @@ def test_summaries_of_one_person(idata):
         pg.centrality(idata, measure="in_strength")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["omega_subject", "lagged_subject"])
 def test_plots_of_many_people(idata, name):
     with pytest.warns(UserWarning, match=r"first 12 are drawn.*sel\(\*\*{'id': \[28, 29\]}\)"):
@@ -184,6 +185,7 @@ def test_the_result_serves_pymc_and_can_be_saved(idata, tmp_path, interpreted):
         pd.testing.assert_frame_equal(pg.edge_summary(saved, name), pg.edge_summary(short, name))
 
 
+@pytest.mark.slow
 def test_without_varying_all_share_one_network_and_comparisons_warn():
     table = TABLE[TABLE["id"] < 8]
     idata = learn(table, by="arm", varying=False, **DESIGN, **BRIEF)
@@ -194,6 +196,7 @@ def test_without_varying_all_share_one_network_and_comparisons_warn():
         pg.graph_model(table, varying="yes")
 
 
+@pytest.mark.slow
 def test_what_a_user_adds_keeps_its_variables_from_the_series():
     with pg.graph_model(TABLE[TABLE["id"] < 4].drop(columns="arm"), **DESIGN) as model:
         pm.Normal("outcome", model["lagged_subject"][:, 0, 0, 0], observed=np.zeros(4))
@@ -227,6 +230,7 @@ def test_an_answer_that_never_changes_keeps_a_finite_scale():
     assert mean_of(idata, "omega_subject")[:4, 1, 1] == pytest.approx(12, rel=0.4)
 
 
+@pytest.mark.slow
 def test_an_answer_that_another_column_foretells_is_topped_up_to_its_rounding():
     table = TABLE[TABLE["id"] < 12].drop(columns="arm").round().dropna()
     table["t"] = table.groupby("id").cumcount()
@@ -242,6 +246,7 @@ def test_an_answer_that_another_column_foretells_is_topped_up_to_its_rounding():
     assert added_squares[1:] == pytest.approx(1 / 12)
 
 
+@pytest.mark.slow
 @pytest.mark.sampled(quick=2)
 @pytest.mark.parametrize("design", [{"time": ["id", "t"]}, DESIGN])
 def test_the_copula_finds_the_lags_of_sliders_that_rest_at_zero(design):
@@ -259,6 +264,7 @@ def test_the_copula_finds_the_lags_of_sliders_that_rest_at_zero(design):
         assert draws.std((0, 1)).max() < 0.05
 
 
+@pytest.mark.slow
 def test_two_waves_are_refused_with_a_model_that_they_allow():
     table, _ = diary(people=400, rows=2, nu=1e4, scales=0, lags=0)
     with pytest.raises(ValueError, match=r"it takes 3 .* pass time=\[subject, time\]"):
