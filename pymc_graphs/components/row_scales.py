@@ -30,9 +30,10 @@ from pymc_graphs.backend.symbolic import (
     unwrap,
     without_broadcast,
 )
+from pymc_graphs.components.missing_cells import row_laws
 from pymc_graphs.distributions.parameters import is_graph_prior
 from pymc_graphs.distributions.stepping import is_movable
-from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.step.base import Stats
 from pymc_graphs.step.moves import Chain, Move, Stage, register_move
 from pymc_graphs.step.sampler import ACCEPTANCE, rescaling
@@ -71,6 +72,18 @@ def _logp(
     sizes = pt.log(pt.abs(spreads)).sum(axis=-1) + pt.log(pt.diagonal(root)).sum()
     logp = -0.5 * ((whitened**2).sum(axis=-1) + value.shape[-1] * np.log(2.0 * np.pi)) - sizes
     return check_parameters(logp, ~pt.isnan(logp), msg="posdef covariance")
+
+
+@row_laws.register(ScaledNormalRV)
+def _row_laws(
+    op: ScaledNormalRV, parameters: Sequence[Tensor], value: Tensor, shape: tuple[int, ...]
+) -> tuple[Tensor, Tensor, Indices, None]:
+    mean, covariance, spreads = parameters
+    p = shape[-1]
+    spreads = pt.broadcast_to(spreads, shape).reshape((-1, p))
+    precision = pt.linalg.inv(covariance[(0,) * (covariance.ndim - 2)])
+    stack = precision / (spreads[:, :, None] * spreads[:, None])
+    return (value - mean).reshape((-1, p)), stack, np.arange(np.prod(shape[:-1], dtype=int)), None
 
 
 def _factors(tensor: Tensor, power: int) -> list[tuple[Tensor, int]]:

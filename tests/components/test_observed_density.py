@@ -58,6 +58,18 @@ def test_in_a_model_written_by_hand_whose_total_stays_as_it_was(run):
     assert model.compile_logp()(point) == pytest.approx(whole)
 
 
+def test_rows_that_each_rescale_the_matrix():
+    spreads = np.random.default_rng(1).uniform(0.5, 2.0, ROWS.shape)
+    scales = spreads[:, :, None] * spreads[:, None]
+    with pm.Model():
+        covariance = pm.math.matrix_inverse(pg.GraphicalLasso("omega", 4)) * scales
+        pm.MvNormal("y", np.full(4, 0.1), cov=covariance, observed=ROWS)
+        idata = sample(3, tune=3, chains=1)
+        pm.compute_log_likelihood(idata, progressbar=False)
+    exact = observed_densities(ROWS, 0.1, last(idata, "omega") / scales)
+    np.testing.assert_allclose(last(idata, "y_observed", "log_likelihood"), exact)
+
+
 def test_the_total_costs_no_more_than_before():
     def operations():
         return len(list(toposort([rewrite_pregrad(model.logp())])))
