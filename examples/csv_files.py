@@ -272,7 +272,7 @@ def _formats(days):
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         found = {guess_datetime_format(day, first) for day in days[:12] for first in (True, False)}
     if re.fullmatch(r"\d{6}", days.iloc[0]):
-        return ["%Y%m"]
+        return ["%Y%m"] if days.str.match(r"1[89]|20").all() else []
     return sorted(form for form in found if form and not re.match(r"%Y\W?%d", form))
 
 
@@ -330,6 +330,9 @@ def _read_dates(file, column):
                 f". Pass --date-format '{fits[0]}' or --date-format '{other}'.",
                 line,
             )
+    if "%y" in fits[0] and dates.max() > pd.Timestamp.now() + pd.DateOffset(years=1):
+        line = dates.idxmax()
+        file.stop(f"the century of {column[line]!r} is unclear. Write four-digit years.", line)
     if dates.duplicated().any():
         line = dates.duplicated().idxmax()
         earlier = (dates == dates[line]).idxmax()

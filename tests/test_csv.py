@@ -147,6 +147,7 @@ def test_ambiguous_dates_offer_formats_that_work(cell, read):
     ("text", "message", "remedy"),
     [
         ("date,a\n43831,1\n", "line 2: '43831' .*--date-format.*excel", "--date-format excel"),
+        ("date,a\n010120,1\n", "line 2: '010120' .*--date-format", "--date-format %d%m%y"),
         ("t,a\n2020M01,1\n", "line 2: .*'2020M01'.*--date-format", "--date-format %YM%m"),
         ("from,to,a\n2019-12-01,2020-01-01,1\n", "all hold dates.*--drop", "--drop from"),
     ],
@@ -164,6 +165,7 @@ def test_other_dates_stop_and_the_remedy_works(text, message, remedy, read):
         (b"PK\3\4\0\0\xb5", "Save it as 'CSV UTF-8'"),
         ("day,a,a\n2020-01,1,2\n", "line 1: two columns are named 'a'"),
         ("day,a\n2020-01,1\n2020-01,2\n", "line 3: the date '2020-01' is also on line 2"),
+        ("date,a\n150112,1\n150201,2\n", "line 2: '150112' is not a date"),
         ("day,a\n2020-01,1\n,2\n", "line 3: no date"),
         ("day,a\n2020-01-31,1\n2020-02-31,2\n", "line 3: '2020-02-31' is not a date"),
         ("day,a,b\n2020-01,1,2\n2020-02,1\n2020-03,1,2\n", "line 3: .* has 2 cells"),
@@ -176,6 +178,11 @@ def test_other_dates_stop_and_the_remedy_works(text, message, remedy, read):
 def test_broken_files_name_the_cause(text, message, read):
     with pytest.raises(SystemExit, match=message):
         read(text, dates=True)
+
+
+def test_two_digit_years_are_never_put_in_the_future(read):
+    with pytest.raises(SystemExit, match="line 2: the century of '31/01/65' is unclear"):
+        read("date,a\n31/01/65,1\n", "--date-format %d/%m/%y", dates=True)
 
 
 def test_a_misspelt_column_is_refused(read):
