@@ -20,7 +20,6 @@ pytestmark = [
     # The runs are far too short to converge, and ArviZ may divide by a variance of zero.
     pytest.mark.filterwarnings("ignore:.*(R-hat of|chains disagree|NUTS diverged)"),
     pytest.mark.filterwarnings("ignore::RuntimeWarning"),
-    pytest.mark.filterwarnings("ignore:Found chain dimension to be longer"),
     pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
 ]
 
@@ -80,8 +79,7 @@ def check_trace(idata):
         assert np.isfinite(draws).all(), name
         if name in ("omega", "sigma") and draws.ndim == 4:
             check_matrix(draws)
-            is_thinned_to_one = draws.shape[1] == 1
-            assert is_thinned_to_one or np.ptp(draws, axis=1).any(), f"{name} never moves"
+            assert np.ptp(draws, axis=1).any(), f"{name} never moves"
 
 
 def check_matrix(matrix):
@@ -109,6 +107,10 @@ def test_code_blocks(page):
     """A page's blocks run in order, with every run cut short, and give sound results."""
     if "DataWarning" in page.read_text(encoding="utf-8"):  # the page tells its reader of them
         warnings.simplefilter("ignore", pg.DataWarning)
+    # The tutorial thins a trace, which leaves a single draw of so short a run.
+    thins = page.stem == "tutorial"
+    if thins:
+        warnings.filterwarnings("ignore", "Found chain dimension to be longer")
     results = []
 
     def short(function):
@@ -125,7 +127,7 @@ def test_code_blocks(page):
         # What stands under a main guard starts a cluster, so only its names are checked.
         assert len(results) >= len(RUN.findall(block.partition("if __name__")[0]))
         assert not [name for name in re.findall(r"\bpg\.(\w+)", block) if not hasattr(pg, name)]
-        for result in (*results, *names.values()):
+        for result in results if thins else (*results, *names.values()):
             if not isinstance(result, ModuleType):
                 check_result(result)
 
