@@ -397,7 +397,7 @@ class CopulaScores(Move):
         if not term.is_anchored:
             factors = chain.sampler.rescale(rng, chain.state, self.v, term.place)
             self.state.values /= factors[:, None]
-        self.state.sweep(rng, chain.precision(self.v)[term.place], self._mean)
+        self.state.sweep(rng, self.precision[term.place], self._mean)
         self._supply()
         return {}
 

@@ -66,7 +66,7 @@ def _sum_apart(fgraph: FunctionGraph, node: Apply) -> list[Tensor] | None:
 
 def integrate_out_gaps(model: pm.Model) -> None:
     """Give the model's observed cells their own density, from now on."""
-    laws = MvNormalRV, MvStudentTRV, *(law for law in row_laws.registry if law is not object)
+    laws = tuple(law for law in row_laws.registry if law is not object)
     for node in (rv.owner for rv in model.observed_RVs):
         if type(node.op) is PartialObservedRV and isinstance(node.inputs[0].owner.op, laws):
             rows, mask = (variable.type() for variable in node.inputs)
@@ -86,6 +86,15 @@ def row_laws(
 
     A component whose rows are normal or Student t in another way registers its op here.
     """
+    raise NotImplementedError(f"The law of the rows of {op} is not known.")
+
+
+@row_laws.register(MvNormalRV)
+@row_laws.register(PrecisionMvNormalRV)
+@row_laws.register(MvStudentTRV)
+def _row_laws(
+    op: Op, parameters: Sequence[Tensor], value: Tensor, shape: tuple[int, ...]
+) -> tuple[Tensor, Tensor, Indices, Tensor | None]:
     *batch, p = shape
     *tails, mean, matrix = parameters
     if not isinstance(op, PrecisionMvNormalRV):

@@ -17,7 +17,7 @@ from pymc_graphs.analysis.logp import Logp
 from pymc_graphs.analysis.plan import Block, Plan, register
 from pymc_graphs.analysis.planning import read_plan
 from pymc_graphs.analysis.refusals import refusal
-from pymc_graphs.backend.aliases import CompileOptions, Point, Seed, Tensor
+from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.symbolic import (
     core_op,
     dependents,
@@ -333,17 +333,6 @@ class PartitionGibbs(GraphStep):
 
     name = "partition_gibbs"
     _family = "partition"
-
-    def __init__(
-        self,
-        vars: Sequence[Tensor] | None = None,
-        sweeps: int = 1,
-        *,
-        model: pm.Model | None = None,
-        rng: Seed = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(vars, sweeps, model=model, rng=rng, **kwargs)
 
     def _make_updaters(
         self, model: pm.Model, rvs: list[Tensor], point: Point, compile_kwargs: CompileOptions

@@ -33,7 +33,7 @@ from pymc_graphs.backend.symbolic import (
 from pymc_graphs.components.missing_cells import row_laws
 from pymc_graphs.distributions.parameters import is_graph_prior
 from pymc_graphs.distributions.stepping import is_movable
-from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.arrays import Array, Indices, outer
 from pymc_graphs.step.base import Stats
 from pymc_graphs.step.moves import Chain, Move, Stage, register_move
 from pymc_graphs.step.sampler import ACCEPTANCE, rescaling
@@ -82,7 +82,7 @@ def _row_laws(
     p = shape[-1]
     spreads = pt.broadcast_to(spreads, shape).reshape((-1, p))
     precision = pt.linalg.inv(covariance[(0,) * (covariance.ndim - 2)])
-    stack = precision / (spreads[:, :, None] * spreads[:, None])
+    stack = precision / outer(spreads)
     return (value - mean).reshape((-1, p)), stack, np.arange(np.prod(shape[:-1], dtype=int)), None
 
 

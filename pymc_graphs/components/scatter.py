@@ -273,7 +273,7 @@ class AbsentNodes(Move):
         if len(chain.likelihoods[self.v].terms) == 1 and len(set(places)) == len(places):
             precision = chain.sampler.unobserved_precision(rng, chain.state, self.v)
         else:
-            precision = chain.precision(self.v)
+            precision = self.precision
         parts = [
             (place, n, complete_scatter(rng, n, s, precision[place]) if np.isnan(s).any() else s)
             for place, n, s in studies

@@ -125,8 +125,8 @@ class GraphStep(ChainStep, metaclass=_HandsOn):
 
     def __init__(
         self,
-        vars: Sequence[Tensor] | None,
-        sweeps: int,
+        vars: Sequence[Tensor] | None = None,
+        sweeps: int = 1,
         *,
         model: pm.Model = None,
         rng: Seed = None,

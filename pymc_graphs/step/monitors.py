@@ -75,8 +75,8 @@ class SizeWatch(Move):
                 yield cls(chain, v)
 
     def __init__(self, chain: Chain, v: int) -> None:
-        super().__init__(chain)
-        self.v, self._warned = v, False
+        super().__init__(chain, v)
+        self._warned = False
 
     def init(self, rng: np.random.Generator) -> None:
         self.state = _Averages()

@@ -106,9 +106,6 @@ class Schedule:
         self.visits[:], self.chances[:] = 0.0, 0.0
 
 
-# The corrected sweep: its start, its tuning, and the warning when it hardly moves.
-
-
 # Each call draws the prior's latent scales, or renews its auxiliary draws, for one more sweep.
 Proposers = Callable[[Array], list[Proposer]]
 

@@ -254,6 +254,8 @@ class CollapsedIndividuals(Move):
         super().__init__(chain, v, population)
         self._stacks, self._pace, self._nus = stacks, _Tuning([]), population.nus
         self._moves = [move for stack in stacks for move in stack.moves]
+        terms = chain.plan.matrices[v].terms
+        self._has_other_terms = bool(chain.plan.nonconjugate) or len(terms) > len(stacks)
         self.stats = {name: kind for move in self._moves for name, kind in move.stats.items()}
 
     @property
@@ -343,7 +345,7 @@ class CollapsedIndividuals(Move):
     def _weigh(self, rng: np.random.Generator, stack: _Stack, is_first: bool) -> None:
         """Draw the weights given which the centre is conjugate, and move the scales given them."""
         chain, scales, counts = self.chain, stack.term.own_scales, stack.counts
-        stack.centre_on(chain.precision(self.v))
+        stack.centre_on(self.precision)
         centres = stack.chain.state.centres
         weighted = Scatters(counts, draw_weighted(rng, counts, stack.roots, centres, stack.nu))
         if scales is not None:
@@ -359,10 +361,10 @@ class CollapsedIndividuals(Move):
 
     def _stands_alone(self, stack: _Stack) -> bool:
         """Tell whether nothing but these individuals has evidence about the centre."""
-        matrix = self.chain.plan.matrices[self.v]
-        others = [other for other in self._stacks if other is not stack]
-        has_other_terms = self.chain.plan.nonconjugate or len(matrix.terms) > len(self._stacks)
-        return not has_other_terms and not any(other.chain.likelihoods[0].terms for other in others)
+        if self._has_other_terms:
+            return False
+        others = (other for other in self._stacks if other is not stack)
+        return not any(other.chain.likelihoods[0].terms for other in others)
 
     def store(self, rng: np.random.Generator) -> None:
         self._reported: Stats = {}

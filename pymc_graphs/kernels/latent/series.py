@@ -262,7 +262,7 @@ def draw_deviations(
     collapsed: Collapsed,
     changes: Array,
 ) -> None:
-    """Draw a response's deviations, once the strata' mean lags have had these ``changes``."""
+    """Draw a response's deviations, once the strata's mean lags have had these ``changes``."""
     grams, scores, _, _, deviations = regressions
     k = len(widths)
     vector = np.empty(k)

@@ -1,6 +1,6 @@
 """Precisions that are ``Wishart(nu, centre / nu)``, each with conjugate rows of its own.
 
-A *individual* with ``T`` rows whose scatter is ``L L'`` leaves, once it is integrated out,
+An *individual* with ``T`` rows whose scatter is ``L L'`` leaves, once it is integrated out,
 ``|C|^(T/2) |nu I + L' C L|^(-(nu + T)/2)`` for its centre ``C``. Given
 ``W ~ Wishart(nu + T, inv(nu I + L' C L))`` that is conjugate, with ``T`` rows and the scatter
 ``L W L'``. It is the weight of a Student t, with a matrix in place of a number.

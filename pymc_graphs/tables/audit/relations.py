@@ -14,7 +14,7 @@ from pymc_graphs.tables.audit.findings import Finding, joined, named, shown
 # Shares of a column's variance that the others leave unexplained: a negligible one, the most that
 # may be put down to rounding, and the least that is taken for strong but honest dependence.
 _NEGLIGIBLE, _ROUNDED, _HONEST = 1e-3, 0.02, 0.05
-# A pair needs less, as nothing else can explain its wishart_nu. This is a correlation of 0.998.
+# A pair needs less, as nothing else can explain its likeness. This is a correlation of 0.998.
 _COPIED = 0.004
 _RIDGE = 1e-11
 
@@ -212,7 +212,7 @@ def _over_all_columns(cells: Cells) -> Iterator[Relation]:
         if 1 - fit[j] < 1e-5 * np.sum(np.delete(sd, j) ** 2) / np.sum(sd**2):
             yield Relation([j, *everything[:j], *everything[j + 1 :]], False)
             return
-    # Cells that went missing later leave a constant sum short by just their of_involved variance.
+    # Cells that went missing later leave a constant sum short by just their own variance.
     expected = np.mean(sd**2 @ cells.missing)
     if len(whole) < 4 and cells.n >= 30 and expected < 0.12 * np.sum(sd**2):
         strongest = np.abs(cells.correlation - np.eye(cells.p)).max(axis=1)
