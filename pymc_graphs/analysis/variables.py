@@ -103,7 +103,7 @@ def matrices_on(model: pm.Model, graph: Tensor) -> list[Tensor]:
         if child not in model.free_RVs or leader(model, child) is not graph:
             raise Refusal(
                 f"Cannot sample {graph.name!r}, because {child.name!r} depends on it and is not "
-                "an unobserved GWishart. Put what you know about edges into the graph's pi, "
+                "an unobserved matrix on it. Put what you know about edges into the graph's pi, "
                 "and compute summaries of the graph with pm.Deterministic. A term that must see "
                 "the edges can read them from a matrix on the graph, as pt.neq(omega, 0)."
             )

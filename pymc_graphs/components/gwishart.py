@@ -284,7 +284,7 @@ class LearnedGraphSampler(GWishartSampler):
             for g in np.broadcast_to(graphs, variable.batch).ravel().tolist():
                 self._places[-1].append((g, counts[g]))
                 counts[g] += 1
-        self.integrates_unseen = counts == [1]
+        self.has_one_matrix = counts == [1]
 
     def refresh(self) -> None:
         super().refresh()
@@ -347,6 +347,7 @@ class LearnedGraphSampler(GWishartSampler):
     def sweep_unseen(
         self, rng: np.random.Generator, state: GWishartState, unseen: Unseen, count: int
     ) -> None:
+        """Make ``count`` sweeps of the one matrix, with a column's gaps integrated out."""
         state.chains[0].sweep_unseen(rng, state.graphs[0], state.log_odds[0], unseen, count)
 
     def has_free_edges(self, state: GWishartState) -> bool:

@@ -28,6 +28,7 @@ from pymc_graphs.backend.private import (
 )
 from pymc_graphs.backend.symbolic import evaluate
 from pymc_graphs.components.condensed_rows import row_counts
+from pymc_graphs.components.gwishart import LearnedGraphSampler
 from pymc_graphs.components.normal_rows import RowsTerm, take_rows
 from pymc_graphs.components.regression.matching import DesignMatrix, RegressionBlock
 from pymc_graphs.components.regression.step import CoefficientVector
@@ -260,7 +261,9 @@ class Imputation(Move):
 def short_columns(chain: Chain) -> Sequence[int]:
     """Return the columns that are mostly missing, if the sampler can integrate them out."""
     latent = [term for part in chain.likelihoods for term in part.terms if term.is_latent]
-    if not chain.sampler.integrates_unseen or chain.plan.nonconjugate or len(latent) != 1:
+    if not isinstance(chain.sampler, LearnedGraphSampler) or not chain.sampler.has_one_matrix:
+        return []
+    if chain.plan.nonconjugate or len(latent) != 1:
         return []
     (term,) = latent
     if not isinstance(term, RowsTerm) or term.batch:
@@ -382,6 +385,7 @@ class ShortHistory(Imputation):
 
     def _sweep(self, rng: np.random.Generator, unseen: Unseen) -> None:
         chain = self.chain
+        assert isinstance(chain.sampler, LearnedGraphSampler)
         sweep = partial(chain.sampler.sweep_unseen, rng, chain.informed(), unseen)
         # Rounding at random makes a draw's mean cost the same for ladders of any length.
         wanted = _TUNING_CLIMBS if chain.tune else self._calls / chain.ladder.length

@@ -12,7 +12,6 @@ from pymc_graphs.analysis.variables import MatrixVariable, flat_stack
 from pymc_graphs.backend.aliases import Point
 from pymc_graphs.kernels.arrays import Array, Indices, Mask, outer
 from pymc_graphs.kernels.columns.entries import EntryPrior
-from pymc_graphs.kernels.gwishart.short_history import Unseen
 
 
 class SmoothPrior(NamedTuple):
@@ -81,8 +80,6 @@ class Sampler(ABC, Generic[State]):
 
     has_edges = False
     variables: list[MatrixVariable]
-    # Whether it has `sweep_unseen`.
-    integrates_unseen = False
 
     @abstractmethod
     def refresh(self) -> None:
@@ -151,12 +148,6 @@ class Sampler(ABC, Generic[State]):
 
     def rescale(self, rng: np.random.Generator, state: State, v: int, place: Index) -> Array:
         """Redraw from the prior the scale of one matrix, and return each node's factor."""
-        raise NotImplementedError
-
-    def sweep_unseen(
-        self, rng: np.random.Generator, state: State, unseen: Unseen, count: int
-    ) -> None:
-        """Make ``count`` sweeps, with a column's gaps and coefficients integrated out."""
         raise NotImplementedError
 
     def has_free_edges(self, state: State) -> bool:

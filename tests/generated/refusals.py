@@ -82,7 +82,7 @@ REFUSALS = {
     "minibatch": refusal(minibatch, "redrawn at every evaluation", "no batch"),
     "potential on a graph": refusal(
         lambda m: pm.Potential("refused", -0.5 * pt.sum(m["omega_graph"])),
-        "is not an unobserved GWishart",
+        "is not an unobserved matrix on it",
         "learned graph",
     ),
     "copula beside rows": refusal(copula_beside_rows, "must be the only likelihood", "no batch"),
