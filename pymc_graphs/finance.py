@@ -148,9 +148,6 @@ def _judge_residuals(assets: list[Hashable], returns: Array, factors: Array) -> 
     return judge_tails(assets, returns, residuals, remedy)
 
 
-# The model of `sparse_sur`: section 7 of Wang and Li (2012).
-
-
 def sur_model(
     y: pd.DataFrame,
     X: pd.DataFrame,
@@ -164,7 +161,7 @@ def sur_model(
     D: TensorLike,
     is_student_t: bool,
 ) -> pm.Model:
-    """Return the model. Every argument is in the units of ``y``, and in its columns' order."""
+    """Return the model of section 7 of the paper, in the units and the column order of ``y``."""
     coords = {"asset": list(y.columns), "asset_": list(y.columns), "factor": list(X.columns)}
     with PYTENSOR_LOCK, NotedModel(coords=coords, model=None) as model, warnings.catch_warnings():
         warnings.simplefilter("ignore", ImputationWarning)
@@ -182,9 +179,6 @@ def sur_model(
         pm.Deterministic("alpha_probability", probability, dims="asset")
     integrate_out_gaps(model)
     return model
-
-
-# The audit of tables of returns, for one fund or for many.
 
 
 def audit_returns(

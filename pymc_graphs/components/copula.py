@@ -258,11 +258,10 @@ class GaussianCopula(Distribution):
         return pt.zeros(value.shape[:-2])
 
 
-# The term of a `GaussianCopula`.
-
-
 @register
 class CopulaTerm(NormalTerm):
+    """The term of a `GaussianCopula`."""
+
     takes = "precision"
     has_density = False
     is_latent = True
@@ -372,11 +371,10 @@ def _check_copula(check: Check, prior: Tensor, term: CopulaTerm) -> None:
     check.require([term.rv], check.changing([prior, term.rv]), predict)
 
 
-# Drawing the latent scores of a `GaussianCopula`.
-
-
 @register_move
 class CopulaScores(Move):
+    """Drawing the latent scores of a `GaussianCopula`."""
+
     stage = Stage.LATENTS
     serves = CopulaTerm
     state: Scores

@@ -235,10 +235,9 @@ class _GWishartProposer(Proposer):
         return self.graph.adjacent[j]
 
 
-# The sampler of G-Wishart matrices whose graphs are given.
-
-
 class KnownGraphSampler(GWishartSampler):
+    """The sampler of G-Wishart matrices whose graphs are given."""
+
     def __init__(self, variable: MatrixVariable, method: str, point: Point) -> None:
         super().__init__([variable], point)
         self._method = method
@@ -265,10 +264,9 @@ class KnownGraphSampler(GWishartSampler):
         return self._idle
 
 
-# The sampler of a `BernoulliGraph`, together with all the G-Wishart matrices on it.
-
-
 class LearnedGraphSampler(GWishartSampler):
+    """The sampler of a `BernoulliGraph`, together with all the G-Wishart matrices on it."""
+
     has_edges = True
 
     def __init__(

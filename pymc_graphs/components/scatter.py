@@ -183,11 +183,10 @@ def check_scatters(
         check_scatter(label, matrix[np.ix_(seen, seen)], count)
 
 
-# The term of a `ScatterMatrix`, or of a stack of them. Nodes that one lacks are latent.
-
-
 @register
 class ScatterTerm(NormalTerm):
+    """The term of a `ScatterMatrix`, or of a stack of them. Nodes that one lacks are latent."""
+
     takes = "precision"
     gappy_inputs = ("data",)
 

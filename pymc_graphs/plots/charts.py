@@ -354,9 +354,6 @@ def plot_validation(result: Mode | ModePath, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-# The plot of a network's size over time.
-
-
 def plot_rolling(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw the number of edges of each kind, and of common edges, like figure 5 of Wang (2015).
 

@@ -156,9 +156,6 @@ def _add_selected(
     return graph
 
 
-# The likeliest graphs.
-
-
 def top_graphs(idata: Trace, var_name: str | None = None, *, count: int = 5) -> pd.DataFrame:
     """Return the graphs that the stored draws visit most often.
 

@@ -27,10 +27,9 @@ class Normal(Likelihood):
         pm.MvNormal(block.name, block.mean, block.covariance, observed=values, dims=block.dims)
 
 
-# Multivariate Student t rows, with learned degrees of freedom.
-
-
 class StudentT(Likelihood):
+    """Multivariate Student t rows, with learned degrees of freedom."""
+
     name = "student_t"
     variables = ("nu",)
     weaknesses = Weaknesses(outliers=False, spikes=True, piles=False)
@@ -72,10 +71,9 @@ def choose_tails(study: Study, residuals: Array) -> Study:
     return noted(study, tails.notes)
 
 
-# The Gaussian copula. Each group has its own margins, which stand for its mean and its scale.
-
-
 class Copula(Likelihood):
+    """Each group has its own margins, which stand for its mean and its scale."""
+
     name = "copula"
     weaknesses = Weaknesses(outliers=False, rare_coincidences=False, piles=False)
     uses_ranks = True

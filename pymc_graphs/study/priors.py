@@ -92,10 +92,9 @@ class SpikeSlabPrior(Prior):
         return family(network.name, v0=spike, v1=slab, pi=pi, scale=level.scale, dims=network.dims)
 
 
-# The G-Wishart on a learned graph.
-
-
 class GWishartPrior(Prior):
+    """The G-Wishart on a learned graph."""
+
     name = "gwishart"
     variables = ("pi", "graph")
     piloted_kinds = ("precision",)
@@ -123,10 +122,9 @@ def _degrees_of_freedom(level: Level) -> float:
     return max(3.0, 1.0 / slab_variance(level) - 1.0)
 
 
-# The graphical lasso and the covariance lasso, with a learned penalty.
-
-
 class LassoPrior(Prior):
+    """The graphical lasso and the covariance lasso, with a learned penalty."""
+
     name = "lasso"
     variables = ("lam",)
     kinds = ("precision", "covariance")
@@ -137,20 +135,18 @@ class LassoPrior(Prior):
         return family(network.name, lam=lam, scale=network.level.scale, dims=network.dims)
 
 
-# The adaptive graphical lasso, in which each entry has a penalty of its own.
-
-
 class AdaptiveLassoPrior(Prior):
+    """The adaptive graphical lasso, in which each entry has a penalty of its own."""
+
     name = "adaptive_lasso"
 
     def declare(self, study: Study, network: Network) -> Tensor:
         return AdaptiveGraphicalLasso(network.name, scale=network.level.scale, dims=network.dims)
 
 
-# The graphical horseshoe, with a learned global scale.
-
-
 class HorseshoePrior(Prior):
+    """The graphical horseshoe, with a learned global scale."""
+
     name = "horseshoe"
     variables = ("tau",)
 

@@ -114,11 +114,11 @@ class IndividualSampler(Sampler[IndividualState]):
         state.matrices = stack
 
 
-# Moving the log normal scales of a `VaryingPrecision`, given weights that make it conjugate.
-
-
 class ScaleMoves:
-    """Those of one draw. They keep the ``frames`` current."""
+    """One draw's moves of the log normal scales, given weights that make the matrices conjugate.
+
+    They keep the ``frames`` current.
+    """
 
     def __init__(self, scales: IndividualScales, point: Point, frames: Frames) -> None:
         self._scales, self._point, self._frames = scales, point, frames

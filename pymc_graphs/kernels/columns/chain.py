@@ -169,9 +169,6 @@ def plan(variances: Array) -> Indices:
     return np.r_[np.arange(p), np.repeat(np.arange(p), extra)[np.argsort(times, kind="stable")]]
 
 
-# Starting matrices that suit the data and differ from chain to chain.
-
-
 def dispersed_start(
     rng: np.random.Generator,
     kind: str,

@@ -416,10 +416,10 @@ def redraw_scale(
 
 # Sweeps of one matrix, with the missing cells of a short node ``j`` integrated out.
 #
-# In the notation above, let ``u`` be column ``j``, and ``U`` the scatter of the rows
-# that lack ``j``. Those rows see ``K = omega - u u' / w``, and so add ``u'Uu / (2 w)`` to the log
-# density. In the column of another node ``a`` that term is quadratic in the one entry ``u[a]``. So
-# the column keeps its conjugate law, with another variance and another linear term for that entry.
+# Let ``u`` be column ``j``, ``w`` its diagonal entry, and ``U`` the scatter of the rows that lack
+# ``j``. Those rows see ``K = omega - u u' / w``, and so add ``u'Uu / (2 w)`` to the log density. In
+# the column of another node ``a`` that term is quadratic in the one entry ``u[a]``. So the column
+# keeps its conjugate law, with another variance and another linear term for that entry.
 
 
 class Unseen(NamedTuple):

@@ -108,6 +108,22 @@ def set_squares(z: Array, squares: float) -> None:
         z[i] *= factor
 
 
+@inline
+def _level_bounds(
+    z: Array, order: Indices, ends: Indices, level: int, low: float
+) -> tuple[int, float, float]:
+    """Return where a level ends in ``order``, and its bounds. ``low`` tops the level below.
+
+    The missing cells come after the last level, and have no bounds.
+    """
+    if ends[level] == 0:
+        return len(z), -np.inf, np.inf
+    high = np.inf
+    for place in range(ends[level], ends[level + 1]):
+        high = min(high, z[order[place]])
+    return ends[level], low, high
+
+
 @inner
 def _draw_cells(
     rng: np.random.Generator,
@@ -123,12 +139,8 @@ def _draw_cells(
     product, squares = dot(z, mean, n), dot(z, z, n)
     weight, start, level, low = _log_weight(n, precision, product, squares), 0, 0, -np.inf
     while start < n:
-        stop, high, top = ends[level], np.inf, -np.inf
-        if stop == 0:  # the missing cells
-            stop, low = n, -np.inf
-        else:
-            for place in range(stop, ends[level + 1]):
-                high = min(high, z[order[place]])
+        stop, low, high = _level_bounds(z, order, ends, level, low)
+        top = -np.inf
         for place in range(start, stop):
             i = order[place]
             step = truncated_normal(rng, (low - mean[i]) / spread, (high - mean[i]) / spread)
@@ -238,9 +250,9 @@ def log_rank_likelihood(
 
 # A copula's scores, where rows follow each other and differ in their precisions.
 #
-# The moves are those above. Given the other columns, a column
-# ``z`` has the log density ``b'z - z'Qz/2``, and ``Q`` is here no multiple of the identity: it
-# links each cell to those of the rows within reach of its lags.
+# The moves are those above. Given the other columns, a column ``z`` has the log density
+# ``b'z - z'Qz/2``, and ``Q`` is here no multiple of the identity: it links each cell to those of
+# the rows within reach of its lags.
 #
 # Each column is anchored at a mean of 0 as well as at a mean square of 1, since otherwise it and
 # all the subjects' means could drift together. It moves with an auxiliary mean and length, which
@@ -368,12 +380,8 @@ def _draw_linked_cells(
     sums = _sums(column, z)
     weight = _linked_log_weight(column, sums)
     while start < n:
-        stop, high, top = ends[level], np.inf, -np.inf
-        if stop == 0:  # the missing cells
-            stop, low = n, -np.inf
-        else:
-            for place in range(stop, ends[level + 1]):
-                high = min(high, z[order[place]])
+        stop, low, high = _level_bounds(z, order, ends, level, low)
+        top = -np.inf
         for place in range(start, stop):
             i = order[place]
             coupled, precision = _coupled(column, z, i), column.diagonal[i]

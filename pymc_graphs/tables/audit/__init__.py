@@ -124,9 +124,6 @@ def _relations(
     return findings
 
 
-# One audit for a table and all the windows that will be cut from it.
-
-
 def audit_windows(
     table: Table,
     windows: Mapping[str, tuple[slice, np.ndarray]],
