@@ -63,7 +63,7 @@ def funds():
 
     def fit(name, seed, **options):
         y = (returns[name] - factors["RF"]).to_frame(name).join(passive)
-        model = pg.sparse_sur(100 * y, 100 * factors["MktRF"], likelihood="normal")
+        model = pg.sparse_sur(100 * y, 100 * factors["MktRF"])
         return pg.sample(model=model, random_seed=seed, **QUIET | options)
 
     young = returns.columns[returns.count() < 70]

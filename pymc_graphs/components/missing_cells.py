@@ -388,7 +388,7 @@ class ShortHistory(Imputation):
         assert isinstance(chain.sampler, LearnedGraphSampler)
         sweep = partial(chain.sampler.sweep_unseen, rng, chain.informed(), unseen)
         # Rounding at random makes a draw's mean cost the same for ladders of any length.
-        wanted = _TUNING_CLIMBS if chain.tune else self._calls / chain.ladder.length
+        wanted = _TUNING_CLIMBS if chain.tune else self._calls / chain.ladder.levels.length
         climbs = int(wanted + rng.random()) if chain.sampler.has_free_edges(chain.state) else 0
         if climbs == 0:
             sweep(1)

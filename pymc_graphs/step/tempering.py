@@ -12,10 +12,12 @@ A move whose latent variables would hold the graph in its mode can redraw them a
 
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_graphs.analysis.plan import GraphPlan
+from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.step.sampler import Sampler, SamplerState
 
 # The levels of a ladder that is chosen without being asked for, and the most nodes that get one.
@@ -23,9 +25,11 @@ from pymc_graphs.step.sampler import Sampler, SamplerState
 _AUTOMATIC_LEVELS, _MOST_NODES = 4, 30
 # A step is worth this many standard deviations of the number of edges, up to the largest bonus.
 _STEP, _LARGEST_STEP = 1.5, 0.8
-# The ladder learns from so many sweeps at the least. Its means forget over so many visits, or over
-# the latest third of them.
-_LEAST_LEARNING, _MEMORY = 200, 20
+# The means forget over so many visits, or over the latest third of them.
+_MEMORY = 20
+# The levels follow the means in tuning, and for so many visits at the least. After that they are
+# revised only each time that the visits have grown by this factor.
+_LEAST_LEARNING, _GROWTH = 200, 1.5
 # Each level's log weight is lowered by this much more, so that climbs are seldom long.
 _GRAVITY = 0.15
 
@@ -36,14 +40,35 @@ def automatic_levels(plan: GraphPlan) -> int:
     return _AUTOMATIC_LEVELS if is_wanted and plan.priors[0].type.shape[-1] <= _MOST_NODES else 1
 
 
+class Levels(NamedTuple):
+    """The rise of the bonus from one level to the next, and the edges that each one expects."""
+
+    step: float
+    means: Array
+    # The mean number of levels that a climb visits, counting the foot.
+    length: float
+
+    def log_ratio(self, level: int, direction: int, count: float) -> float:
+        """The weights undo the rise of the log normalising constant, whose slope is the mean."""
+        if level + direction == len(self.means):
+            return -np.inf
+        expected = 0.5 * (self.means[level] + self.means[level + direction])
+        return direction * (self.step * (count - expected) - _GRAVITY)
+
+
 class Ladder:
-    """Learns the mean number of edges at each level, and so makes all about equally likely."""
+    """Learns the mean number of edges at each level, and so makes all about equally likely.
+
+    Tuning is too short for that: an error of one edge in each mean can keep a chain at the top for
+    thousands of sweeps, or from ever getting there. So the levels in use are revised ever more
+    rarely for as long as the chain runs, which keeps its limit (Chimisov et al. 2018).
+    """
 
     def __init__(self, levels: int) -> None:
         self._variance = 0.0
         self._means, self._visits = np.zeros(levels), np.zeros(levels, int)
-        # The mean number of levels that a climb visits, counting the foot, and the climbs so far.
-        self.length, self._climbs = 2.0 * levels - 1.0, 0
+        self._length, self._climbs = 2.0 * levels - 1.0, 0
+        self._revise()
 
     @property
     def _step(self) -> float:
@@ -61,29 +86,25 @@ class Ladder:
         if not sampler.has_free_edges(state):
             return
         level, direction = 0, 1
-        learns = tune or self._visits.sum() < _LEAST_LEARNING
         for length in itertools.count(1):
             count = 0.5 * np.count_nonzero(sampler.edges(state))
-            if learns:
-                self._learn(level, count)
-            if self._log_ratio(level, direction, count) > -rng.standard_exponential():
+            self._learn(level, count)
+            if tune or not _LEAST_LEARNING < self._visits.sum() < self._next_revision:
+                self._revise()
+            if self.levels.log_ratio(level, direction, count) > -rng.standard_exponential():
                 level += direction
             else:
                 direction = -direction
             if level == 0:
-                if learns:
-                    self._climbs += 1
-                    self.length += (length - self.length) / _memory(_MEMORY + self._climbs)
+                self._climbs += 1
+                self._length += (length - self._length) / _memory(_MEMORY + self._climbs)
                 return
-            with sampler.favouring_edges(state, level * self._step):
+            with sampler.favouring_edges(state, level * self.levels.step):
                 sweep()
 
-    def _log_ratio(self, level: int, direction: int, count: float) -> float:
-        """The weights undo the rise of the log normalising constant, whose slope is the mean."""
-        if level + direction == len(self._means):
-            return -np.inf
-        expected = 0.5 * (self._means[level] + self._means[level + direction])
-        return direction * (self._step * (count - expected) - _GRAVITY)
+    def _revise(self) -> None:
+        self.levels = Levels(self._step, self._means.copy(), self._length)
+        self._next_revision = _GROWTH * self._visits.sum()
 
     def _learn(self, level: int, count: float) -> None:
         self._visits[level] += 1

@@ -1,12 +1,14 @@
 """Tempering and the moves of a short history, against enumeration and importance sampling."""
 
+from contextlib import contextmanager
+
 import exact
 import numpy as np
 import pymc as pm
 import pytest
 from exact_gwishart import enumerate_posterior, four_node_graphs, graph_features
 from planted import plant
-from scipy.special import logit, logsumexp
+from scipy.special import expit, logit, logsumexp
 from scripted import Script, assert_accepts, assert_close
 from step.test_ratios import Run, cases
 from support import MILD_ROWS, ROWS, sample, values
@@ -38,7 +40,7 @@ def test_a_tempered_graph_against_enumeration():
 
 @pytest.mark.exhaustive
 def test_enumeration_catches_levels_that_get_another_bonus_than_their_ratio_says(monkeypatch):
-    plant(monkeypatch, Ladder.climb, "level * self._step", "1.5 * level * self._step")
+    plant(monkeypatch, Ladder.climb, "level * self.levels.step", "1.5 * level * self.levels.step")
     with pytest.raises(AssertionError, match="z = "):
         test_a_tempered_graph_against_enumeration()
 
@@ -59,7 +61,7 @@ def test_a_tempered_spike_and_slab_against_importance_sampling(v0, corrected):
 
 @cases(
     ["point mass", "G-Wishart"],
-    [("point mass", Ladder.climb, "level * self._step"), ("G-Wishart", Ladder.climb, "0.5")],
+    [("point mass", Ladder.climb, "level * self.levels.step"), ("G-Wishart", Ladder.climb, "0.5")],
 )
 def test_a_step_of_the_ladder_has_the_ratio_of_the_levels_densities(prior, monkeypatch):
     """The levels' weights are arbitrary, so they are taken from a graph without edges."""
@@ -87,8 +89,9 @@ def test_a_step_of_the_ladder_has_the_ratio_of_the_levels_densities(prior, monke
         return bool(bonuses)
 
     assert climbs(np.inf)
-    assert_accepts(climbs, count * bonuses[0] + ladder._log_ratio(0, 1, 0.0))
-    assert ladder._log_ratio(1, -1, count) == pytest.approx(-ladder._log_ratio(0, 1, count))
+    log_ratio = ladder.levels.log_ratio
+    assert_accepts(climbs, count * bonuses[0] + log_ratio(0, 1, 0.0))
+    assert log_ratio(1, -1, count) == pytest.approx(-log_ratio(0, 1, count))
 
 
 def test_a_ladder_comes_down_though_the_edges_drift():
@@ -100,6 +103,46 @@ def test_a_ladder_comes_down_though_the_edges_drift():
         step = pg.PrecisionGibbs(tempering=5)
         sample(1, tune=100, chains=1, step=step)
     assert 100 < step.updaters[0].chain.ladder._visits.sum() < 2000
+
+
+class IndependentEdges:
+    """A sampler of 100 pairs, which redraws a fifth of them in a sweep."""
+
+    def __init__(self, rng):
+        self.rng, self.log_odds, self.present, self.sweeps = rng, 0.0, np.arange(100) < 50, 0
+
+    def has_free_edges(self, state):
+        return True
+
+    def edges(self, state):
+        return np.tile(self.present, 2)
+
+    def sweep(self):
+        self.sweeps += 1
+        self.present[self.rng.permutation(100)[:20]] = self.rng.random(20) < expit(self.log_odds)
+
+    @contextmanager
+    def favouring_edges(self, state, bonus):
+        self.log_odds += bonus
+        yield
+        self.log_odds -= bonus
+
+
+@pytest.mark.parametrize("log_odds", [-0.5, 0.5])
+def test_a_ladder_that_tuning_misled_neither_sticks_at_the_top_nor_stays_at_the_foot(log_odds):
+    rng = np.random.default_rng(0)
+    ladder, sampler, counts, used = Ladder(4), IndependentEdges(rng), [], set()
+    for draw in range(-200, 4000):
+        if draw == 0:
+            sampler.log_odds, sampler.sweeps = log_odds, 0
+        sampler.sweep()
+        ladder.climb(rng, sampler, None, draw < 0, sampler.sweep)
+        if draw >= 0:
+            counts.append(sampler.present.sum())
+            used.add(ladder.levels.step)
+    assert 3 < sampler.sweeps / 4000 < 12
+    assert len(used) < 12
+    exact.assert_matches(np.reshape(counts[400:], (1, -1, 1)), (100 * expit([log_odds]), 0))
 
 
 def test_tempering_needs_uncertain_edges():
