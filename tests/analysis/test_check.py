@@ -286,7 +286,7 @@ def test_a_fault_in_the_normal_law_of_the_subjects_is_refuted(monkeypatch):
     assert "PyMC's logp changes" in read_plan(subjects_who_vary()).refuted[0]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")
 def test_the_posterior_is_right_in_spite_of_a_faulty_matcher(monkeypatch):
     plant(monkeypatch, *FAULTS["the side of a solve"][:3])

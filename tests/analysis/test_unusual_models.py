@@ -132,8 +132,7 @@ LOG_SUM_EXPS = {
 }
 
 
-@pytest.mark.sampled(slow=3)
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("case", LOG_SUM_EXPS)
 def test_a_log_sum_exp_under_rows_with_a_mean(case):
     with pm.Model() as model:
@@ -160,7 +159,7 @@ def test_point_masses_in_a_scale():
     assert largest_z(model, weights, 2000, b=b) < exact.LIMIT
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_spread_that_starts_at_zero():
     """One spread serves all columns, so that its sign does not show in the matrix."""
     with pm.Model() as model:

@@ -15,6 +15,8 @@ from pymc_graphs.distributions.parameters import is_graph_prior
 QUIET = {"progressbar": False, "compute_convergence_checks": False, "cores": 1}
 # Importance sampling from the prior needs this many effective draws to judge a chain.
 LEAST_EFFECTIVE = 2500
+# These seeds give models that it can judge, and that are sampled within about half a minute.
+BRIEF = [1, 7, 8, 12, 19, 20, 22, 24, 25, 26, 27, 28, 31, 32, 40]
 
 
 def run(model, seed, **lengths):
@@ -85,6 +87,6 @@ def test_a_model_gives_finite_draws(seed):
     check_first_draws(seed)
 
 
-@seeds(slow=[1, 7, 8, 12, *range(19, 41)], exhaustive=range(41, 200))
+@seeds(slow=BRIEF, exhaustive=sorted({*range(200)} - {*BRIEF}))
 def test_a_model_meets_importance_sampling(seed):
     check_posterior(seed)

@@ -73,6 +73,7 @@ def test_netcdf_round_trip(fitted, tmp_path):
     pd.testing.assert_frame_equal(pg.edge_summary(loaded), pg.edge_summary(fitted[1]))
 
 
+@pytest.mark.usefixtures("interpreted")
 def test_arviz_and_predictive_sampling(fitted):
     model, idata = fitted[0], fitted[1].copy()
     assert len(az.summary(idata)) == 25

@@ -120,7 +120,7 @@ def posterior(case, draws, run=pg.sample):
     return features(*(values(idata, name) for name in ("omega", "own", "excess", "d", "spread")))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_individuals_under_pm_sample():
     def run(draws, **options):
         return sample(draws, tune=options["tune"])
