@@ -13,7 +13,7 @@ from pytensor.compile.mode import Mode
 
 import pymc_graphs as pg
 from pymc_graphs.backend.interpreter import Interpreter
-from pymc_graphs.kernels.latent import missing, scores, series
+from pymc_graphs.kernels.latent import missing, series
 from pymc_graphs.stats.diagnostics import split_r_hat
 
 OMEGA = np.eye(15) - 0.3 * (np.eye(15, k=1) + np.eye(15, k=-1))
@@ -73,22 +73,9 @@ def _gaps():
     )
 
 
-def _ranks():
-    rng = np.random.default_rng(0)
-    ranked = scores.Scores(rng, np.round(ROWS), anchored=True)
-    table, places = ranked.values.T.copy(), np.arange(len(ROWS))
-    arguments = table, table.copy(), places, ranked.order, ranked.ends, *_unlinked(len(ROWS))
-    return (
-        "The copula's scores of independent rows",
-        "The kernel of a series",
-        lambda: [ranked.sweep(rng, OMEGA) for _ in range(200)],
-        lambda: [scores.sweep_linked(rng, *arguments) for _ in range(200)],
-    )
-
-
 def gains():
     """the other's time over ours, on 400 x 15. Five pairs of runs, after one to warm up."""
-    parts = _interpreter(), _workers("fork"), _workers("spawn"), _r_hat(), _gaps(), _ranks()
+    parts = _interpreter(), _workers("fork"), _workers("spawn"), _r_hat(), _gaps()
     for name, other, *runs in parts:
         ours, theirs = np.transpose([[seconds(run)[0] for run in runs] for _ in range(6)][1:])
         ratios = theirs / ours

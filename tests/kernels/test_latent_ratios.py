@@ -205,9 +205,9 @@ class LastColumn:
         calls = kernels.watch(
             "latent.scores", "_draw_cells", lambda *a: (scores.values.T.copy(), a)
         )
-        self.rng = Script({"_sweep.gamma": LENGTH})
+        self.rng = Script({"_move_column.gamma": LENGTH})
         scores.sweep(self.rng, PRECISIONS[0], MEAN.T)
-        self.scores, (_, _, self.mean, self.precision, self.order, self.ends, _) = calls[-1]
+        self.scores, (_, _, self.law, self.order, self.ends) = calls[-1]
         self.z = self.scores[:, -1].copy()
         self.copula.accepts = lambda rng, log_ratio: self.ratios.append(log_ratio) or True
 
@@ -221,18 +221,19 @@ class LastColumn:
 
     def check(self, move, guess):
         expected = metropolis_log_ratio(move, move, self.z, [0.7], [guess], self.logp)
-        assert_close(self.ratios[0] if self.ratios else 0.0, expected, DIFFERENCES)
+        assert_close(self.ratios[0], expected, DIFFERENCES)
 
 
 @ANCHORS
 @catches("latent.scores: change + <<gaps * step>>", "latent.scores: <<-omega[j, k]>>")
 def test_the_stretch(kernels, anchored):
     column = LastColumn(kernels, anchored)
+    column.copula._STRETCHES = 1
 
     def move(z, normal):
         rng = Script({"_stretch.random": [1.5 / 7, 0.5 / 7], "_stretch.standard_normal": normal[0]})
         z = z.copy()
-        column.copula._stretch(rng, z, column.mean, column.precision, anchored, np.empty(7))
+        column.copula._stretch(rng, z, column.law, np.empty(7))
         assert np.array_equal(np.argsort(z), np.argsort(column.z))
         return z, log_normal(normal)
 
@@ -240,13 +241,13 @@ def test_the_stretch(kernels, anchored):
 
 
 @ANCHORS
-@catches("latent.scores: <<np.sqrt(n * precision)>>")
+@catches("latent.scores: standard_normal() / <<np.sqrt(precision)>>")
 def test_the_shift(kernels, anchored):
     column = LastColumn(kernels, anchored)
 
     def move(z, normal):
         rng, z = Script({"_draw_shift.standard_normal": normal[0]}), z.copy()
-        column.copula._draw_shift(rng, z, column.mean, column.precision, anchored)
+        column.copula._draw_shift(rng, z, column.law)
         return z, log_normal(normal)
 
     column.check(move, 0.0)
@@ -263,8 +264,7 @@ def check_the_cells(kernels, anchored):
         column.copula.truncated_normal, z = truncated_normal, column.z.copy()
         calls.clear()
         column.ratios.clear()
-        arguments = column.mean, column.precision, column.order, column.ends, anchored
-        column.copula._draw_cells(None, z, *arguments)
+        column.copula._draw_cells(None, z, column.law, column.order, column.ends)
         return z, np.array(calls)
 
     (other, other_steps), (new, steps), z = run(0.2), run(0.6), column.z.copy()
@@ -277,24 +277,24 @@ def check_the_cells(kernels, anchored):
         assert_close(new[i] + spread * (np.array(bounds) - step), allowed)
         ratio = log_normal(step + (z[i] - new[i]) / spread) - log_normal(step) - column.logp(z)
         z[i] = new[i]
-        assert_close(column.ratios[place] if anchored else 0.0, ratio + column.logp(z))
+        assert_close(column.ratios[place], ratio + column.logp(z))
     return column
 
 
-@catches("latent.scores: len(z), <<1.0 / np.sqrt(precision)>>")
+@catches("latent.scores: spread = <<1.0 / np.sqrt(precision)>>")
 def test_the_draws_of_free_scores(kernels):
     check_the_cells(kernels, False)
 
 
 @catches(
-    "latent.scores: <<np.sqrt(n / squares)>>",
-    "latent.scores: <<(precision - 1.0)>>",
+    "latent.scores: <<np.sqrt(factor)>>",
+    "latent.scores: factor + <<sums.squares>>",
     "latent.scores: rng.gamma(<<0.5 * n>>",
 )
 def test_the_moves_of_anchored_scores(kernels):
     column = check_the_cells(kernels, True)
     assert_close(column.z @ column.z, LENGTH)
-    assert_proportional(column.rng.gamma_density("_sweep.gamma"), stats.chi2(7).logpdf)
+    assert_proportional(column.rng.gamma_density("_move_column.gamma"), stats.chi2(7).logpdf)
 
 
 @catches("latent.scores: > <<-log_ratio>>")

@@ -115,7 +115,7 @@ def draw_coefficients(
     if prior.log_odds.min() == np.inf:
         return _draw_normal_block(rng, current, precision, gradient, prior.slab)
     k, size, spare = len(current), 0, MOST_LOOSE
-    # Members count as 0 in x, and ``pull`` is the gradient there.
+    # The active coefficients count as 0 in x, and ``pull`` is the gradient there.
     x, pull, order = current.copy(), gradient.copy(), np.argsort(rng.random(k))
     priors, loose, work, slopes = np.empty(k), np.zeros(k, np.bool_), np.empty(k), np.empty(k)
     active = _ActiveSet(np.empty(k, np.int64), np.empty(k), np.empty((k, k)))

@@ -1,12 +1,17 @@
 """Latent normal scores under the extended rank likelihood of Hoff (2007).
 
-The data say only that each column's scores keep the column's order, so the scores' scale is not
-identified. With ``anchored`` it is fixed by conditioning on a sum of squares of ``n`` in each
-column, which is what standardising does for normal data.
+Given the other columns, a column ``z`` has the log density ``b'z - z'Qz/2``. For independent rows
+``Q`` is a multiple of the identity. In a series it links each cell to those of the rows within
+reach of its lags. The same moves serve both.
 
-To draw on that sphere, a column first gets an auxiliary length, ``chi(n)``. Hoff's truncated
-normal draws then serve as Metropolis proposals, and the column is projected back. `_log_weight`
-is nearly flat around the sphere, so nearly all are accepted.
+The data say only that each column's scores keep the column's order, so the scores' scale is not
+identified. An *anchor* fixes it by conditioning on a sum of squares of ``n`` in each column, which
+is what standardising does for normal data. In a series it also holds the column's mean at 0, since
+otherwise that and all the subjects' means could drift together.
+
+An anchored column first gets an auxiliary length, and perhaps a mean, which are those of standard
+normals. Hoff's truncated normal draws then serve as Metropolis proposals, and the column is
+projected back. `_log_weight` is nearly flat around the sphere, so nearly all are accepted.
 
 The scores' margins need not be normal: they may have a mean, or the copula may not fit. Where a
 column has many levels its cells hem each other in, and alone would take on the order of ``n**2``
@@ -26,6 +31,8 @@ from pymc_graphs.kernels.numerics.variates import truncated_normal
 
 # Without a mean, columns with fewer levels than this need no stretches.
 _STRETCHES, _MANY_LEVELS = 8, 20
+# The anchors: none, that of the sum of squares, and that of the mean as well.
+_FREE, _SCALED, _STANDARDISED = 0, 1, 2
 
 
 class Scores:
@@ -33,7 +40,7 @@ class Scores:
 
     def __init__(self, rng: np.random.Generator, table: Array, anchored: bool) -> None:
         n, p = table.shape
-        self._anchored = anchored
+        self._anchor = _SCALED if anchored else _FREE
         # Rows in each column's order: missing cells last, ties at random.
         self.order = np.array([np.lexsort((rng.random(n), column)) for column in table.T])
         self.ends = np.zeros((p, n + 1), np.int64)
@@ -47,65 +54,128 @@ class Scores:
 
     def sweep(self, rng: np.random.Generator, omega: Array, mean: Array | None = None) -> None:
         """Redraw every score once, in O(n p^2). ``mean`` is laid out like ``values``."""
-        offsets = np.empty((0, 0)) if mean is None else omega @ mean / omega.diagonal()[:, None]
+        offsets = np.empty((0, 0)) if mean is None else omega @ mean
         arrays = self.order, self.ends, np.ascontiguousarray(offsets)
-        _sweep(rng, self.values, np.array(omega, order="C"), *arrays, self._anchored)
+        _sweep(rng, self.values, np.array(omega, order="C"), *arrays, self._anchor)
 
     def scatter(self) -> Array:
         return self.values @ self.values.T
 
 
-@inner
-def _log_weight(n: int, precision: float, product: float, squares: float) -> float:
-    """Return the log of the anchored density of a column ``z`` over Hoff's.
+class Column(NamedTuple):
+    """``b``, and ``Q`` as its diagonal and each cell's ``couplings`` to its ``neighbours``."""
 
-    ``product`` is ``z @ mean`` and ``squares`` is ``z @ z``.
-    """
-    return precision * product * (np.sqrt(n / squares) - 1.0) + 0.5 * (precision - 1.0) * squares
+    linear: Array
+    diagonal: Array
+    neighbours: Indices
+    couplings: Array
+    # The sum of each row of Q; and the sums of b and of all of Q.
+    margins: Array
+    totals: Array
+    anchor: int
+
+
+class Sums(NamedTuple):
+    """All that the density needs of ``z``: ``b'z``, ``z'Qz``, ``z'z``, ``1'z``, ``1'Qz``."""
+
+    product: float
+    quadratic: float
+    squares: float
+    total: float
+    margin: float
+
+
+@inner
+def _move_column(
+    rng: np.random.Generator,
+    z: Array,
+    column: Column,
+    order: Indices,
+    ends: Indices,
+    stretches: bool,
+    work: Array,
+) -> None:
+    n = len(z)
+    if column.anchor == _STANDARDISED:
+        _place(z, rng.standard_normal() / np.sqrt(n), rng.gamma(0.5 * (n - 1), 2.0))
+    elif column.anchor == _SCALED:
+        _set_squares(z, rng.gamma(0.5 * n, 2.0))
+    _draw_cells(rng, z, column, order, ends)
+    if column.anchor != _STANDARDISED:
+        _draw_shift(rng, z, column)
+    if stretches:
+        _stretch(rng, z, column, work)
+    if column.anchor == _STANDARDISED:
+        _place(z, 0.0, float(n))
+    elif column.anchor == _SCALED:
+        _set_squares(z, float(n))
+
+
+@inner
+def _set_squares(z: Array, squares: float) -> None:
+    factor = np.sqrt(squares / dot(z, z, len(z)))
+    for i in range(len(z)):
+        z[i] *= factor
+
+
+@inner
+def _place(z: Array, mean: float, squares: float) -> None:
+    """Give a column this mean, and this sum of squares about it."""
+    old = z.sum() / len(z)
+    for i in range(len(z)):
+        z[i] -= old
+    _set_squares(z, squares)
+    for i in range(len(z)):
+        z[i] += mean
+
+
+@inline
+def _coupled(column: Column, z: Array, i: int) -> float:
+    total = 0.0
+    for k in range(column.neighbours.shape[1]):
+        total += column.couplings[i, k] * z[column.neighbours[i, k]]
+    return total
+
+
+@inner
+def _sums(column: Column, z: Array) -> Sums:
+    product = quadratic = squares = total = margin = 0.0
+    for i in range(len(z)):
+        product += column.linear[i] * z[i]
+        quadratic += column.diagonal[i] * z[i] * z[i]
+        squares += z[i] * z[i]
+        total += z[i]
+        margin += column.margins[i] * z[i]
+    if column.neighbours.size:  # apart, so that the loop above vectorises
+        for i in range(len(z)):
+            quadratic += z[i] * _coupled(column, z, i)
+    return Sums(product, quadratic, squares, total, margin)
+
+
+@inline
+def _log_density(column: Column, sums: Sums) -> float:
+    """An anchored column has that of its projection, and that of its auxiliary mean and length."""
+    if column.anchor == _FREE:
+        return sums.product - 0.5 * sums.quadratic
+    n = len(column.linear)
+    mean = sums.total / n if column.anchor == _STANDARDISED else 0.0
+    factor = n / (sums.squares - n * mean**2)
+    product = sums.product - mean * column.totals[0]
+    quadratic = sums.quadratic - mean * (2.0 * sums.margin - mean * column.totals[1])
+    return product * np.sqrt(factor) - 0.5 * (quadratic * factor + sums.squares)
+
+
+@inline
+def _log_weight(column: Column, sums: Sums) -> float:
+    """Return the log of that density over the unanchored one, which proposes cells and shifts."""
+    if column.anchor == _FREE:
+        return 0.0
+    return _log_density(column, sums) - sums.product + 0.5 * sums.quadratic
 
 
 @inner
 def accepts(rng: np.random.Generator, log_ratio: float) -> bool:
     return log_ratio >= 0.0 or rng.standard_exponential() > -log_ratio
-
-
-@kernel
-def _sweep(
-    rng: np.random.Generator,
-    scores: Array,
-    omega: Array,
-    order: Indices,
-    ends: Indices,
-    offsets: Array,
-    anchored: bool,
-) -> None:
-    p, n = scores.shape
-    mean, work = np.empty(n), np.empty(n)
-    for j in range(p):
-        for i in range(n):
-            mean[i] = offsets[j, i] if len(offsets) else 0.0
-        for k in range(p):
-            slope = -omega[j, k] / omega[j, j]
-            if k != j and slope != 0.0:
-                for i in range(n):
-                    mean[i] += slope * scores[k, i]
-        z = scores[j]
-        if anchored:
-            set_squares(z, rng.gamma(0.5 * n, 2.0))
-        _draw_cells(rng, z, mean, omega[j, j], order[j], ends[j], anchored)
-        _draw_shift(rng, z, mean, omega[j, j], anchored)
-        if len(offsets) or (n >= _MANY_LEVELS and ends[j, _MANY_LEVELS - 1]):
-            for _ in range(_STRETCHES):
-                _stretch(rng, z, mean, omega[j, j], anchored, work)
-        if anchored:
-            set_squares(z, float(n))
-
-
-@inner
-def set_squares(z: Array, squares: float) -> None:
-    factor = np.sqrt(squares / dot(z, z, len(z)))
-    for i in range(len(z)):
-        z[i] *= factor
 
 
 @inline
@@ -126,82 +196,177 @@ def _level_bounds(
 
 @inner
 def _draw_cells(
-    rng: np.random.Generator,
-    z: Array,
-    mean: Array,
-    precision: float,
-    order: Indices,
-    ends: Indices,
-    anchored: bool,
+    rng: np.random.Generator, z: Array, column: Column, order: Indices, ends: Indices
 ) -> None:
     """Draw a column level by level, each between the level below and the level above."""
-    n, spread = len(z), 1.0 / np.sqrt(precision)
-    product, squares = dot(z, mean, n), dot(z, z, n)
-    weight, start, level, low = _log_weight(n, precision, product, squares), 0, 0, -np.inf
+    n, start, level, low = len(z), 0, 0, -np.inf
+    sums = _sums(column, z)
+    weight, precision, spread = _log_weight(column, sums), 1.0, 1.0
     while start < n:
         stop, low, high = _level_bounds(z, order, ends, level, low)
         top = -np.inf
         for place in range(start, stop):
             i = order[place]
-            step = truncated_normal(rng, (low - mean[i]) / spread, (high - mean[i]) / spread)
-            new = min(max(mean[i] + spread * step, low), high)
-            if anchored:
-                moved = product + (new - z[i]) * mean[i], squares + (new - z[i]) * (new + z[i])
-                proposed = _log_weight(n, precision, moved[0], moved[1])
-                if accepts(rng, proposed - weight):
-                    z[i], product, squares, weight = new, moved[0], moved[1], proposed
-            else:
-                z[i] = new
+            if column.diagonal[i] != precision:  # most cells share it, and a root is slow
+                precision = column.diagonal[i]
+                spread = 1.0 / np.sqrt(precision)
+            coupled, root = _coupled(column, z, i), precision * spread
+            mean = (column.linear[i] - coupled) * spread**2
+            step = truncated_normal(rng, (low - mean) * root, (high - mean) * root)
+            new = min(max(mean + step * spread, low), high)
+            change, total = new - z[i], new + z[i]
+            moved = Sums(
+                sums.product + change * column.linear[i],
+                sums.quadratic + change * (precision * total + 2.0 * coupled),
+                sums.squares + change * total,
+                sums.total + change,
+                sums.margin + change * column.margins[i],
+            )
+            proposed = _log_weight(column, moved)
+            if accepts(rng, proposed - weight):
+                z[i], sums, weight = new, moved, proposed
             top = max(top, z[i])
         start, level, low = stop, level + 1, top
 
 
 @inner
-def _draw_shift(
-    rng: np.random.Generator, z: Array, mean: Array, precision: float, anchored: bool
-) -> None:
+def _draw_shift(rng: np.random.Generator, z: Array, column: Column) -> None:
     """Shift the whole column, which moves the cut points far faster than single cells can."""
-    n, total, mean_total = len(z), 0.0, 0.0
-    for i in range(n):
-        total += z[i]
-        mean_total += mean[i]
-    shift = (mean_total - total) / n + rng.standard_normal() / np.sqrt(n * precision)
-    product, squares = dot(z, mean, n), dot(z, z, n)
-    log_ratio = _log_weight(
-        n, precision, product + shift * mean_total, squares + shift * (2.0 * total + n * shift)
-    ) - _log_weight(n, precision, product, squares)
-    if not anchored or accepts(rng, log_ratio):
+    n, sums, linear, precision = len(z), _sums(column, z), column.totals[0], column.totals[1]
+    shift = (linear - sums.margin) / precision + rng.standard_normal() / np.sqrt(precision)
+    moved = Sums(
+        sums.product + shift * linear,
+        sums.quadratic + shift * (2.0 * sums.margin + shift * precision),
+        sums.squares + shift * (2.0 * sums.total + shift * n),
+        sums.total + shift * n,
+        sums.margin + shift * precision,
+    )
+    if accepts(rng, _log_weight(column, moved) - _log_weight(column, sums)):
         for i in range(n):
             z[i] += shift
 
 
 @inner
-def _log_density(z: Array, mean: Array, precision: float, anchored: bool) -> float:
-    """Return the log density of a column. An anchored one has its auxiliary length."""
-    product, squares = dot(z, mean, len(z)), dot(z, z, len(z))
-    plain = precision * (product - 0.5 * squares)
-    return plain + _log_weight(len(z), precision, product, squares) if anchored else plain
-
-
-@inner
-def _stretch(
-    rng: np.random.Generator, z: Array, mean: Array, precision: float, anchored: bool, new: Array
-) -> None:
-    """Scale the gaps between the scores of two random rows, which keeps the column's order."""
-    n, gaps = len(z), 0
-    first, second = z[int(n * rng.random())], z[int(n * rng.random())]
-    low, high = min(first, second), max(first, second)
-    for i in range(n):  # without a branch, so that it vectorises
-        gaps += (z[i] > low) & (z[i] <= high)
-    step = 1.5 * rng.standard_normal() / np.sqrt(gaps + 1.0)
-    growth, middle = np.expm1(step), 0.5 * (low + high)
-    for i in range(n):
-        new[i] = z[i] + growth * (min(max(z[i], low), high) - middle)
-    change = _log_density(new, mean, precision, anchored)
-    change -= _log_density(z, mean, precision, anchored)
-    if accepts(rng, change + gaps * step):
+def _stretch(rng: np.random.Generator, z: Array, column: Column, new: Array) -> None:
+    """Scale the gaps between the scores of two random rows, several times. That keeps the order."""
+    n, value = len(z), _log_density(column, _sums(column, z))
+    for _ in range(_STRETCHES):
+        first, second = z[int(n * rng.random())], z[int(n * rng.random())]
+        low, high, gaps = min(first, second), max(first, second), 0
+        for i in range(n):  # without a branch, so that it vectorises
+            gaps += (z[i] > low) & (z[i] <= high)
+        step = 1.5 * rng.standard_normal() / np.sqrt(gaps + 1.0)
+        growth, middle = np.expm1(step), 0.5 * (low + high)
         for i in range(n):
-            z[i] = new[i]
+            new[i] = z[i] + growth * (min(max(z[i], low), high) - middle)
+        change = _log_density(column, _sums(column, new)) - value
+        if accepts(rng, change + gaps * step):
+            value += change
+            for i in range(n):
+                z[i] = new[i]
+
+
+# The law of a column among independent rows, and in a series.
+
+
+@kernel
+def _sweep(
+    rng: np.random.Generator,
+    scores: Array,
+    omega: Array,
+    order: Indices,
+    ends: Indices,
+    offsets: Array,
+    anchor: int,
+) -> None:
+    p, n = scores.shape
+    linear, diagonal, totals, work = np.empty(n), np.empty(n), np.empty(2), np.empty(n)
+    neighbours, couplings = np.empty((n, 0), np.int64), np.empty((n, 0))
+    column = Column(linear, diagonal, neighbours, couplings, diagonal, totals, anchor)
+    for j in range(p):
+        for i in range(n):
+            linear[i], diagonal[i] = offsets[j, i] if len(offsets) else 0.0, omega[j, j]
+        for k in range(p):
+            slope = -omega[j, k]
+            if k != j and slope != 0.0:
+                for i in range(n):
+                    linear[i] += slope * scores[k, i]
+        totals[0], totals[1] = linear.sum(), n * omega[j, j]
+        stretches = len(offsets) > 0 or (n >= _MANY_LEVELS and ends[j, _MANY_LEVELS - 1] > 0)
+        _move_column(rng, scores[j], column, order[j], ends[j], stretches, work)
+
+
+@allocating
+def _column_law(
+    z: Array, j: int, rows: Indices, errors: Array, links: Links, laws: Laws, imprints: Array
+) -> Column:
+    """Return the law of column ``j`` in some rows, where it now is ``z``."""
+    (strata, steps, p), n = imprints.shape, len(rows)
+    pulls, products = np.empty((strata, steps, p)), np.empty((strata, steps, steps))
+    for c in range(strata):
+        for a in range(steps):
+            fill_imprint(laws, c, a, j, imprints[c, a])
+            for k in range(p):
+                pulls[c, a, k] = dot(laws.precisions[c, k], imprints[c, a], p)
+            for b in range(a + 1):
+                products[c, a, b] = products[c, b, a] = dot(pulls[c, a], imprints[c, b], p)
+    places, involved = np.full(len(errors) + 1, -1), np.empty(steps, np.int64)
+    for i in range(n):
+        places[rows[i]] = i
+    shape = n, 2 * (steps - 1)
+    neighbours, couplings = np.zeros(shape, np.int64), np.zeros(shape)
+    column = Column(
+        np.zeros(n), np.zeros(n), neighbours, couplings, np.zeros(n), np.zeros(2), _STANDARDISED
+    )
+    for t in range(len(errors)):
+        c = links.strata[t]
+        for a in range(steps):
+            i = places[links.previous[a - 1, t] if a else t]
+            involved[a] = i
+            if i < 0:
+                continue
+            column.linear[i] -= dot(pulls[c, a], errors[t], p)
+            column.diagonal[i] += products[c, a, a]
+            for b in range(a):
+                other = involved[b]
+                if other >= 0:
+                    slot = 2 * (a - b - 1)
+                    column.neighbours[i, slot], column.neighbours[other, slot + 1] = other, i
+                    column.couplings[i, slot] += products[c, a, b]
+                    column.couplings[other, slot + 1] += products[c, a, b]
+    for i in range(n):  # so far, it is the gradient at z
+        column.linear[i] += column.diagonal[i] * z[i] + _coupled(column, z, i)
+        column.margins[i] = column.diagonal[i] + column.couplings[i].sum()
+    column.totals[0], column.totals[1] = column.linear.sum(), column.margins.sum()
+    return column
+
+
+@kernel
+def sweep_linked(
+    rng: np.random.Generator,
+    table: Array,
+    errors: Array,
+    rows: Indices,
+    order: Indices,
+    ends: Indices,
+    links: Links,
+    laws: Laws,
+) -> None:
+    """Redraw the scores of some rows that are ranked together, and keep the errors current."""
+    n, p, steps = len(rows), table.shape[1], 1 + len(links.previous)
+    z, work, imprints = np.empty(n), np.empty(n), np.empty((len(laws.means), steps, p))
+    for j in range(p):
+        for i in range(n):
+            z[i] = table[rows[i], j]
+        column = _column_law(z, j, rows, errors, links, laws, imprints)
+        _move_column(rng, z, column, order[j], ends[j], True, work)
+        for i in range(n):
+            change, table[rows[i], j] = z[i] - table[rows[i], j], z[i]
+            for step in range(steps):
+                t = links.following[step - 1, rows[i]] if step else rows[i]
+                if t >= 0:
+                    for k in range(p):
+                        errors[t, k] += change * imprints[links.strata[t], step, k]
 
 
 @kernel
@@ -246,212 +411,6 @@ def log_rank_likelihood(
         total += upper + np.log(share)
         white[j] = sign * ndtri_exp(upper + np.log1p(-share * rng.uniform(1e-12, 1.0, a.shape)))
     return logsumexp(total, axis=0) - np.log(draws)
-
-
-# A copula's scores, where rows follow each other and differ in their precisions.
-#
-# The moves are those above. Given the other columns, a column ``z`` has the log density
-# ``b'z - z'Qz/2``, and ``Q`` is here no multiple of the identity: it links each cell to those of
-# the rows within reach of its lags.
-#
-# Each column is anchored at a mean of 0 as well as at a mean square of 1, since otherwise it and
-# all the subjects' means could drift together. It moves with an auxiliary mean and length, which
-# are those of standard normals, and is then standardised again.
-
-
-class LinkedColumn(NamedTuple):
-    """``b``, and ``Q`` as its diagonal and each cell's ``couplings`` to its ``neighbours``."""
-
-    linear: Array
-    diagonal: Array
-    neighbours: Indices
-    couplings: Array
-    # The sum of each row of Q; and the sums of b and of all of Q.
-    margins: Array
-    totals: Array
-
-
-class Sums(NamedTuple):
-    """All that the density needs of ``u``: ``b'u``, ``u'Qu``, ``u'u``, ``1'u``, ``1'Qu``."""
-
-    product: float
-    quadratic: float
-    squares: float
-    total: float
-    margin: float
-
-
-@inline
-def _coupled(column: LinkedColumn, z: Array, i: int) -> float:
-    total = 0.0
-    for k in range(column.neighbours.shape[1]):
-        total += column.couplings[i, k] * z[column.neighbours[i, k]]
-    return total
-
-
-@inner
-def _sums(column: LinkedColumn, u: Array) -> Sums:
-    n, quadratic, total = len(u), 0.0, 0.0
-    for i in range(n):
-        quadratic += u[i] * (column.diagonal[i] * u[i] + _coupled(column, u, i))
-        total += u[i]
-    return Sums(dot(column.linear, u, n), quadratic, dot(u, u, n), total, dot(column.margins, u, n))
-
-
-@inline
-def _linked_log_density(column: LinkedColumn, sums: Sums) -> float:
-    """Return that of the standardised column, and of the auxiliary mean and length."""
-    n = len(column.linear)
-    mean = sums.total / n
-    variance = sums.squares / n - mean**2
-    product = sums.product - mean * column.totals[0]
-    quadratic = sums.quadratic - mean * (2.0 * sums.margin - mean * column.totals[1])
-    return product / np.sqrt(variance) - 0.5 * (quadratic / variance + sums.squares)
-
-
-@inline
-def _linked_log_weight(column: LinkedColumn, sums: Sums) -> float:
-    """Return the log of that density over the unanchored one, which proposes the cells."""
-    return _linked_log_density(column, sums) - sums.product + 0.5 * sums.quadratic
-
-
-@inner
-def _place(z: Array, mean: float, squares: float) -> None:
-    """Give a column this mean, and this sum of squares about it."""
-    old = z.sum() / len(z)
-    for i in range(len(z)):
-        z[i] -= old
-    set_squares(z, squares)
-    for i in range(len(z)):
-        z[i] += mean
-
-
-@allocating
-def _column_law(
-    z: Array, j: int, rows: Indices, errors: Array, links: Links, laws: Laws, imprints: Array
-) -> LinkedColumn:
-    """Return the law of column ``j`` in some rows, where it now is ``z``."""
-    (strata, steps, p), n = imprints.shape, len(rows)
-    pulls, products = np.empty((strata, steps, p)), np.empty((strata, steps, steps))
-    for c in range(strata):
-        for a in range(steps):
-            fill_imprint(laws, c, a, j, imprints[c, a])
-            for k in range(p):
-                pulls[c, a, k] = dot(laws.precisions[c, k], imprints[c, a], p)
-            for b in range(a + 1):
-                products[c, a, b] = products[c, b, a] = dot(pulls[c, a], imprints[c, b], p)
-    places, involved = np.full(len(errors) + 1, -1), np.empty(steps, np.int64)
-    for i in range(n):
-        places[rows[i]] = i
-    shape = n, 2 * (steps - 1)
-    neighbours = np.zeros(shape, np.int64)
-    column = LinkedColumn(
-        np.zeros(n), np.zeros(n), neighbours, np.zeros(shape), np.zeros(n), np.zeros(2)
-    )
-    for t in range(len(errors)):
-        c = links.strata[t]
-        for a in range(steps):
-            i = places[links.previous[a - 1, t] if a else t]
-            involved[a] = i
-            if i < 0:
-                continue
-            column.linear[i] -= dot(pulls[c, a], errors[t], p)
-            column.diagonal[i] += products[c, a, a]
-            for b in range(a):
-                other = involved[b]
-                if other >= 0:
-                    slot = 2 * (a - b - 1)
-                    column.neighbours[i, slot], column.neighbours[other, slot + 1] = other, i
-                    column.couplings[i, slot] += products[c, a, b]
-                    column.couplings[other, slot + 1] += products[c, a, b]
-    for i in range(n):  # so far, it is the gradient at z
-        column.linear[i] += column.diagonal[i] * z[i] + _coupled(column, z, i)
-        column.margins[i] = column.diagonal[i] + column.couplings[i].sum()
-    column.totals[0], column.totals[1] = column.linear.sum(), column.margins.sum()
-    return column
-
-
-@inner
-def _draw_linked_cells(
-    rng: np.random.Generator, z: Array, column: LinkedColumn, order: Indices, ends: Indices
-) -> None:
-    """Draw a column level by level, each between the level below and the level above."""
-    n, start, level, low = len(z), 0, 0, -np.inf
-    sums = _sums(column, z)
-    weight = _linked_log_weight(column, sums)
-    while start < n:
-        stop, low, high = _level_bounds(z, order, ends, level, low)
-        top = -np.inf
-        for place in range(start, stop):
-            i = order[place]
-            coupled, precision = _coupled(column, z, i), column.diagonal[i]
-            mean, spread = (column.linear[i] - coupled) / precision, 1.0 / np.sqrt(precision)
-            step = truncated_normal(rng, (low - mean) / spread, (high - mean) / spread)
-            new = min(max(mean + spread * step, low), high)
-            change, total = new - z[i], new + z[i]
-            moved = Sums(
-                sums.product + change * column.linear[i],
-                sums.quadratic + change * (precision * total + 2.0 * coupled),
-                sums.squares + change * total,
-                sums.total + change,
-                sums.margin + change * column.margins[i],
-            )
-            proposed = _linked_log_weight(column, moved)
-            if accepts(rng, proposed - weight):
-                z[i], sums, weight = new, moved, proposed
-            top = max(top, z[i])
-        start, level, low = stop, level + 1, top
-
-
-@inner
-def _stretch_linked(rng: np.random.Generator, z: Array, column: LinkedColumn, new: Array) -> None:
-    """Scale the gaps between the scores of two random rows, several times."""
-    n, value = len(z), _linked_log_density(column, _sums(column, z))
-    for _ in range(_STRETCHES):
-        first, second = z[int(n * rng.random())], z[int(n * rng.random())]
-        low, high, gaps = min(first, second), max(first, second), 0
-        for i in range(n):
-            gaps += (z[i] > low) & (z[i] <= high)
-        step = 1.5 * rng.standard_normal() / np.sqrt(gaps + 1.0)
-        growth, middle = np.expm1(step), 0.5 * (low + high)
-        for i in range(n):
-            new[i] = z[i] + growth * (min(max(z[i], low), high) - middle)
-        proposed = _linked_log_density(column, _sums(column, new))
-        if accepts(rng, proposed - value + gaps * step):
-            value = proposed
-            for i in range(n):
-                z[i] = new[i]
-
-
-@kernel
-def sweep_linked(
-    rng: np.random.Generator,
-    table: Array,
-    errors: Array,
-    rows: Indices,
-    order: Indices,
-    ends: Indices,
-    links: Links,
-    laws: Laws,
-) -> None:
-    """Redraw the scores of some rows that are ranked together, and keep the errors current."""
-    n, p, steps = len(rows), table.shape[1], 1 + len(links.previous)
-    z, work, imprints = np.empty(n), np.empty(n), np.empty((len(laws.means), steps, p))
-    for j in range(p):
-        for i in range(n):
-            z[i] = table[rows[i], j]
-        column = _column_law(z, j, rows, errors, links, laws, imprints)
-        _place(z, rng.standard_normal() / np.sqrt(n), rng.gamma(0.5 * (n - 1), 2.0))
-        _draw_linked_cells(rng, z, column, order[j], ends[j])
-        _stretch_linked(rng, z, column, work)
-        _place(z, 0.0, float(n))
-        for i in range(n):
-            change, table[rows[i], j] = z[i] - table[rows[i], j], z[i]
-            for step in range(steps):
-                t = links.following[step - 1, rows[i]] if step else rows[i]
-                if t >= 0:
-                    for k in range(p):
-                        errors[t, k] += change * imprints[links.strata[t], step, k]
 
 
 # Sweeps over normal rows that show only through intervals, or through counts.

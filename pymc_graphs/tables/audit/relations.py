@@ -14,7 +14,7 @@ from pymc_graphs.tables.audit.findings import Finding, joined, named, shown
 # Shares of a column's variance that the others leave unexplained: a negligible one, the most that
 # may be put down to rounding, and the least that is taken for strong but honest dependence.
 _NEGLIGIBLE, _ROUNDED, _HONEST = 1e-3, 0.02, 0.05
-# A pair needs less, as nothing else can explain its likeness. This is a correlation of 0.998.
+# A pair needs less, as nothing else can explain how alike it is. This is a correlation of 0.998.
 _COPIED = 0.004
 _RIDGE = 1e-11
 

@@ -279,7 +279,7 @@ def copula():
 @catches(
     "latent.scores: [i, slot] += <<products[c, a, b]>>",
     "latent.scores: + <<2.0 * coupled>>",
-    "latent.scores: - value + <<gaps * step>>",
+    "latent.scores: change + <<gaps * step>>",
 )
 def test_the_scores_are_proposed_and_judged_by_the_model(kernels, copula):
     """Standardised, a column has the model's density. Its mean and length are auxiliary."""
@@ -300,9 +300,9 @@ def test_the_scores_are_proposed_and_judged_by_the_model(kernels, copula):
     z = 1.1 * z + 0.2
     seen = []
     scores.accepts = lambda rng, log_ratio: seen.append((z.copy(), log_ratio)) or True
-    scores._draw_linked_cells(GENERATOR(0), z, column, margin.order[1], margin.ends[1])
+    scores._draw_cells(GENERATOR(0), z, column, margin.order[1], margin.ends[1])
     cells = len(seen)
-    scores._stretch_linked(GENERATOR(0), z, column, np.empty(len(z)))
+    scores._stretch(GENERATOR(0), z, column, np.empty(len(z)))
     afters = [*(before for before, _ in seen[1:]), z]
     for turn, ((before, log_ratio), after) in enumerate(zip(seen, afters, strict=True)):
         if turn < cells:  # the proposal is the unanchored conditional
