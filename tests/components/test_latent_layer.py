@@ -128,7 +128,7 @@ def largest_z(spelling, data, prior, beside=True, draws=700):
         # Metropolis is quick, and leaves most of the work to the moves under test.
         others = [rv for rv in model.free_RVs if rv.name in ("mu", "slopes", "s")]
         idata = sample(draws, tune=150, step=pm.Metropolis(others))
-    rng, matrices = np.random.default_rng(1), np.tile(prior_draws(prior)[:250_000], (6, 1, 1))
+    rng, matrices = np.random.default_rng(1), prior_draws(prior, times=6)[:1_500_000]
     sigma, count = matrices if prior == "covariance" else np.linalg.inv(matrices), len(matrices)
     mu, slopes = rng.normal([[[[0.2]]], [[[0.0]]]], 0.5, (2, count, 1, 3))
     rows = mu + X * slopes + rng.normal(size=(count, *SHAPE)) @ np.linalg.cholesky(sigma).mT
@@ -166,7 +166,9 @@ def largest_z(spelling, data, prior, beside=True, draws=700):
     ],
 )
 def test_against_importance_sampling(spelling, data, prior):
-    assert largest_z(spelling, data, prior) < exact.LIMIT
+    # Under a nearly singular covariance, the row beside gives a draw a weight without bound. With
+    # the many rows of the groups, a few such draws would make up the reference.
+    assert largest_z(spelling, data, prior, beside=data != "groups") < exact.LIMIT
 
 
 def under_a_wider_prior(right):
@@ -381,7 +383,7 @@ def test_a_batch_against_importance_sampling():
         sigma = inv(pg.SpikeSlabPrecision("omega", v0=0.1, shape=(2, 3, 3)))[index]
         counts(pm.MvNormal("u", np.zeros(3), sigma))
         draws = values(sample(1500, tune=150), "omega")
-    matrices = np.tile(prior_draws("spike_slab"), (2, 1, 1))
+    matrices = prior_draws("spike_slab", times=2)
     root = np.linalg.cholesky(np.linalg.inv(matrices))
     rows = (np.random.default_rng(0).normal(size=(len(root), *SHAPE)) @ root.mT).clip(max=50)
     for g in (0, 1):

@@ -79,7 +79,7 @@ def effects_z(prior, nu, draws=2000):
             pm.MvNormal("y", cov=law.pop("scale"), **law)
         pm.MvNormal("first", u[:1], 4 * np.eye(3), observed=BEFORE[:1])
         idata = sample(draws)
-    rng, matrices = np.random.default_rng(1), np.tile(prior_draws(prior)[:240_000], (3, 1, 1))
+    rng, matrices = np.random.default_rng(1), prior_draws(prior, times=3)[:720_000]
     sigma = matrices if prior == "covariance" else np.linalg.inv(matrices)
     u = 0.3 + rng.normal(size=sigma.shape) @ np.linalg.cholesky(sigma).mT
     errors = Y - u[:, SUBJECT] - (BEFORE - u[:, SUBJECT]) @ B
@@ -148,7 +148,7 @@ def test_a_copula_regression_against_importance_sampling(prior):
         beta = pg.SpikeSlabCoefficients("beta", 0.1, 0.7, 0.5, shape=(1, 3))
         pg.GaussianCopula("y", PRIORS[prior](), SMALL, mu=X @ beta)
         idata = sample(2500)
-    matrices, rng = np.tile(prior_draws(prior)[:250_000], (3, 1, 1)), np.random.default_rng(2)
+    matrices, rng = prior_draws(prior, times=6), np.random.default_rng(2)
     beta = rng.choice([0.1, 0.7], (len(matrices), 1, 3)) * rng.normal(size=(len(matrices), 1, 3))
     errors = anchored_proposals(len(matrices)) - X @ beta
     weights = 2 * np.linalg.slogdet(matrices)[1] - ((errors @ matrices) * errors).sum((1, 2)) / 2

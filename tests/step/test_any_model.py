@@ -27,17 +27,18 @@ QUICK = {("bound", "lasso")}
 
 
 @cache
-def prior_draws(prior):
+def prior_draws(prior, times=1):
+    """Return independent draws. Repeated ones would understate a reference's error."""
     rng = np.random.default_rng(0)
     if prior == "learned":
-        return exact.three_node_gwishart(30_000) / 2
+        return exact.three_node_gwishart(30_000 * times) / 2
     if prior == "lasso":
-        return exact.restrict(rng, rng.laplace(size=(900_000, 3)), 1.0)[0]
+        return exact.restrict(rng, rng.laplace(size=(900_000 * times, 3)), 1.0)[0]
     lam, count = (
         (2.0 if prior == "covariance" else 1.0),
         1_500_000 if prior == "covariance" else 600_000,
     )
-    return exact.spike_slab_prior(count, 3, 0.1, 1.0, 0.5, lam)[0]
+    return exact.spike_slab_prior(count * times, 3, 0.1, 1.0, 0.5, lam)[0]
 
 
 def features(matrices):
