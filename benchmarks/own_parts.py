@@ -13,7 +13,8 @@ from pytensor.compile.mode import Mode
 
 import pymc_graphs as pg
 from pymc_graphs.backend.interpreter import Interpreter
-from pymc_graphs.kernels.latent import missing, series
+from pymc_graphs.kernels.latent.scores import Scores, sweep_linked
+from pymc_graphs.kernels.latent.series import unlinked
 from pymc_graphs.stats.diagnostics import split_r_hat
 
 OMEGA = np.eye(15) - 0.3 * (np.eye(15, k=1) + np.eye(15, k=-1))
@@ -52,30 +53,22 @@ def _r_hat():
     return "R-hat of 100 nodes' edges", "ArviZ", ours, theirs
 
 
-def _unlinked(n):
-    """Describe independent rows as a series without lags."""
-    none, p = np.empty((0, n), np.int64), len(OMEGA)
-    laws = series.Laws(np.zeros((1, p)), np.empty((1, 0, p)), OMEGA[None])
-    return series.Links(none, none, np.zeros(n, np.int64)), laws
-
-
-def _gaps():
-    rng, rows = np.random.default_rng(0), ROWS.copy()
-    gaps, ones = rng.random(rows.shape) < 0.2, np.ones(len(rows))
-    patterns, errors, unlinked = missing.find_patterns(gaps), rows.copy(), _unlinked(len(rows))
+def _scores():
+    rng, n = np.random.default_rng(0), len(ROWS)
+    scores = Scores(rng, np.round(ROWS), anchored=True)
+    table = scores.values.T.copy()
+    linked = table, table.copy(), np.arange(n), scores.order, scores.ends, *unlinked(n, OMEGA)
     return (
-        "Missing cells of independent rows",
-        "The kernel of a series",
-        lambda: [missing.impute(rng, rows, OMEGA, patterns, ones) for _ in range(500)],
-        lambda: [
-            series.impute_linked(rng, rows, errors, gaps, ones, *unlinked) for _ in range(500)
-        ],
+        "The law of a column of independent scores",
+        "That of a series",
+        lambda: [scores.sweep(rng, OMEGA) for _ in range(500)],
+        lambda: [sweep_linked(rng, *linked) for _ in range(500)],
     )
 
 
 def gains():
     """the other's time over ours, on 400 x 15. Five pairs of runs, after one to warm up."""
-    parts = _interpreter(), _workers("fork"), _workers("spawn"), _r_hat(), _gaps()
+    parts = _interpreter(), _workers("fork"), _workers("spawn"), _r_hat(), _scores()
     for name, other, *runs in parts:
         ours, theirs = np.transpose([[seconds(run)[0] for run in runs] for _ in range(6)][1:])
         ratios = theirs / ours

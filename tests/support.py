@@ -64,4 +64,4 @@ def likelihood_of(model, rv):
     """Return the likelihood of a matrix, when other steps move all latent rows."""
     matrix = matrix_plan(model, rv)
     terms = [component for component in matrix.candidates if isinstance(component, Term)]
-    return ConjugateLikelihood(replace(matrix, candidates=terms))
+    return ConjugateLikelihood.of(replace(matrix, candidates=terms))

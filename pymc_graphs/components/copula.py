@@ -53,8 +53,7 @@ from pymc_graphs.distributions.stepping import Guard, guard_value
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.scores import Scores
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
-from pymc_graphs.step.base import Stats
-from pymc_graphs.step.moves import Move, Stage, register_move
+from pymc_graphs.step.moves import Chain, Move, Stage, register_move
 from pymc_graphs.tables.audit.columns import assumed_orders
 from pymc_graphs.tables.checks import check_finite
 from pymc_graphs.tables.labels import align, align_to_dims
@@ -379,28 +378,28 @@ class CopulaScores(Move):
     serves = CopulaTerm
     state: Scores
 
-    def init(self, rng: np.random.Generator) -> None:
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
         self.state = Scores(rng, self.component.table, self.component.is_anchored)
-        self.begin()
-        self._supply()
+        return self._with_scores(self.begin(chain))
 
-    def begin(self) -> None:
-        self._mean = self.component.mean(self.component.inputs(self.chain.point))
+    def begin(self, chain: Chain) -> Chain:
+        self._mean = self.component.mean(self.component.inputs(chain.point))
+        return chain
 
-    def _supply(self) -> None:
-        self.supply(self.component.of_scores(self.state.values, self._mean))
+    def _with_scores(self, chain: Chain) -> Chain:
+        return self.supplied(chain, self.component.of_scores(self.state.values, self._mean))
 
-    def step(self, rng: np.random.Generator) -> Stats:
-        chain, term = self.chain, self.component
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        term = self.component
         if not term.is_anchored:
             factors = chain.sampler.rescale(rng, chain.state, self.v, term.place)
             self.state.values /= factors[:, None]
-        self.state.sweep(rng, self.precision[term.place], self._mean)
-        self._supply()
-        return {}
+        self.state.sweep(rng, chain.precision(self.v)[term.place], self._mean)
+        return self._with_scores(chain)
 
-    def store(self, rng: np.random.Generator) -> None:
-        chain, term = self.chain, self.component
-        chain.point[term.guard] = np.asarray(guard_value(chain.sampler.matrix(chain.state, self.v)))
+    def store(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        term = self.component
+        values = {term.guard: np.asarray(guard_value(chain.sampler.matrix(chain.state, self.v)))}
         if term.has_mean:
-            chain.point[term.name] = self.state.values.T.copy()
+            values[term.name] = self.state.values.T.copy()
+        return chain.with_values(values)

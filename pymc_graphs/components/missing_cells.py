@@ -17,7 +17,7 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.random.basic import MvNormalRV
 from pytensor.tensor.rewriting.basic import register_canonicalize
 
-from pymc_graphs.analysis.plan import Index
+from pymc_graphs.analysis.plan import Index, Statistics
 from pymc_graphs.analysis.planning import read_plan
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.private import (
@@ -36,7 +36,7 @@ from pymc_graphs.distributions.parameters import checked_cholesky, log_determina
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
 from pymc_graphs.kernels.gwishart.short_history import Regressors, Unseen, draw_shift
 from pymc_graphs.kernels.latent.missing import Patterns, draw_spread, find_patterns, impute
-from pymc_graphs.step.base import MODEL_ADJUSTMENTS, Stats
+from pymc_graphs.step.base import MODEL_ADJUSTMENTS
 from pymc_graphs.step.moves import Chain, Move, Stage, register_move
 
 # The pointwise log likelihood of normal or Student t rows that have missing cells.
@@ -176,32 +176,33 @@ class Imputation(Move):
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
         # `ShortHistory` imputes the one table whose short columns can be integrated out.
         if not short_columns(chain):
-            yield from (cls(chain, v, term) for v, term in cls.served(chain) if term.is_latent)
+            yield from (cls(v, term) for v, term in cls.served(chain) if term.is_latent)
 
-    def __init__(self, chain: Chain, v: int, term: RowsTerm) -> None:
-        super().__init__(chain, v, term)
+    def __init__(self, v: int, term: RowsTerm) -> None:
+        super().__init__(v, term)
         self._term, self._cycles = term, 1
         self._groups: list[_Group] | None = None
+        # Imputed cells would hold the graph in its mode.
+        self.is_tempered = term.cells is not None
         if term.cells is not None:
             # Imputed cells hold the matrix back for about this many sweeps.
             seen = ~term.inputs.fixed["mask"].reshape(-1, term.p)
             self._cycles = min(_MOST_CYCLES, round(len(seen) / max(1, seen.sum(axis=0).min())))
 
-    @property
-    def cycles(self) -> int:
+    def cycles(self, chain: Chain) -> int:
         """A climb of tempering imputes and sweeps at each level, and so stands for several."""
-        if self.chain.levels > 1 and self.chain.sampler.has_free_edges(self.chain.state):
-            return math.ceil(self._cycles / self.chain.levels)
+        if len(chain.ladder) > 1 and chain.sampler.has_free_edges(chain.state):
+            return math.ceil(self._cycles / len(chain.ladder))
         return self._cycles
 
-    def init(self, rng: np.random.Generator) -> None:
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
         term, self._groups = self._term, None
-        rough = term.rough_statistics(term.inputs(self.chain.point), centre=False)
-        self.chain.likelihoods[self.v].supply(term, rough)
+        rough = term.rough_statistics(term.inputs(chain.point), centre=False)
+        return self.supplied(chain, rough)
 
-    def begin(self) -> None:
+    def begin(self, chain: Chain) -> Chain:
         term = self._term
-        self._values = values = term.condensed(self.chain.point)
+        self._values = values = term.condensed(chain.point)
         table = term.residuals(values)
         self._rows = np.ascontiguousarray(table.reshape(-1, term.p))
         self._nu = term.row_nu(values, table)
@@ -217,30 +218,26 @@ class Imputation(Move):
                 )
                 for index, positions in term.groups(values, table.shape[:-1])
             ]
+        return chain
 
-    def step(self, rng: np.random.Generator) -> Stats:
-        self._impute(rng, self._draw_spreads(rng))
-        return {}
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        precision = chain.precision(self.v)
+        spreads = self._draw_spreads(rng, precision)
+        return self.supplied(chain, self._impute(rng, precision, spreads))
 
-    def step_at_a_level(self, rng: np.random.Generator) -> None:
-        """Imputed cells would hold the graph in its mode."""
-        if self._term.cells is not None:
-            self.step(rng)
-
-    def _draw_spreads(self, rng: np.random.Generator) -> Array:
+    def _draw_spreads(self, rng: np.random.Generator, precision: Array) -> Array:
         """Draw the factors given which the rows are normal."""
         assert self._groups is not None
         spreads = np.ones(len(self._rows))
         if self._nu is not None:
-            precision = self.precision
             for place, positions, _, _ in self._groups:
                 rows = take_rows(self._rows, positions)
                 spreads[positions] = draw_spread(rng, rows, precision[place], self._nu[positions])
         return spreads
 
-    def _impute(self, rng: np.random.Generator, spreads: Array) -> None:
+    def _impute(self, rng: np.random.Generator, precision: Array, spreads: Array) -> Statistics:
         assert self._groups is not None
-        precision, parts = self.precision, []
+        parts = []
         for place, positions, n, patterns in self._groups:
             rows = take_rows(self._rows, positions)
             if patterns is not None:
@@ -249,13 +246,14 @@ class Imputation(Move):
             if self._nu is not None:
                 rows = rows / spreads[positions, None]
             parts.append((place, n, rows.T @ rows))
-        self.supply(self._term.collect(parts))
+        return self._term.collect(parts)
 
-    def store(self, rng: np.random.Generator) -> None:
-        if self._term.cells is not None:
-            values, mask = self._values, self._values["mask"]
-            table = self._rows.reshape(mask.shape) / self._term.scales(values) + values["mean"]
-            self.chain.point[self._term.cells] = table[mask]
+    def store(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        if self._term.cells is None:
+            return chain
+        values, mask = self._values, self._values["mask"]
+        table = self._rows.reshape(mask.shape) / self._term.scales(values) + values["mean"]
+        return chain.with_values({self._term.cells: table[mask]})
 
 
 def short_columns(chain: Chain) -> Sequence[int]:
@@ -337,31 +335,31 @@ class ShortHistory(Imputation):
             ]
             if is_only_use and term.is_unscaled and "counts" not in plan.tables[0].inputs.fixed:
                 coefficients = _OwnCoefficients(plan, chain.point, compile_kwargs)
-        yield cls(chain, term, coefficients)
+        yield cls(term, coefficients)
 
-    def __init__(self, chain: Chain, term: RowsTerm, coefficients: _OwnCoefficients | None) -> None:
-        super().__init__(chain, 0, term)
-        self._columns, self._coefficients = short_columns(chain), coefficients
+    def __init__(self, term: RowsTerm, coefficients: _OwnCoefficients | None) -> None:
+        super().__init__(0, term)
+        self._columns, self._coefficients = term.short_columns, coefficients
         # Cells that are integrated out hold nothing back. The climbs are this move's own.
         self._cycles = min(self._cycles, len(self._columns))
         self._calls = min(term.p**2 / 2, _MOST_VISITS / term.p) / self._cycles / _SWEEPS_AT_A_LEVEL
 
-    @property
-    def cycles(self) -> int:
+    def cycles(self, chain: Chain) -> int:
         return self._cycles
 
-    def init(self, rng: np.random.Generator) -> None:
-        super().init(rng)
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
         if self._coefficients is not None:
             self._coefficients.refresh()
+        return super().init(rng, chain)
 
-    def step(self, rng: np.random.Generator) -> Stats:
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
         """Student t rows are normal given their spreads, which stay until the gaps are filled."""
-        chain, j = self.chain, self._columns[int(rng.integers(len(self._columns)))]
-        mask, own, spreads = self._values["mask"], self._coefficients, self._draw_spreads(rng)
+        j = self._columns[int(rng.integers(len(self._columns)))]
+        mask, own = self._values["mask"], self._coefficients
+        spreads = self._draw_spreads(rng, chain.precision(0))
         rows = self._rows / spreads[:, None]
         statistics = self._term.scatter(rows, [((), slice(None))], self._values.get("counts"))
-        chain.likelihoods[0].supply(self._term, statistics)
+        chain = self.supplied(chain, statistics)
         lacks = mask.reshape(rows.shape)[:, j]
         if own is None:
             design, values, precisions = np.empty((len(rows), 0)), np.empty(0), np.empty(0)
@@ -371,20 +369,19 @@ class ShortHistory(Imputation):
         seen, early = design[~lacks] / spreads[~lacks, None], rows[lacks]
         regressors = Regressors(seen.T @ seen, rows[~lacks].T @ seen, values, precisions)
 
-        self._sweep(rng, Unseen(j, len(early), early.T @ early, regressors))
+        self._sweep(rng, chain, Unseen(j, len(early), early.T @ early, regressors))
 
         # All that was integrated out must be drawn before anything reads it.
         if own is not None:
             shift = draw_shift(rng, regressors, j, chain.precision(0)[j])
             x[places] += shift
-            own.joined.write(chain.point, x)
+            own.joined.write(point := dict(chain.point), x)
+            chain = chain.with_values(point)
             self._rows[:, j] -= design @ shift
             self._values = self._term.condensed(chain.point)
-        self._impute(rng, spreads)
-        return {}
+        return self.supplied(chain, self._impute(rng, chain.precision(0), spreads))
 
-    def _sweep(self, rng: np.random.Generator, unseen: Unseen) -> None:
-        chain = self.chain
+    def _sweep(self, rng: np.random.Generator, chain: Chain, unseen: Unseen) -> None:
         assert isinstance(chain.sampler, LearnedGraphSampler)
         sweep = partial(chain.sampler.sweep_unseen, rng, chain.informed(), unseen)
         # Rounding at random makes a draw's mean cost the same for ladders of any length.

@@ -10,7 +10,7 @@ from pytensor.tensor.random.basic import MvNormalRV, NormalRV, StudentTRV
 from scipy.special import gammaln
 
 from pymc_graphs.analysis.forms import Form
-from pymc_graphs.analysis.plan import Parts, Statistics, Term, register
+from pymc_graphs.analysis.plan import MatrixPlan, Parts, Statistics, Term, register
 from pymc_graphs.analysis.refusals import Refusal, Unsupported
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.private import MvStudentTRV, PartialObservedRV
@@ -24,7 +24,6 @@ from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent import missing
 from pymc_graphs.kernels.latent.missing import distances
 from pymc_graphs.kernels.numerics.linalg import inverse
-from pymc_graphs.step.base import Stats
 from pymc_graphs.step.moves import Chain, Move, Stage, register_move
 from pymc_graphs.tables.checks import check_positive
 
@@ -295,27 +294,25 @@ class TailsMonitor(Move):
 
     @classmethod
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
-        return (cls(chain, v) for v in range(len(chain.likelihoods)))
+        return (cls(v, matrix) for v, matrix in enumerate(chain.plan.matrices))
 
-    def __init__(self, chain: Chain, v: int) -> None:
-        super().__init__(chain, v)
-        matrix = chain.plan.matrices[v]
+    def __init__(self, v: int, matrix: MatrixPlan) -> None:
+        super().__init__(v)
         self._terms = [term for term in matrix.terms if isinstance(term, NormalTerm)]
         self._has_others = bool(matrix.nonconjugate) or len(self._terms) < len(matrix.terms)
         self._varies = any("nu" in term.inputs.random for term in self._terms)
         self._name = matrix.variable.name
         self.stats = {trace_format.entry(self._name, "nu"): np.float64}
 
-    def init(self, rng: np.random.Generator) -> None:
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
         self.state = None
+        return chain
 
-    def step(self, rng: np.random.Generator) -> Stats:
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
         if self.state is None or self._varies:
-            nus = {
-                term.degrees_of_freedom(term.condensed(self.chain.point)) for term in self._terms
-            }
+            nus = {term.degrees_of_freedom(term.condensed(chain.point)) for term in self._terms}
             self.state = np.nan if len(nus) > 1 or self._has_others else next(iter(nus), np.inf)
-        return {trace_format.entry(self._name, "nu"): self.state}
+        return chain.with_stats({trace_format.entry(self._name, "nu"): self.state})
 
 
 def _curve_of_nu(values: Point) -> Curve:

@@ -34,7 +34,6 @@ from pymc_graphs.components.missing_cells import row_laws
 from pymc_graphs.distributions.parameters import is_graph_prior
 from pymc_graphs.distributions.stepping import is_movable
 from pymc_graphs.kernels.arrays import Array, Indices, outer
-from pymc_graphs.step.base import Stats
 from pymc_graphs.step.moves import Chain, Move, Stage, register_move
 from pymc_graphs.step.sampler import ACCEPTANCE, rescaling
 
@@ -228,21 +227,21 @@ class ShareScale(Move):
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
         for v, shared in cls.served(chain):
             density = StackLogp(model, [chain.sampler.variables[v].rv], shared.terms)
-            yield cls(chain, v, shared, density.compiled(compile_kwargs, with_gradient=False))
+            yield cls(v, shared, density.compiled(compile_kwargs, with_gradient=False))
 
-    def __init__(self, chain: Chain, v: int, shared: SharedScale, density: StackLogp) -> None:
-        super().__init__(chain, v, shared)
+    def __init__(self, v: int, shared: SharedScale, density: StackLogp) -> None:
+        super().__init__(v, shared)
         self._density = density
-        self._p = chain.sampler.variables[v].p
 
-    def init(self, rng: np.random.Generator) -> None:
-        self.state = SharedScaleState(np.full(self._p + 1, -2.0))
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        self.state = SharedScaleState(np.full(chain.sampler.variables[self.v].p + 1, -2.0))
+        return chain
 
     @np.errstate(all="ignore")
-    def step(self, rng: np.random.Generator) -> Stats:
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
         """Try a step for all nodes, and one for each of some nodes."""
-        chain, shared, density, p = self.chain, self.component, self._density, self._p
-        point, log_steps = chain.point, self.state.log_steps
+        shared, density, p = self.component, self._density, chain.sampler.variables[self.v].p
+        point, log_steps = dict(chain.point), self.state.log_steps
         self.state.tuned += chain.tune
         gain = 2.0 / np.sqrt(4.0 + self.state.tuned) if chain.tune else 0.0
         with rescaling(rng, chain.sampler, chain.state, self.v) as scaling:
@@ -258,5 +257,4 @@ class ShareScale(Move):
                     value = proposed
                     point.update(moved)
                 log_steps[j] = min(1.0, log_steps[j] + gain * (passed - ACCEPTANCE))
-        chain.store()
-        return {}
+        return chain.with_values(point).stored()

@@ -34,7 +34,6 @@ from pymc_graphs.kernels.arrays import Array, outer, symmetric
 from pymc_graphs.kernels.latent.missing import complete_scatter, observed_precision
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse
 from pymc_graphs.kernels.numerics.variates import wishart_root
-from pymc_graphs.step.base import Stats
 from pymc_graphs.step.moves import Chain, Move, Stage, register_move
 from pymc_graphs.tables.checks import check_finite, check_scatter, check_square
 from pymc_graphs.tables.labels import align, first_labels
@@ -253,29 +252,28 @@ class AbsentNodes(Move):
 
     @classmethod
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
-        return (cls(chain, v, term) for v, term in cls.served(chain) if term.is_latent)
+        return (cls(v, term) for v, term in cls.served(chain) if term.is_latent)
 
-    @property
-    def cycles(self) -> int:
+    def cycles(self, chain: Chain) -> int:
         return _CYCLES
 
-    def init(self, rng: np.random.Generator) -> None:
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
         term = self.component
-        self.supply(term.statistics(term.inputs(self.chain.point)))
+        return self.supplied(chain, term.statistics(term.inputs(chain.point)))
 
-    def begin(self) -> None:
-        self._studies = list(self.component.studies(self.component.inputs(self.chain.point)))
+    def begin(self, chain: Chain) -> Chain:
+        self._studies = list(self.component.studies(self.component.inputs(chain.point)))
+        return chain
 
-    def step(self, rng: np.random.Generator) -> Stats:
-        chain, studies = self.chain, self._studies
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        studies = self._studies
         places = [place for place, _, _ in studies]
         if len(chain.likelihoods[self.v].terms) == 1 and len(set(places)) == len(places):
             precision = chain.sampler.unobserved_precision(rng, chain.state, self.v)
         else:
-            precision = self.precision
+            precision = chain.precision(self.v)
         parts = [
             (place, n, complete_scatter(rng, n, s, precision[place]) if np.isnan(s).any() else s)
             for place, n, s in studies
         ]
-        self.supply(self.component.collect(parts))
-        return {}
+        return self.supplied(chain, self.component.collect(parts))

@@ -308,7 +308,7 @@ def _measurements(
     missing, unit = np.isnan(values), np.ones(len(values))
     patterns, seen = find_patterns(missing), np.sum(~missing, axis=1)
     for (omega, centre), df in zip(laws, freedoms, strict=True):
-        rows, draws = values - centre, []
+        rows, draws = np.where(missing, 0.0, values - centre), []
         impute(rng, rows, omega, patterns, 0.0 * unit)
         expected = (rows + centre)[missing]
         # With its gaps at their conditional means, a row has the distance of its observed cells.

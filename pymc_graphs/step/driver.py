@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,9 @@ from pymc_graphs.analysis.planning import read_plan
 from pymc_graphs.analysis.variables import Start
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.step.base import GraphStep, Stats, Updater
-from pymc_graphs.step.moves import Chain, Move, Stage, find_moves, register_move
+from pymc_graphs.step.moves import Chain, Move, Stage, find_moves, finish_draw, register_move
 from pymc_graphs.step.sampler import Sampler, SamplerState
-from pymc_graphs.step.tempering import Ladder
+from pymc_graphs.step.tempering import Ladder, automatic_levels
 from pymc_graphs.tables.checks import check_count
 
 
@@ -39,13 +38,14 @@ class Driver(Updater):
         compile_kwargs: CompileOptions,
         levels: int | None,
     ) -> None:
+        """``levels`` are those of the tempering that the user asked for; None leaves it to us."""
         self.name, self.variables, self.description = plan.name, plan.variables, str(plan)
-        self.chain = chain = Chain(plan, sampler, levels)
-        chain.refresh()
-        chain.point = point
-        self.moves = find_moves(chain, model, compile_kwargs)
+        self.levels = automatic_levels(plan) if levels is None else levels
+        # The chain between two draws.
+        self.chain = Chain.new(plan, sampler, self.levels, point)
+        self.moves = find_moves(self.chain, model, compile_kwargs)
         self._cycle = [move for move in self.moves if move.stage < Stage.POINT]
-        self._climbs = chain.levels > 1 and not any(move.climbs for move in self.moves)
+        self._climbs = self.levels > 1 and not any(move.climbs for move in self.moves)
         self.stats = {name: kind for move in self.moves for name, kind in move.stats.items()}
 
     @property
@@ -54,43 +54,45 @@ class Driver(Updater):
 
     @state.setter
     def state(self, state: DriverState) -> None:
-        self.chain.resume(state.sampler)
-        self.chain.ladder = state.ladder
+        self.chain = self.chain.with_state(state.sampler)._replace(ladder=state.ladder)
         for move, saved in zip(self.moves, state.moves, strict=True):
             move.state = saved
 
     def start_chain(self) -> None:
-        self.chain.refresh()
+        self.chain = Chain.new(self.chain.plan, self.chain.sampler, self.levels, {})
 
     def update(self, rng: np.random.Generator, point: Point, sweeps: int, tune: bool) -> Stats:
-        chain, is_first = self.chain, self.chain.state is None
-        chain.point, chain.tune, chain.totals = point, tune, self.totals
-        if is_first:
-            spread_latents(rng, chain.plan, point)
-        chain.begin()
+        if is_first := self.chain.state is None:
+            point |= typical_latents(rng, self.chain.plan, point)
+        chain = self.chain.entering(point, tune, self.totals).begun()
         for move in self.moves:
-            if is_first:
-                move.init(rng)
-            move.begin()
-        stats: Stats = {}
-        cycles = sweeps * max(move.cycles for move in self.moves)
+            chain = move.begin(move.init(rng, chain) if is_first else chain)
+        means: Stats = {}
+        cycles = sweeps * max(move.cycles(chain) for move in self.moves)
         for _ in range(cycles):
             for move in self._cycle:
-                for name, value in move.step(rng).items():
-                    stats[name] = stats.get(name, 0.0) + value / cycles
+                chain = move.step(rng, chain)
+            for name, value in chain.stats.items():
+                means[name] = means.get(name, 0.0) + value / cycles
             if self._climbs:
-                chain.climb(rng, partial(self._step_at_a_level, rng))
-        chain.store()
-        for move in self.moves:
-            move.store(rng)
-            stats |= move.report()
-            if move.stage >= Stage.POINT:
-                stats |= move.step(rng)
-        return stats
+                chain = self._climb(rng, chain)
+        chain = finish_draw(rng, chain.with_stats(means), self.moves)
+        point |= chain.point
+        self.chain = chain._replace(point=point)
+        return chain.stats
 
-    def _step_at_a_level(self, rng: np.random.Generator) -> None:
-        for move in self._cycle:
-            move.step_at_a_level(rng)
+    def _climb(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        """What happens above the foot of the ladder enters no total."""
+        above = chain._replace(totals=None)
+
+        def step_at_a_level() -> None:
+            nonlocal above
+            for move in self._cycle:
+                if move.is_tempered:
+                    above = move.step(rng, above)
+
+        chain.climb(rng, step_at_a_level)
+        return above._replace(totals=chain.totals)
 
 
 # Giving a typical start to the latent variables that other steps move.
@@ -101,7 +103,8 @@ _SHARES = 0.5 ** np.arange(8)
 
 
 @np.errstate(all="ignore")
-def spread_latents(rng: np.random.Generator, plan: GraphPlan, point: Point) -> None:
+def typical_latents(rng: np.random.Generator, plan: GraphPlan, point: Point) -> Point:
+    point = dict(point)
     for start in plan.starts:
         if start.rv in plan.variables or not start.is_untypical(point):
             continue
@@ -111,6 +114,7 @@ def spread_latents(rng: np.random.Generator, plan: GraphPlan, point: Point) -> N
             if start.is_possible(point | moved):
                 point.update(moved)
                 break
+    return point
 
 
 def _way_to_a_draw(rng: np.random.Generator, start: Start, point: Point) -> np.ndarray:
@@ -129,35 +133,28 @@ class Sweep(Move):
     """The sampler's own sweep over the matrices, where all terms are conjugate."""
 
     stage = Stage.SWEEP
+    is_tempered = True
 
     @classmethod
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
         if not chain.plan.nonconjugate:
-            yield cls(chain)
+            yield cls()
 
-    def init(self, rng: np.random.Generator) -> None:
-        self.chain.start(rng)
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        return chain.started(rng)[0]
 
-    def step(self, rng: np.random.Generator) -> Stats:
-        stats = self._sweep(rng)
-        self._add_to_totals()
-        return stats
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        chain = self._sweep(rng, chain)
+        if (totals := chain.totals) is not None:
+            for v, variable in enumerate(chain.sampler.variables):
+                totals.add(variable.name, "mean", chain.sampler.matrix(chain.state, v))
+            if chain.sampler.has_edges:
+                totals.add(chain.plan.name, "inclusion", chain.sampler.inclusion(chain.state))
+        return chain
 
-    def step_at_a_level(self, rng: np.random.Generator) -> None:
-        self._sweep(rng)
-
-    def _sweep(self, rng: np.random.Generator) -> Stats:
-        self.chain.sampler.sweep(rng, self.chain.informed())
-        return {}
-
-    def _add_to_totals(self) -> None:
-        sampler, state, totals = self.chain.sampler, self.chain.state, self.chain.totals
-        if totals is None:
-            return
-        for v, variable in enumerate(sampler.variables):
-            totals.add(variable.name, "mean", sampler.matrix(state, v))
-        if sampler.has_edges:
-            totals.add(self.chain.plan.name, "inclusion", sampler.inclusion(state))
+    def _sweep(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        chain.sampler.sweep(rng, chain.informed())
+        return chain
 
 
 class MatrixGibbs(GraphStep):
@@ -180,7 +177,7 @@ class MatrixGibbs(GraphStep):
                 sampler = self._sampler(graph, point)
                 levels = self.tempering if sampler.has_edges else 1
                 drivers.append(Driver(model, graph, sampler, point, compile_kwargs, levels))
-        if (self.tempering or 1) > 1 and drivers and all(d.chain.levels == 1 for d in drivers):
+        if (self.tempering or 1) > 1 and drivers and all(d.levels == 1 for d in drivers):
             raise ValueError(
                 f"tempering changes the odds of edges, and {drivers[0].name!r} has no uncertain "
                 "edges. Leave it out."

@@ -13,7 +13,6 @@ from pymc_graphs.analysis.plan import Statistics
 from pymc_graphs.backend.aliases import CompileOptions
 from pymc_graphs.distributions.recording import read_notes
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
-from pymc_graphs.step.base import Stats
 from pymc_graphs.step.moves import Chain, Move, Stage, register_move
 from pymc_graphs.tables.checks import check_scatter
 from pymc_graphs.tables.reading import DataWarning
@@ -32,21 +31,23 @@ class EdgeCounts(Move):
     @classmethod
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
         if chain.sampler.has_edges:
-            yield cls(chain)
+            yield cls(chain.plan.name)
 
-    def __init__(self, chain: Chain) -> None:
-        super().__init__(chain)
-        self._edges, self._flips = f"{chain.plan.name}_n_edges", f"{chain.plan.name}_n_flips"
+    def __init__(self, name: str) -> None:
+        super().__init__()
+        self._edges, self._flips = f"{name}_n_edges", f"{name}_n_flips"
         self.stats = {self._edges: np.int64, self._flips: np.int64}
 
-    def init(self, rng: np.random.Generator) -> None:
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
         self.state = None
+        return chain
 
-    def step(self, rng: np.random.Generator) -> Stats:
-        edges = self.chain.sampler.edges(self.chain.state)
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        edges = chain.sampler.edges(chain.state)
         flips = 0 if self.state is None else int(np.count_nonzero(edges != self.state))
         self.state = edges.copy()
-        return {self._edges: int(np.count_nonzero(edges)) // 2, self._flips: flips // 2}
+        count = int(np.count_nonzero(edges))
+        return chain.with_stats({self._edges: count // 2, self._flips: flips // 2})
 
 
 @dataclass
@@ -62,6 +63,7 @@ class SizeWatch(Move):
 
     stage = Stage.REPORT
     state: _Averages
+    _warned = False
 
     @classmethod
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
@@ -72,26 +74,23 @@ class SizeWatch(Move):
                 continue
             warned = _warn_if_swamped(chain, v, likelihood.data_statistics(chain.point)[0], False)
             if not warned and any(term.has_hidden_size for term in likelihood.terms):
-                yield cls(chain, v)
+                yield cls(v)
 
-    def __init__(self, chain: Chain, v: int) -> None:
-        super().__init__(chain, v)
-        self._warned = False
-
-    def init(self, rng: np.random.Generator) -> None:
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
         self.state = _Averages()
+        return chain
 
-    def step(self, rng: np.random.Generator) -> Stats:
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
         sizes = self.state
         if sizes.draws in _WATCHED:
-            n, scatter = self.chain.likelihoods[self.v].current
+            n, scatter = chain.likelihoods[self.v].current
             sizes.n = sizes.n + n / len(_WATCHED)
             sizes.scatter = sizes.scatter + scatter / len(_WATCHED)
         sizes.draws += 1
         if sizes.draws == _WATCHED.stop and not self._warned:
             means = np.asarray(sizes.n), np.asarray(sizes.scatter)
-            self._warned = _warn_if_swamped(self.chain, self.v, means, True)
-        return {}
+            self._warned = _warn_if_swamped(chain, self.v, means, True)
+        return chain
 
 
 def _check_data(chain: Chain, v: int) -> None:
@@ -102,7 +101,7 @@ def _check_data(chain: Chain, v: int) -> None:
     if variable.kind == "covariance":
         latents = {start.key: chain.point[start.key] for start in chain.plan.starts}
         (n, scatter), complete = likelihood.data_statistics(chain.point | perturbed(latents), True)
-        if complete:
+        if complete and not chain.plan.matrices[v].nonconjugate:
             for i, index in enumerate(variable.indices):
                 check_proper(variable.label(i), float(n[index]), scatter[index])
 

@@ -70,6 +70,9 @@ class Ladder:
         self._length, self._climbs = 2.0 * levels - 1.0, 0
         self._revise()
 
+    def __len__(self) -> int:
+        return len(self._means)
+
     @property
     def _step(self) -> float:
         return min(_LARGEST_STEP, _STEP / np.sqrt(self._variance + 1e-9))

@@ -83,16 +83,17 @@ class CountSweeps(Move):
 
     @classmethod
     def find(cls, chain, model, compile_kwargs):
-        move = cls(chain)
+        move = cls()
         move.stats = {"count": np.int64}
         yield move
 
-    def init(self, rng):
+    def init(self, rng, chain):
         self.state = 0
+        return chain
 
-    def step(self, rng):
+    def step(self, rng, chain):
         self.state += 1
-        return {"count": self.state}
+        return chain.with_stats({"count": self.state})
 
 
 def test_a_new_move_needs_no_edit_of_the_driver(monkeypatch):
@@ -106,6 +107,18 @@ def test_a_new_move_needs_no_edit_of_the_driver(monkeypatch):
         draws.append(values(idata, "omega"))
     np.testing.assert_array_equal(*draws)
     np.testing.assert_array_equal(values(idata, "count", "sample_stats"), 2 * [[3, 4, 5]])
+
+
+def test_a_move_cannot_write_to_the_point_that_others_read(monkeypatch):
+    def step(self, rng, chain):
+        chain.point["omega"] = np.eye(3)
+
+    monkeypatch.setattr(CountSweeps, "step", step)
+    monkeypatch.setattr("pymc_graphs.step.moves.MOVES", [CountSweeps, *MOVES])
+    with pm.Model():
+        pg.SpikeSlabPrecision("omega", 3, 0.0)
+        with pytest.raises(TypeError, match="does not support item assignment"):
+            pg.PrecisionGibbs()
 
 
 @pytest.mark.parametrize("name", [name for name in pg.__all__ if name.endswith("Gibbs")])

@@ -18,7 +18,7 @@ from support import MILD_ROWS, matrix_plan, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.components.latent_layer import moves as layer_moves
-from pymc_graphs.components.latent_layer.moves import LatentRows, Pace
+from pymc_graphs.components.latent_layer.moves import LatentRows, LayerState, ScalesState
 from pymc_graphs.components.latent_layer.tables import LatentComponent
 from pymc_graphs.kernels.latent import cells
 from pymc_graphs.step.sampler import Scaling
@@ -124,7 +124,8 @@ def largest_z(spelling, data, prior, beside=True, draws=700):
     model = build(spelling, data, prior, beside)
     # Tuning would make so many sweeps of the cells that they could hide a fault in a rarer move.
     four = property(lambda pace: 4, lambda pace, value: None)
-    with model, mock.patch.multiple(Pace, cycles=four, period=four):
+    cycles = mock.patch.object(LayerState, "cycles", four)
+    with model, cycles, mock.patch.object(ScalesState, "period", four):
         # Metropolis is quick, and leaves most of the work to the moves under test.
         others = [rv for rv in model.free_RVs if rv.name in ("mu", "slopes", "s")]
         idata = sample(draws, tune=150, step=pm.Metropolis(others))

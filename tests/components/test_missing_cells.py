@@ -133,7 +133,7 @@ class TestModels:
             pm.MvNormal("y", 1.0, tau=omega, observed=np.vstack([ROWS, np.full((2, 3), np.nan)]))
         point = model.initial_point() | {"y_unobserved": ROWS[:2] / 2}
         likelihood = likelihood_of(model, omega)
-        likelihood.begin(point)
+        likelihood = likelihood.at(point)
         rows = np.vstack([ROWS, ROWS[:2] / 2]) - 1
         assert likelihood.current[0] == 10
         np.testing.assert_allclose(likelihood.current[1], rows.T @ rows)

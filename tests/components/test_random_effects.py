@@ -58,9 +58,9 @@ def test_the_quadratic_of_effects_is_the_logp(mean):
     for layer in found:
         rng = np.random.default_rng(0)
         point = {key: rng.normal(size=v.shape) for key, v in model.initial_point().items()}
-        move = RandomEffects(SimpleNamespace(point=point), 0, layer)
-        move.begin()
-        (curvatures, counts, gradients), change = move._gather(rng), rng.normal(size=(3, 3))
+        move = RandomEffects(0, layer)
+        move.begin(SimpleNamespace(point=point))
+        (curvatures, counts, gradients), change = move._gather(rng, point), rng.normal(size=(3, 3))
         bend = np.einsum("it,tjk,ij,ik", counts, curvatures, change, change)
         logp = model.compile_logp([y])
         expected = logp(point | {"u": point["u"] + change}) - logp(point)

@@ -37,7 +37,7 @@ def prepared(prior):
     run = Run(model, STEPS.get(prior, pg.PrecisionGibbs))
     move, chain = run.move(AlongRidge), run.updater.chain
     with lending(np.random.default_rng(0), chain.sampler, chain.state, 0) as (_, ((proposer, _),)):
-        return run, move.ridge(), move.state.dynamics, proposer
+        return run, move.ridge(chain.point), move.state.dynamics, proposer
 
 
 @pytest.mark.usefixtures("interpreted")

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from any_model import inv, loglik
 from step.test_any_model import features, prior_draws
-from support import MILD_ROWS, ROOT, chain_precision, likelihood_of, sample, values
+from support import MILD_ROWS, ROOT, chain_precision, likelihood_of, matrix_plan, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.backend.symbolic import evaluate
@@ -52,12 +52,12 @@ def test_statistics_reproduce_the_logp(case):
         SPELLINGS[case](omega)
     rng, start = np.random.default_rng(0), model.initial_point()
     likelihood = likelihood_of(model, omega)
-    assert not likelihood.nonconjugate
+    assert not matrix_plan(model, omega).nonconjugate
     point = {
         name: rng.normal(size=v.shape) if v.dtype.kind == "f" else rng.integers(2, size=v.shape)
         for name, v in start.items()
     }
-    likelihood.begin(point)
+    likelihood = likelihood.at(point)
     (n, scatter), gaps = likelihood.current, []
     logp = model.compile_logp(model.observed_RVs)
     for _ in range(5):
@@ -73,7 +73,7 @@ def test_indexing_within_a_matrix_is_not_conjugate(part):
     with pm.Model() as model:
         tau = part(omega := pg.GraphicalLasso("omega", shape=SHAPE))
         y = pm.MvNormal("y", tau=tau, observed=MILD_ROWS[:, : tau.type.shape[0]])
-    assert likelihood_of(model, omega).nonconjugate == [y]
+    assert matrix_plan(model, omega).nonconjugate == [y]
 
 
 # Each second matrix is the first prior, stretched by a factor of 2 through its parameters.

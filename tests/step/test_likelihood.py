@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from support import COVARIANCE, ROWS, likelihood_of, sample, values
+from support import COVARIANCE, ROWS, likelihood_of, matrix_plan, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.analysis.logp import StackLogp
@@ -75,7 +75,7 @@ def test_statistics_reproduce_the_logp(case):
         name: rng.normal(size=v.shape) if v.dtype.kind == "f" else rng.integers(3, size=v.shape)
         for name, v in start.items()
     }
-    likelihood.begin(point)
+    likelihood = likelihood.at(point)
     n, scatter = likelihood.current
     logp = model.compile_logp([rv for rv in model.basic_RVs if rv is not omega])
     gaps = []
@@ -94,9 +94,9 @@ def test_fixed_data_are_reduced_once():
         normal(mu=X @ pm.Data("beta", np.ones((2, 3))), tau=omega)
     point = model.initial_point()
     likelihood = likelihood_of(model, omega)
-    likelihood.begin(point)
+    likelihood = likelihood.at(point)
     first = likelihood.current
-    likelihood.begin(point)
+    likelihood = likelihood.at(point)
     assert likelihood.current is first
 
 
@@ -135,9 +135,9 @@ def test_other_dependents_are_left_to_their_logp(case):
         omega = pg.SpikeSlabPrecision("omega", 3, default_transform=None, initval=2 * COVARIANCE)
         NOT_CONJUGATE[case](omega)
     point = model.initial_point()
-    likelihood = likelihood_of(model, omega)
-    assert (likelihood.terms, likelihood.nonconjugate) == ([], [model["y"]])
-    rest = StackLogp(model, [omega], likelihood.nonconjugate)
+    plan = matrix_plan(model, omega)
+    assert (plan.terms, plan.nonconjugate) == ([], [model["y"]])
+    rest = StackLogp(model, [omega], plan.nonconjugate)
     expected = model.compile_logp(model["y"])(point)
     assert rest.logp(point["omega"][None], rest.given(point)) == pytest.approx(expected)
 

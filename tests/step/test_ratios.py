@@ -21,7 +21,7 @@ from pymc_graphs.components import shrinkage
 from pymc_graphs.components.gwishart import _GWishartProposer
 from pymc_graphs.components.latent_layer.moves import LatentRows, LayerScales, drift
 from pymc_graphs.components.nonconjugate import Walk, _Place
-from pymc_graphs.components.nonconjugate.sweep import CorrectedSweep
+from pymc_graphs.components.nonconjugate.sweep import CorrectedSweep, known_statistics
 from pymc_graphs.components.regression import correction
 from pymc_graphs.components.regression.correction import CorrectedMove, _log_prior
 from pymc_graphs.components.row_scales import ShareScale
@@ -99,11 +99,15 @@ class Run:
     def move(self, kind):
         return next(move for move in self.updater.moves if isinstance(move, kind))
 
-    def store(self):
-        """Write the chain's state to the point."""
-        self.updater.chain.store()
+    def make(self, kind, times=1):
+        """Make steps of one move, and write the chain's state to the point."""
+        chain, rng = self.updater.chain, np.random.default_rng(0)
+        for _ in range(times):
+            chain = self.move(kind).step(rng, chain)
+        chain = chain.stored()
         for move in self.updater.moves:
-            move.store(None)
+            chain = move.store(None, chain)
+        self.point = dict(chain.point)
 
 
 def accept_some(monkeypatch, pattern):
@@ -150,7 +154,7 @@ def test_the_move_of_a_shared_scale(prior, monkeypatch):
         pm.Normal("other", s[0], observed=0.4)
     run = Run(model, STEPS.get(prior, pg.PrecisionGibbs))
     before, ratios = run.values(), accept_some(monkeypatch, [True, True, False, True])
-    run.move(ShareScale).step(np.random.default_rng(0))
+    run.make(ShareScale)
     after = run.values()
     jacobian = log_stretch(np.triu(before["matrix"]), after["matrix"])
     jacobian += log_stretch(before["s"], after["s"])
@@ -181,12 +185,9 @@ def layer_model(prior, spelling):
 )
 def test_the_move_of_a_layers_scales(case, monkeypatch):
     run = Run(layer_model(*case), STEPS.get(case[0], pg.PrecisionGibbs))
-    move, ratios = run.move(LayerScales), accept_some(monkeypatch, 2 * [True, False, True])
-    run.move(LatentRows).state.pace.period = 1
-    before, rng = run.values(), np.random.default_rng(0)
-    for _ in range(2):  # one of the two moves scales the mean as well
-        move.step(rng)
-    run.store()
+    before, ratios = run.values(), accept_some(monkeypatch, 2 * [True, False, True])
+    run.move(LayerScales).state.period = 1
+    run.make(LayerScales, times=2)  # one of the two moves scales the mean as well
     after = run.values()
     assert np.any(before["mu"] != after["mu"])
     jacobian = log_stretch(np.triu(before["matrix"]), after["matrix"])
@@ -293,7 +294,7 @@ def test_a_nudge(prior, monkeypatch):
     def nudge(cell, step, x, uniform=0.0):
         walk = Walk(sweep._correction.nonconjugate, [], kind, from_entries(x, graph)[None])
         rng = Script({"_settle.random": uniform})
-        walk.nudge(rng, proposer, 0, sweep._known(), cell, step)
+        walk.nudge(rng, proposer, 0, known_statistics(chain), cell, step)
         return free_entries(walk.matrices[0], graph)
 
     for cell in [(1, 3), (0, 3), (1, 1), tuple(np.argwhere(np.tril(graph, -1))[0])]:

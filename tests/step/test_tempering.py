@@ -233,11 +233,11 @@ def test_a_young_fund_is_normal_given_its_rows_spreads(law, monkeypatch):
         pm.MvStudentT("y", 3.0, mu=mean, tau=omega, observed=rows)
     run, seen = Run(model, pg.GWishartGibbs), []
     move = run.move(ShortHistory)
-    move.begin()
+    move.begin(run.updater.chain)
     errors = move._rows / spreads[:, None]
-    monkeypatch.setattr(move, "_draw_spreads", lambda rng: spreads)
-    monkeypatch.setattr(move, "_sweep", lambda rng, unseen: seen.append(unseen))
-    move.step(np.random.default_rng(0))
+    monkeypatch.setattr(move, "_draw_spreads", lambda rng, precision: spreads)
+    monkeypatch.setattr(move, "_sweep", lambda rng, chain, unseen: seen.append(unseen))
+    move.step(np.random.default_rng(0), run.updater.chain)
     ((_, _, scatter, (gram, cross, _, _)),), design = seen, (market / spreads)[9:, None]
     assert_close(scatter, errors[:9].T @ errors[:9])
     assert_close(gram, design.T @ design)
@@ -253,13 +253,13 @@ def test_the_hand_written_fund_gets_the_sampler_of_sparse_sur():
         omega = pg.GWishart("omega", pg.BernoulliGraph("graph", 4))
         pm.MvNormal("y", mu=alpha + market @ beta, tau=omega, observed=rows)
     for model in (by_hand, pg.sparse_sur(rows, market)):
-        move = Run(model, pg.GWishartGibbs).move(ShortHistory)
-        places, design, _ = move._coefficients.choose(
+        run = Run(model, pg.GWishartGibbs)
+        places, design, _ = run.move(ShortHistory)._coefficients.choose(
             np.random.default_rng(0), model.initial_point(), rows.shape, 0
         )
         assert list(places) == [0, 4]
         np.testing.assert_allclose(design, np.column_stack([np.ones(len(rows)), market]))
-        assert len(move.chain.ladder._means) == 4
+        assert len(run.updater.chain.ladder) == 4
 
 
 def young_column(tempering=None, gaps=6, p=3):

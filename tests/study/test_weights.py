@@ -12,6 +12,7 @@ import pymc_graphs as pg
 from pymc_graphs.analysis.planning import read_plan
 from pymc_graphs.backend.symbolic import evaluate
 from pymc_graphs.components.series.moves import SeriesRows
+from pymc_graphs.kernels.latent.missing import spreads_at
 from pymc_graphs.stats.diagnostics import monte_carlo_error
 
 ROWS = pg.simulate.normal_data(chain_precision(4), 40_000, random_seed=0)
@@ -144,22 +145,24 @@ def test_weighted_student_t_rows_against_importance_sampling():
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    ("test", "right", "wrong"),
+    ("test", "function", "right", "wrong"),
     [
         (
             test_weighted_student_t_rows_against_importance_sampling,
-            "self._powers * (self._nu + strata.p)",
-            "self._powers * self._nu + strata.p",
+            spreads_at,
+            "powers * (nu + p)",
+            "powers * nu + p",
         ),
         (
             test_equal_weights_with_gaps_give_the_exact_posterior,
-            "weights * strata.counted",
-            "0.7 * weights * strata.counted",
+            SeriesRows._draw_latents,
+            "spreads, np.inf",
+            "1.2 * spreads, np.inf",
         ),
     ],
 )
-def test_those_tests_catch_a_slightly_wrong_draw(test, right, wrong, monkeypatch):
-    plant(monkeypatch, SeriesRows._draw_latents, right, wrong)
+def test_those_tests_catch_a_slightly_wrong_draw(test, function, right, wrong, monkeypatch):
+    plant(monkeypatch, function, right, wrong)
     with pytest.raises(AssertionError):
         test()
 

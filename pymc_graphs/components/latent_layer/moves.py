@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 
 from pymc_graphs.analysis.inputs import Given, flattened, shifted
+from pymc_graphs.analysis.plan import Group
 from pymc_graphs.analysis.refusals import Unsupported
 from pymc_graphs.analysis.variables import flat_stack
-from pymc_graphs.backend.aliases import CompileOptions
+from pymc_graphs.backend.aliases import CompileOptions, Point
 from pymc_graphs.components.latent_layer import Layer
 from pymc_graphs.components.latent_layer.density import Density
 from pymc_graphs.kernels.arrays import Array, outer
 from pymc_graphs.kernels.latent import cells
 from pymc_graphs.kernels.latent.cells import RowLaw
-from pymc_graphs.step.base import Stats
 from pymc_graphs.step.hamiltonian import (
     Visit,
     differenced_curvature,
@@ -182,32 +183,30 @@ class CellMargins(RecentMoments):
 _CYCLES, _MOST_CYCLES, _MOST_EVALUATED = 12, 40, 4e5
 
 
-@dataclass
-class Pace:
-    # The log steps of each column's scale, without and with the nuisance parameters.
-    log_steps: Array
-    # Those of the log of each column's size.
-    log_sizes: RecentMoments
-    cycles: int = 4
-    # The cycles from one move of the scales to the next.
-    period: int = 4
+class Residuals(NamedTuple):
+    """A layer's rows less their mean, and its nuisance parameters, while a draw lasts."""
 
-    @classmethod
-    def begin(cls, p: int) -> "Pace":
-        return cls(np.full((2, p), -2.0), RecentMoments(np.zeros(p)))
+    rows: Array
+    given: Given
+    # What gives the rows the matrix as their own, and the rows of each matrix.
+    factors: Array
+    groups: list[Group]
+    # In tuning, the variance of the log of each column's size; and the cycles of a draw.
+    size_variances: Array
+    cycles: int
 
-    def revise(self, rows: Array, tuned: int, evaluations: int) -> None:
-        """Take in the rows of a tuning draw, whose sweep evaluates every cell so many times."""
-        self.log_sizes.observe(np.log(rows.std(axis=0) + 1e-300))
-        # The variance of a log scale given the data, over that given the rows.
-        slowness = 1.0 + 2.0 * len(rows) * np.median(self.log_sizes.variances)
-        most = np.clip(_MOST_EVALUATED / (evaluations * rows.size), 4, _MOST_CYCLES)
-        self.cycles = int(min(max(_CYCLES, 4.0 * slowness), most))
-        # A random walk needs the square of a distance, in steps, to cross it.
-        squares = np.exp(2.0 * self.log_steps.max(axis=0))
-        useful = (squares * len(rows) > 3.0) | (tuned < 20)
-        moves = 3.0 * np.max(useful * self.log_sizes.variances / squares)
-        self.period = max(2, int(self.cycles / max(moves, 0.25)))
+
+def with_residuals(chain: Chain, v: int, layer: Layer, residuals: Residuals) -> Chain:
+    statistics = layer.term.scatter(residuals.rows * residuals.factors, residuals.groups)
+    return chain.with_statistics(v, layer.term, statistics).with_latents(layer, residuals)
+
+
+def needed_cycles(rows: Array, size_variances: Array, evaluations: int) -> int:
+    """Return the cycles for a layer whose sweep evaluates every cell so many times."""
+    # The variance of a log scale given the data, over that given the rows.
+    slowness = 1.0 + 2.0 * len(rows) * np.median(size_variances)
+    most = np.clip(_MOST_EVALUATED / (evaluations * rows.size), 4, _MOST_CYCLES)
+    return int(min(max(_CYCLES, 4.0 * slowness), most))
 
 
 # Moving the residuals of a latent layer. The matrix is conjugate given them.
@@ -222,7 +221,8 @@ _BURN_IN, _FEWEST_CYCLES = 200, 4
 class LayerState:
     # The steps of the cells.
     widths: Array
-    pace: Pace
+    # Those of the log of each column's size.
+    log_sizes: RecentMoments
     margins: CellMargins
     # The rows of a start, until they reach the point.
     first: Array | None
@@ -231,6 +231,7 @@ class LayerState:
     drift: Drift | None = None
     tuned: int = 0
     next_fit: int = 1
+    cycles: int = 4
 
 
 @register_move
@@ -239,83 +240,80 @@ class LatentRows(Move):
     serves = Layer
     state: LayerState
 
-    @classmethod
-    def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
-        for v, layer in cls.served(chain):
-            yield (rows := cls(chain, v, layer))
-            if not chain.plan.nonconjugate:
-                yield LayerScales(rows)
-
-    def __init__(self, chain: Chain, v: int, layer: Layer) -> None:
-        super().__init__(chain, v, layer)
+    def __init__(self, v: int, layer: Layer) -> None:
+        super().__init__(v, layer)
         self.layer, self._term, self._density = layer, layer.term, layer.density
 
-    @property
-    def cycles(self) -> int:
-        if self.chain.tune and self.state.tuned > _BURN_IN:
-            return max(_FEWEST_CYCLES, self.state.pace.cycles // 3)
-        return self.state.pace.cycles
+    def cycles(self, chain: Chain) -> int:
+        if chain.tune and self.state.tuned > _BURN_IN:
+            return max(_FEWEST_CYCLES, self.state.cycles // 3)
+        return self.state.cycles
 
-    def _read(self) -> None:
-        point, term, shape = self.chain.point, self._term, self._density.shape
+    def _read(self, point: Point) -> None:
+        term, shape = self._term, self._density.shape
         values = term.inputs(point)
         self._owners, self._factors = term.row_frames(values, shape)
         self._groups = term.groups(values, shape[:-1])
-        self.rows, self.given = self.layer.read(point), self._density.given(point)
+        self._rows, self._given = self.layer.read(point), self._density.given(point)
         self._densities: Array | None = None
 
     def _law(self, precision: Array) -> cells.RowLaw:
         stack = np.ascontiguousarray(precision.reshape(-1, *precision.shape[-2:]))
         return cells.RowLaw(stack, self._owners, self._factors)
 
-    def _supply(self) -> None:
-        self.supply(self._term.scatter(self.rows * self._factors, self._groups))
+    def _residuals(self) -> Residuals:
+        pace = self.state.log_sizes.variances, self.state.cycles
+        return Residuals(self._rows, self._given, self._factors, self._groups, *pace)
 
-    def take(self, rows: Array, given: Given) -> None:
+    def _follow(self, chain: Chain) -> None:
         """Go on from where another move has put the residuals and the nuisance parameters."""
-        self.rows, self.given, self._densities = rows, given, None
-        self._supply()
+        residuals = chain.latents[self.layer]
+        if residuals.rows is not self._rows:
+            self._rows, self._given, self._densities = residuals.rows, residuals.given, None
 
-    def init(self, rng: np.random.Generator) -> None:
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
         """Spread out rows that stand at their mean, where PyMC starts them."""
         self.layer.frame.refresh()
         if self._density.has_data:
             try:
-                self._density.separate(self.chain.point)
+                self._density.separate(chain.point)
             except Unsupported:
                 raise ValueError(
                     f"The data no longer treat the rows of {self._term.name!r} separately. "
                     "Make a new step, or leave out the step argument."
                 ) from None
-        self._read()
-        rows, p = self.rows, self._term.p
+        self._read(chain.point)
+        rows, p = self._rows, self._term.p
         widths = np.full(rows.shape, cells.FREE_WIDTH)
-        self.state = LayerState(widths, Pace.begin(p), CellMargins(rows), rows, rows.copy())
+        sizes = RecentMoments(np.zeros(p))
+        self.state = LayerState(widths, sizes, CellMargins(rows), rows, rows.copy())
         if np.linalg.matrix_rank(rows) < min(rows.shape):
             law = self._law(np.broadcast_to(np.eye(p), (*self._term.batch, p, p)).copy())
             for _ in range(_WARM_SWEEPS):
                 self._sweep(rng, law, 0.5)
-        self._supply()
+        return with_residuals(chain, self.v, self.layer, self._residuals())
 
-    def begin(self) -> None:
-        self._read()
-        state, tune = self.state, self.chain.tune
+    def begin(self, chain: Chain) -> Chain:
+        self._read(chain.point)
+        state, tune = self.state, chain.tune
         if state.first is not None:
-            self.rows, state.first = state.first, None
+            self._rows, state.first = state.first, None
         if tune:
             state.tuned += 1
             evaluations = self._term.p // self._density.cells.shape[1]
-            state.pace.revise(self.rows, state.tuned, evaluations)
+            state.log_sizes.observe(np.log(self._rows.std(axis=0) + 1e-300))
+            state.cycles = needed_cycles(self._rows, state.log_sizes.variances, evaluations)
         self._gain = 1.0 / np.sqrt(1.0 + state.tuned) if tune else 0.0
         self._drifted = False
+        return chain.with_latents(self.layer, self._residuals())
 
     def _sweep(
         self, rng: np.random.Generator, law: cells.RowLaw, gain: float, jumps: bool = False
     ) -> float:
         """Offer each cell a step, or else a jump. Return the share that pass."""
-        units, rows, state = self._density.cells, self.rows, self.state
+        units, rows, state = self._density.cells, self._rows, self.state
         if self._densities is None:
-            self._densities = self._density.totals(rows, self.given, units)
+            self._densities = self._density.totals(rows, self._given, units)
         shape, passed = units.shape[::-1], 0
         for first in range(0, self._term.p, shape[0]):
             noise = rng.standard_exponential(shape)
@@ -324,34 +322,35 @@ class LatentRows(Move):
                 proposed = cells.jump(rng.standard_normal(shape), rows, *laws, first, noise)
             else:
                 proposed = cells.propose(rng.random(shape), rows, law, state.widths, first)
-            densities = self._densities, self._density.totals(proposed, self.given, units)
+            densities = self._densities, self._density.totals(proposed, self._given, units)
             passed += cells.accept(
                 noise, rows, proposed, law, state.widths, first, *densities, gain
             )
         return passed / rows.size
 
-    def _drift(self, rng: np.random.Generator, law: cells.RowLaw) -> None:
+    def _drift(self, rng: np.random.Generator, law: cells.RowLaw, tune: bool) -> None:
         state, count = self.state, len(self.layer.nuisances)
-        if self.chain.tune:
-            state.centre += (self.rows - state.centre) / (1.0 + state.tuned / 20.0)
-        if self.chain.tune and state.tuned >= state.next_fit:
+        if tune:
+            state.centre += (self._rows - state.centre) / (1.0 + state.tuned / 20.0)
+        if tune and state.tuned >= state.next_fit:
             state.next_fit += 1 + state.tuned // 2
-            centre = state.centre if state.tuned > 50 else self.rows
-            if (fitted := fit_drift(self._density, centre, self.given, count, law)) is not None:
+            centre = state.centre if state.tuned > 50 else self._rows
+            if (fitted := fit_drift(self._density, centre, self._given, count, law)) is not None:
                 state.drift = fitted
         if state.drift is not None:
-            self.rows, self.given = drift(
-                rng, state.drift, self._density, self.rows, self.given, law, 4.0 * self._gain
+            self._rows, self._given = drift(
+                rng, state.drift, self._density, self._rows, self._given, law, 4.0 * self._gain
             )
             self._densities = None
 
     @np.errstate(all="ignore")
-    def step(self, rng: np.random.Generator) -> Stats:
-        law = self._law(self.precision)
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        self._follow(chain)
+        law = self._law(chain.precision(self.v))
         if self._density.has_gradient and not self._drifted:
-            self._drift(rng, law)
+            self._drift(rng, law, chain.tune)
         self._drifted = True
-        margins, tune = self.state.margins, self.chain.tune
+        margins, tune = self.state.margins, chain.tune
         if margins.is_time_to_jump(tune):
             acceptance = self._sweep(rng, law, 0.0, jumps=True)
             if tune:
@@ -359,25 +358,32 @@ class LatentRows(Move):
         else:
             self._sweep(rng, law, 0.4 * self._gain)
         if tune:
-            margins.observe(self.rows)
-        self._supply()
-        return {}
+            margins.observe(self._rows)
+        return with_residuals(chain, self.v, self.layer, self._residuals())
 
-    def store(self, rng: np.random.Generator) -> None:
-        point = self.chain.point
-        for variable, value in zip(self._density.nuisances, self.given, strict=False):
+    def store(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        self._follow(chain)
+        point = dict(chain.point)
+        for variable, value in zip(self._density.nuisances, self._given, strict=False):
             point[variable.name] = value
-        self.layer.write(point, self.rows)
+        self.layer.write(point, self._rows)
         for draw in self.layer.missing.values():
             point[draw.key] = draw(rng, point)
+        return chain.with_values(point)
 
 
 @dataclass
 class ScalesState:
+    # The log steps of each column's scale, without and with the nuisance parameters.
+    log_steps: Array
+    # The cycles from one move to the next.
+    period: int = 4
+    tuned: int = 0
     moves: int = 0
     idle_cycles: int = 0
 
 
+@register_move
 class LayerScales(Move):
     """Moves the scale of each column, holding the standardised rows.
 
@@ -386,42 +392,58 @@ class LayerScales(Move):
     """
 
     stage = Stage.JOINT
+    serves = Layer
     state: ScalesState
 
-    def __init__(self, rows: LatentRows) -> None:
-        super().__init__(rows.chain)
-        self._rows, self._density = rows, rows.layer.density
+    @classmethod
+    def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
+        if not chain.plan.nonconjugate:
+            yield from super().find(chain, model, compile_kwargs)
 
-    def init(self, rng: np.random.Generator) -> None:
-        self.state = ScalesState()
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        self.state = ScalesState(np.full((2, self.component.term.p), -2.0))
+        return chain
+
+    def begin(self, chain: Chain) -> Chain:
+        """A random walk needs the square of a distance, in steps, to cross it."""
+        state, residuals = self.state, chain.latents[self.component]
+        if chain.tune:
+            state.tuned += 1
+            squares = np.exp(2.0 * state.log_steps.max(axis=0))
+            useful = (squares * len(residuals.rows) > 3.0) | (state.tuned < 20)
+            moves = 3.0 * np.max(useful * residuals.size_variances / squares)
+            state.period = max(2, int(residuals.cycles / max(moves, 0.25)))
+        return chain
 
     @np.errstate(all="ignore")
-    def step(self, rng: np.random.Generator) -> Stats:
-        chain, v, state = self.chain, self._rows.v, self.state
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        v, layer, state = self.v, self.component, self.state
         state.idle_cycles += 1
-        if state.idle_cycles >= self._rows.state.pace.period:
-            state.moves, state.idle_cycles = state.moves + 1, 0
-            n, scatter = chain.likelihoods[v].without(self._rows.layer.term)
-            products = flat_stack([chain.precision(v) * scatter]).sum(axis=0)
-            with rescaling(rng, chain.sampler, chain.state, v) as scaling:
-                self._rescale(rng, scaling, float(np.sum(n)), products)
-        return {}
+        if state.idle_cycles < state.period:
+            return chain
+        state.moves, state.idle_cycles = state.moves + 1, 0
+        n, scatter = chain.likelihoods[v].without(layer.term)
+        products = flat_stack([chain.precision(v) * scatter]).sum(axis=0)
+        with rescaling(rng, chain.sampler, chain.state, v) as scaling:
+            residuals = self._rescale(rng, chain, scaling, float(np.sum(n)), products)
+        return with_residuals(chain, v, layer, residuals)
 
     def _rescale(
-        self, rng: np.random.Generator, scaling: Scaling, n: float, products: Array
-    ) -> None:
+        self, rng: np.random.Generator, chain: Chain, scaling: Scaling, n: float, products: Array
+    ) -> Residuals:
         """The rows' own density cancels against their Jacobian.
 
         The matrix's other terms have ``n`` rows, and ``products`` is their scatter matrix times
         the precision, entry by entry.
         """
-        density, rows, given = self._density, self._rows.rows, self._rows.given
+        residuals, density = chain.latents[self.component], self.component.density
+        rows, given = residuals.rows, residuals.given
         variant = self.state.moves % 2 if density.by_column else 0
-        scaled, log_steps = density.by_column if variant else [], self._rows.state.pace.log_steps
+        scaled, log_steps = density.by_column if variant else [], self.state.log_steps
         p = rows.shape[1]
         entries = sum(given[i].size for i in scaled) // p
         steps = np.exp(log_steps[variant]) * rng.standard_normal(p)
-        gain = 2.0 / np.sqrt(self.state.moves) if self.chain.tune else 0.0
+        gain = 2.0 / np.sqrt(self.state.moves) if chain.tune else 0.0
 
         def stretched(logs: Array) -> tuple[Array, Given]:
             factors, moved = np.exp(logs), list(given)
@@ -448,4 +470,4 @@ class LayerScales(Move):
                 log_steps[variant, j] += gain * (passed - ACCEPTANCE)
             rows, given = stretched(logs)
         np.minimum(log_steps, 0.0, out=log_steps)
-        self._rows.take(rows, given)
+        return residuals._replace(rows=rows, given=given)

@@ -36,7 +36,6 @@ from pymc_graphs.components.normal_rows import (
 )
 from pymc_graphs.kernels.arrays import Array
 from pymc_graphs.kernels.latent.cells import RowLaw, draw_rows
-from pymc_graphs.step.base import Stats
 from pymc_graphs.step.moves import Chain, Move, Stage, register_move
 from pymc_graphs.tables.checks import check_finite
 
@@ -149,38 +148,38 @@ class RandomEffects(Move):
     serves = RandomEffectRows
     _evidence: _Information | None
 
-    def __init__(self, chain: Chain, v: int, effects: RandomEffectRows) -> None:
-        super().__init__(chain, v, effects)
+    def __init__(self, v: int, effects: RandomEffectRows) -> None:
+        super().__init__(v, effects)
         self._effects, self._term = effects, effects.term
 
-    @property
-    def cycles(self) -> int:
+    def cycles(self, chain: Chain) -> int:
         return 3
 
-    def init(self, rng: np.random.Generator) -> None:
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
         """Draw the rows under a prior that is weak beside their data."""
         term = self._term
         for inputs in (self._effects.frame, *self._effects.tables):
             inputs.refresh()
             for key, value in inputs.fixed.items():
                 check_finite(f"The {key} of {term.name!r} or of a table that uses it", value)
-        self.begin()
-        curvatures, counts, _ = self._evidence = self._gather(rng)
+        self.begin(chain)
+        curvatures, counts, _ = self._evidence = self._gather(rng, chain.point)
         typical = counts.mean(axis=0) @ curvatures.diagonal(axis1=1, axis2=2)
         weak = np.diag(np.where(typical > 0, 0.1 * typical, 1.0))
-        self._draw(rng, np.broadcast_to(weak, (*term.batch, term.p, term.p)))
+        return self._draw(rng, chain, np.broadcast_to(weak, (*term.batch, term.p, term.p)))
 
-    def begin(self) -> None:
-        self._values = self._term.inputs(self.chain.point)
-        self._mean = self._effects.frame(self.chain.point)["mean"]
+    def begin(self, chain: Chain) -> Chain:
+        self._values = self._term.inputs(chain.point)
+        self._mean = self._effects.frame(chain.point)["mean"]
         self._old = np.ascontiguousarray(self._values["data"] - self._mean)
         self._evidence = None
+        return chain
 
-    def _gather(self, rng: np.random.Generator) -> _Information:
+    def _gather(self, rng: np.random.Generator, point: Point) -> _Information:
         count, curvatures, counts = len(self._old), [], []
         gradients = np.zeros(self._old.shape)
         for table in self._effects.tables:
-            values = table(self.chain.point)
+            values = table(point)
             errors = joined_table(values) - values["mean"]
             groups, n = row_groups(values, errors.shape[:-1]), errors[..., 0].size
             spreads = row_spreads(rng, values, errors, groups)
@@ -199,20 +198,19 @@ class RandomEffects(Move):
                 counts.append(np.bincount(picked, shares * roots[positions], count))
         return np.array(curvatures), np.column_stack(counts).astype(float), gradients
 
-    def step(self, rng: np.random.Generator) -> Stats:
-        self._draw(rng, self.precision)
-        return {}
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        return self._draw(rng, chain, chain.precision(self.v))
 
-    def _draw(self, rng: np.random.Generator, precision: Array) -> None:
+    def _draw(self, rng: np.random.Generator, chain: Chain, precision: Array) -> Chain:
         term, shape = self._term, self._old.shape
         if self._evidence is None:
-            self._evidence = self._gather(rng)
+            self._evidence = self._gather(rng, chain.point)
         stack = np.array(precision.reshape(-1, term.p, term.p), order="C")
         law = RowLaw(stack, *term.row_frames(self._values, shape))
         self._rows = draw_rows(rng, self._old, law, *self._evidence)
         statistics = term.scatter(self._rows * law.scales, term.groups(self._values, shape[:-1]))
-        self.supply(statistics)
+        return self.supplied(chain, statistics)
 
-    def store(self, rng: np.random.Generator) -> None:
-        point, name = self.chain.point, self._term.name
-        point[name] = np.array(self._rows + self._mean, point[name].dtype)
+    def store(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        name, rows = self._term.name, self._rows + self._mean
+        return chain.with_values({name: np.array(rows, chain.point[name].dtype)})

@@ -24,7 +24,6 @@ from pymc_graphs.components.nonconjugate import (
     probes,
 )
 from pymc_graphs.kernels.arrays import Array, Indices, Mask, outer
-from pymc_graphs.step.base import Stats
 from pymc_graphs.step.driver import Sweep
 from pymc_graphs.step.moves import Chain, Move, register_move
 from pymc_graphs.step.sampler import Proposer
@@ -368,20 +367,14 @@ class CorrectedSweep(Sweep):
             )
 
     def __init__(self, chain: Chain, nonconjugate: StackLogp) -> None:
-        super().__init__(chain)
+        super().__init__()
         first = chain.sampler.variables[0]
         self._correction = Correction(first.name, first.kind, nonconjugate)
         self._acceptance = f"{chain.plan.name}_acceptance"
         self.stats = {self._acceptance: np.float64}
 
-    def _known(self) -> Statistics:
-        """Return the conjugate statistics of all the matrices, along one axis."""
-        counts, scatters = zip(*(part.current for part in self.chain.likelihoods), strict=True)
-        return np.concatenate([np.ravel(n) for n in counts]), flat_stack(scatters)
-
-    def init(self, rng: np.random.Generator) -> None:
-        chain, sampler = self.chain, self.chain.sampler
-        is_random = chain.start(rng)
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        sampler, (chain, is_random) = chain.sampler, chain.started(rng)
         starts = [sampler.stack(chain.state)]
         if is_random:
             # PyMC's default start may be within a hard bound that the random one breaks.
@@ -389,15 +382,22 @@ class CorrectedSweep(Sweep):
             starts.append(flat_stack(defaults))
         proposers = partial(sampler.proposers, rng, chain.state)
         self.state, stack = self._correction.start(
-            rng, chain.point, starts, self._known(), proposers
+            rng, chain.point, starts, known_statistics(chain), proposers
         )
         sampler.load(rng, chain.state, stack)
+        return chain
 
-    def _sweep(self, rng: np.random.Generator) -> Stats:
-        chain, sampler, state = self.chain, self.chain.sampler, self.state
+    def _sweep(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        sampler = chain.sampler
         proposers, stack = partial(sampler.proposers, rng, chain.state), sampler.stack(chain.state)
         stack, acceptance = self._correction.sweep(
-            rng, state, chain.point, stack, self._known(), proposers, chain.tune
+            rng, self.state, chain.point, stack, known_statistics(chain), proposers, chain.tune
         )
         sampler.load(rng, chain.state, stack)
-        return {self._acceptance: acceptance}
+        return chain.with_stats({self._acceptance: acceptance})
+
+
+def known_statistics(chain: Chain) -> Statistics:
+    """Return the conjugate statistics of all the matrices, along one axis."""
+    counts, scatters = zip(*(part.current for part in chain.likelihoods), strict=True)
+    return np.concatenate([np.ravel(n) for n in counts]), flat_stack(scatters)

@@ -15,7 +15,7 @@ from pymc_graphs.analysis.check import Check
 from pymc_graphs.analysis.inputs import Given, flattened, shifted
 from pymc_graphs.analysis.logp import Logp
 from pymc_graphs.analysis.plan import Component, MatrixPlan, kinds_of_term, register
-from pymc_graphs.analysis.variables import ordinary_dependents
+from pymc_graphs.analysis.variables import MatrixVariable, ordinary_dependents
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.symbolic import reached_through_bounds, value_ancestors
 from pymc_graphs.distributions.stepping import is_smooth
@@ -23,7 +23,6 @@ from pymc_graphs.kernels.arrays import Array, outer, root_diagonal
 from pymc_graphs.kernels.columns import reversible
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.kernels.numerics.linalg import cholesky
-from pymc_graphs.step.base import Stats
 from pymc_graphs.step.hamiltonian import (
     Visit,
     differenced_curvature,
@@ -353,35 +352,39 @@ class AlongRidge(Move):
         for v, found in cls.served(chain):
             density = Logp(model, [chain.sampler.variables[v].rv], found.terms, found.rvs)
             if (density := density.with_slopes(compile_kwargs)).has_gradient:
-                yield cls(chain, v, [model.rvs_to_values[rv].name for rv in found.rvs], density)
+                keys = [model.rvs_to_values[rv].name for rv in found.rvs]
+                yield cls(v, chain.sampler.variables[v], keys, density)
 
-    def __init__(self, chain: Chain, v: int, keys: list[str], density: Logp) -> None:
-        super().__init__(chain, v)
-        self._keys, self._density = keys, density
-        self._variable = chain.sampler.variables[v]
+    def __init__(self, v: int, variable: MatrixVariable, keys: list[str], density: Logp) -> None:
+        super().__init__(v)
+        self._variable, self._keys, self._density = variable, keys, density
 
-    def init(self, rng: np.random.Generator) -> None:
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
         self.state = RidgeState()
+        return chain
 
-    def ridge(self) -> Ridge:
-        given = self._density.given(self.chain.point)
-        return Ridge(self._density, self._variable.p, given, len(self._keys))
+    def ridge(self, point: Point) -> Ridge:
+        return Ridge(self._density, self._variable.p, self._density.given(point), len(self._keys))
 
     @np.errstate(all="ignore")
-    def step(self, rng: np.random.Generator) -> Stats:
-        chain, ridge = self.chain, self.ridge()
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        ridge = self.ridge(chain.point)
         with lending(rng, chain.sampler, chain.state, self.v) as (matrices, ((proposer, m),)):
-            place = self._move(rng, ridge, ridge.place(matrices[0]), proposer, m)
+            place = self._move(rng, ridge, ridge.place(matrices[0]), proposer, m, chain.tune)
             matrices[0] = ridge.matrix(place)
-        chain.store()
-        chain.point.update(zip(self._keys, ridge.values(place), strict=False))
         self.state.draws += 1
-        return {}
+        return chain.stored().with_values(dict(zip(self._keys, ridge.values(place), strict=False)))
 
     def _move(
-        self, rng: np.random.Generator, ridge: Ridge, place: Array, proposer: Proposer, m: int
+        self,
+        rng: np.random.Generator,
+        ridge: Ridge,
+        place: Array,
+        proposer: Proposer,
+        m: int,
+        tune: bool,
     ) -> Array:
-        state, tune, entries = self.state, self.chain.tune, proposer.point_mass_prior()
+        state, entries = self.state, proposer.point_mass_prior()
         if tune and state.draws == _SEARCH and entries is not None:
             prior = proposer.smooth_prior(rng, m, ridge.matrix(place))
             place = narrow_the_spike(rng, ridge, place, prior, entries)

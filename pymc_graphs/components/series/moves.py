@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 
+from pymc_graphs.analysis.plan import Statistics
 from pymc_graphs.backend.aliases import CompileOptions, Point
 from pymc_graphs.components.regression.step import CoefficientVector
 from pymc_graphs.components.series import Layout, Strata
@@ -17,6 +18,7 @@ from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.stepping import guard_value
 from pymc_graphs.kernels.arrays import Array, Indices, symmetric
 from pymc_graphs.kernels.latent import series
+from pymc_graphs.kernels.latent.missing import draw_gaps, find_patterns, spreads_at
 from pymc_graphs.kernels.latent.regression import Mixture, draw_coefficients
 from pymc_graphs.kernels.latent.scores import (
     Scores,
@@ -35,7 +37,7 @@ from pymc_graphs.kernels.latent.series import (
 )
 from pymc_graphs.kernels.latent.varying import draw_wisharts, lag_influences
 from pymc_graphs.kernels.numerics.linalg import inverse, pack_stack
-from pymc_graphs.step.base import Stats, Totals
+from pymc_graphs.step.base import Totals
 from pymc_graphs.step.moves import Chain, Move, Stage, register_move
 
 # The sandwich inverts, for each subject, a matrix with a row for each lag.
@@ -318,14 +320,14 @@ class SeriesRows(Move):
 
     @classmethod
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
-        return (cls(chain, v, term, model, compile_kwargs) for v, term in cls.served(chain))
+        return (cls(v, term, model, chain.point, compile_kwargs) for v, term in cls.served(chain))
 
     def __init__(
-        self, chain: Chain, v: int, term: SeriesTerm, model: pm.Model, options: CompileOptions
+        self, v: int, term: SeriesTerm, model: pm.Model, point: Point, options: CompileOptions
     ) -> None:
-        super().__init__(chain, v, term)
+        super().__init__(v, term)
         self._term, self._strata, self._layout = term, term.strata, term.layout
-        arguments = term.strata, chain.point, options
+        arguments = term.strata, point, options
         self._means = None if term.means is None else Means(term.means, *arguments)
         self._lags = None if term.lags is None else Lags(term.lags, *arguments)
         self._blocks = [block for block in (self._means, self._lags) if block is not None]
@@ -334,17 +336,17 @@ class SeriesRows(Move):
             [np.zeros(term.layout.table.shape, bool), *term.cells.values()], axis=0
         )
         self._bounds = _weighted_bounds(term.layout)
-        # A power of a Student t density is a mixture of normal ones too.
+        self._patterns = find_patterns(self._latent)
         powers = 1.0 if term.layout.weights is None else term.layout.weights
         self._powers = np.where(self._latent.any(axis=1), 1.0, powers)
         self._is_fixed = not term.layout.has_tails and not np.isnan(term.layout.table).any()
 
-    def init(self, rng: np.random.Generator) -> None:
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
         """Start any scores at their ranks, each subject at its mean, and its gaps there too."""
-        layout, point, self.state = self._layout, self.chain.point, SeriesState([])
+        layout, point, self.state = self._layout, dict(chain.point), SeriesState([])
         for block in self._blocks:
             block.refresh()
-        self.begin()
+        self.begin(chain)
         known, now = layout.table.copy(), self._now
         for m, rows in enumerate(layout.margins):
             assert layout.ranked is not None
@@ -362,30 +364,31 @@ class SeriesRows(Move):
             point[rv.name] = now.means.astype(point[rv.name].dtype)
         filled = np.where(np.isnan(known), now.means[layout.subjects], known)
         self._table[self._latent] = filled[self._latent]
-        self._write_cells()
+        chain = chain.with_values(point | self._cells(point))
         laws = self._laws(np.zeros((self._strata.matrices, self._term.p, self._term.p)))
-        self._supply(self._products(laws, self._strata.weights).scatters(laws, now.slopes))
+        products = self._products(laws, self._strata.weights)
+        return self.supplied(chain, self._statistics(products.scatters(laws, now.slopes)))
 
-    def begin(self) -> None:
-        strata, values = self._strata, self._term.inputs(self.chain.point)
+    def begin(self, chain: Chain) -> Chain:
+        strata, values = self._strata, self._term.inputs(chain.point)
         self._table, self._nu = strata.table(values), values.get("nu")
         parts = values["means"], strata.slopes(values), strata.lags(values), values["first"]
         self._now = Parameters(*parts)
+        return chain
 
     def _laws(self, precision: Array) -> series.Laws:
         return self._strata.laws(self._now.means, self._now.lags, precision, self._now.first)
 
-    def step(self, rng: np.random.Generator) -> Stats:
-        precision, now = self.precision, self._now
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        precision, now, point = chain.precision(self.v), self._now, dict(chain.point)
         laws = self._laws(precision)
         products = self.state.products or self._products(laws, self._draw_latents(rng, laws))
         for block in self._blocks:
-            block.draw(rng, self.chain.point, now, laws, products)
+            block.draw(rng, point, now, laws, products)
             laws = self._laws(precision)
         scatters = products.scatters(laws, now.slopes)
-        self._draw_first(rng, scatters)
-        self._supply(scatters)
-        return {}
+        self._draw_first(rng, point, scatters)
+        return self.supplied(chain.with_values(point), self._statistics(scatters))
 
     def _draw_latents(self, rng: np.random.Generator, laws: series.Laws) -> Array:
         """Draw any Student t weights, and then any latent cells. Return the rows' weights.
@@ -394,11 +397,10 @@ class SeriesRows(Move):
         variables of a row with latent cells are drawn without them.
         """
         strata, links, table = self._strata, self._strata.links, self._table
-        errors, weights = strata.errors(table, self._now.slopes, laws), np.ones(len(table))
+        errors, spreads = strata.errors(table, self._now.slopes, laws), np.ones(len(table))
         if self._nu is not None:
             squares = series.find_distances(errors, links.strata, laws.precisions)
-            freedom = self._powers * (self._nu + strata.p)
-            weights = rng.chisquare(freedom) / self._powers / (self._nu + squares)
+            spreads = spreads_at(rng, squares, self._nu, strata.p, self._powers)
         if self._bounds:
             self._draw_bounded_scores(rng, errors, laws)
         elif self._layout.margins:
@@ -406,10 +408,9 @@ class SeriesRows(Move):
                 order = scores.order, scores.ends
                 sweep_linked(rng, table, errors, rows, *order, links, laws)
         elif self._term.cells:
-            series.impute_linked(
-                rng, table, errors, self._latent, weights * strata.counted, links, laws
-            )
-        return weights * strata.weights
+            heeded = np.where(strata.counted, spreads, np.inf)
+            draw_gaps(rng, table, errors, self._patterns, heeded, links, laws)
+        return strata.weights / spreads**2
 
     def _draw_bounded_scores(
         self, rng: np.random.Generator, errors: Array, laws: series.Laws
@@ -429,10 +430,10 @@ class SeriesRows(Move):
             self.state.products = products
         return products
 
-    def _draw_first(self, rng: np.random.Generator, scatters: Array) -> None:
+    def _draw_first(self, rng: np.random.Generator, point: Point, scatters: Array) -> None:
         if (block := self._term.first) is None or (key := self._first_key) is None:
             return
-        strata, point = self._strata, self.chain.point
+        strata = self._strata
         prior, chosen = block.prior(point), strata.owners == strata.matrices
         nu = float(prior["dispersion"])
         rate = nu * inverse(prior["centre"]) + scatters[chosen].sum(axis=0)
@@ -440,32 +441,34 @@ class SeriesRows(Move):
         (self._now.first,) = draw_wisharts(rng, freedom, rate[None].copy())
         point[key] = pack_stack(self._now.first).astype(point[key].dtype)
 
-    def _supply(self, scatters: Array) -> None:
+    def _statistics(self, scatters: Array) -> Statistics:
         strata, term = self._strata, self._term
         totals = sum_by(strata.owners, strata.matrices + 1, scatters)
         totals = totals[:-1] + self._layout.added_squares[:, None] * np.eye(term.p)
         counts = np.bincount(strata.owners, strata.sizes, strata.matrices + 1)[:-1]
-        statistics = counts.reshape(term.batch), totals.reshape(*term.batch, term.p, term.p)
-        self.supply(statistics)
+        return counts.reshape(term.batch), totals.reshape(*term.batch, term.p, term.p)
 
-    def _write_cells(self) -> None:
-        point = self.chain.point
-        for key, cells in self._term.cells.items():
-            point[key] = self._table[cells].reshape(point[key].shape).astype(point[key].dtype)
+    def _cells(self, point: Point) -> Point:
+        """Return the latent cells, as entries of this point."""
+        return {
+            key: self._table[cells].reshape(point[key].shape).astype(point[key].dtype)
+            for key, cells in self._term.cells.items()
+        }
 
-    def store(self, rng: np.random.Generator) -> None:
-        point = self.chain.point
-        self._write_cells()
+    def store(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        chain = chain.with_values(self._cells(chain.point))
         if self._term.guard is not None:
             key, guarded = self._term.guard
-            point[key] = np.asarray(guard_value(guarded(point)["matrix"]))
-        if self._lags is not None and self.chain.totals is not None:
-            self._add_to_totals(self._lags, self.chain.totals)
+            value = guard_value(guarded(chain.point)["matrix"])
+            chain = chain.with_values({key: np.asarray(value)})
+        if self._lags is not None and chain.totals is not None:
+            self._add_to_totals(self._lags, chain.totals, chain.point)
+        return chain
 
-    def _add_to_totals(self, lags: Lags, totals: Totals) -> None:
+    def _add_to_totals(self, lags: Lags, totals: Totals, point: Point) -> None:
         """The influences cost much and change little, so they are measured only now and then."""
         state, work = self.state, len(self._now.lags) * self._now.lags[0].size ** 3
-        lags.add_to(totals, self.chain.point)
+        lags.add_to(totals, point)
         if state.draws % (_LEAST_PERIOD + work // _WORK_A_DRAW) == 0:
             state.influences = lags.influences()
         state.draws += 1

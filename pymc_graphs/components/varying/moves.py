@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pymc as pm
 
-from pymc_graphs.analysis.plan import Statistics
+from pymc_graphs.analysis.plan import GraphPlan, Statistics
 from pymc_graphs.analysis.variables import MatrixVariable
 from pymc_graphs.backend.aliases import CompileOptions, Point
 from pymc_graphs.components.scalars import Curve, SlicePace
@@ -30,9 +30,9 @@ from pymc_graphs.kernels.latent.varying import (
 )
 from pymc_graphs.kernels.numerics.linalg import pack_stack, unpack_stack
 from pymc_graphs.kernels.numerics.variates import spread_given_squares
-from pymc_graphs.step.base import Stats
-from pymc_graphs.step.driver import spread_latents
-from pymc_graphs.step.moves import Chain, Move, Stage, find_moves, register_move
+from pymc_graphs.step.base import Totals
+from pymc_graphs.step.driver import typical_latents
+from pymc_graphs.step.moves import Chain, Move, Stage, find_moves, finish_draw, register_move
 from pymc_graphs.step.sampler import Sampler, Scaling, rescaling
 
 
@@ -121,7 +121,7 @@ class ScaleMoves:
     """
 
     def __init__(self, scales: IndividualScales, point: Point, frames: Frames) -> None:
-        self._scales, self._point, self._frames = scales, point, frames
+        self._scales, self._frames = scales, frames
         self._excess, self._widths = scales.law(point)
         # The logs of the variable at which the excess would be 0.
         self._means = point[scales.key] - scales.power * self._excess.reshape(
@@ -140,7 +140,6 @@ class ScaleMoves:
         limits = np.full(len(values), spread.limit)
         stretch_scales(rng, weighted, self._frames, self._excess, values, limits)
         self._widths[:] = values
-        self._point[spread.key] = np.log(values).astype(self._point[spread.key].dtype)
 
     def shift(self, rng: np.random.Generator, scaling: Scaling) -> None:
         """Multiply all scales of a node by a factor, and divide the matrix by it.
@@ -156,10 +155,13 @@ class ScaleMoves:
         self._frames.scales[:] *= np.exp(shifts)
         self._excess += shifts
 
-    def store(self) -> None:
-        scales, old = self._scales, self._point[self._scales.key]
-        logs = self._means + scales.power * self._excess.reshape(old.shape)
-        self._point[scales.key] = logs.astype(old.dtype)
+    def values(self, point: Point) -> Point:
+        """Return the scales and any spreads, as entries of this point."""
+        scales = self._scales
+        logs = {scales.key: self._means + scales.power * self._excess.reshape(self._means.shape)}
+        if scales.spread is not None:
+            logs[scales.spread.key] = np.log(self._widths[0])
+        return {key: value.astype(point[key].dtype) for key, value in logs.items()}
 
 
 # Integrating out the matrices of a `VaryingPrecision`, while its centre moves.
@@ -179,21 +181,41 @@ class _Stack:
     scales: ScaleMoves
 
     def __init__(
-        self, term: VaryingTerm, model: pm.Model, outer: Chain, options: CompileOptions
+        self, term: VaryingTerm, model: pm.Model, point: Point, options: CompileOptions
     ) -> None:
-        self.term = term
-        self.chain = chain = Chain(term.plan, IndividualSampler(term.plan.matrices[0].variable), 1)
-        chain.refresh()
-        chain.point = outer.point
-        moves = find_moves(chain, model, options)
+        self.term, sampler = term, IndividualSampler(term.plan.matrices[0].variable)
+        self.chain = Chain.new(term.plan, sampler, 1, dict(point))
+        moves = find_moves(self.chain, model, options)
         self.moves = [move for move in moves if move.stage not in (Stage.JOINT, Stage.SWEEP)]
 
-    def follow(self, outer: Chain) -> None:
-        self.chain.point, self.chain.tune, self.chain.totals = outer.point, outer.tune, outer.totals
+    def enter(self, outer: Chain) -> Chain:
+        """Return its own chain, within the draw of the centre's."""
+        return self.chain.entering(outer.point, outer.tune, outer.totals)
 
-    def read(self, precision: np.ndarray) -> None:
+    def leave(self, inner: Chain, outer: Chain) -> Chain:
+        """Keep its own chain, and hand its values and sampler statistics to the centre's."""
+        self.chain = inner._replace(point={})
+        return outer.with_values(inner.point).with_stats(inner.stats)
+
+    def init(self, rng: np.random.Generator, outer: Chain) -> Chain:
+        self.chain = Chain.new(self.term.plan, self.chain.sampler, 1, {})
+        if self.term.own_scales is not None:
+            self.term.own_scales.prior.refresh()
+        outer = outer.with_values(typical_latents(rng, self.term.plan, outer.point))
+        inner = self.enter(outer).begun()
+        for move in self.moves:
+            inner = move.init(rng, inner)
+        return self.leave(inner.started(rng)[0], outer)
+
+    def begin(self, outer: Chain) -> Chain:
+        inner = self.enter(outer).begun()
+        for move in self.moves:
+            inner = move.begin(inner)
+        return self.leave(inner, outer)
+
+    def read(self, point: Point, precision: np.ndarray) -> None:
         """Take the scales and ``nu`` from the point."""
-        values = self.term.inputs(self.chain.point)
+        values = self.term.inputs(point)
         self.frames, self.nu = self.term.frames(values, precision), self.term.wishart_nu(values)
         check_nu(f"nu of {self.term.name!r}", self.nu, self.term.p)
 
@@ -205,12 +227,14 @@ class _Stack:
     def redraw(self, rng: np.random.Generator) -> None:
         self.chain.sampler.sweep(rng, self.chain.informed())
 
-    def move_latents(self, rng: np.random.Generator) -> None:
+    def move_latents(self, rng: np.random.Generator, outer: Chain) -> Chain:
+        inner = self.enter(outer)
         for move in self.moves:
             if move.stage == Stage.LATENTS:
-                move.step(rng)
-        self.counts, scatters = self.chain.informed().evidence
+                inner = move.step(rng, inner)
+        self.counts, scatters = inner.informed().evidence
         self.roots = scatter_roots(scatters)
+        return self.leave(inner, outer)
 
     def nu_curve(self) -> Curve:
         spectra = varying.spectra(self.roots, self.frames.centres())
@@ -246,17 +270,17 @@ class CollapsedIndividuals(Move):
     def find(cls, chain: Chain, model: pm.Model, compile_kwargs: CompileOptions) -> Iterator[Move]:
         for v, population in cls.served(chain):
             terms = chain.plan.matrices[v].of_kind(VaryingTerm)
-            yield cls(
-                chain, v, population, [_Stack(t, model, chain, compile_kwargs) for t in terms]
-            )
+            stacks = [_Stack(term, model, chain.point, compile_kwargs) for term in terms]
+            yield cls(chain.plan, v, population, stacks)
 
-    def __init__(self, chain: Chain, v: int, population: Population, stacks: list[_Stack]) -> None:
-        super().__init__(chain, v, population)
+    def __init__(
+        self, plan: GraphPlan, v: int, population: Population, stacks: list[_Stack]
+    ) -> None:
+        super().__init__(v, population)
         self._stacks, self._pace, self._nus = stacks, _Tuning([]), population.nus
-        self._moves = [move for stack in stacks for move in stack.moves]
-        terms = chain.plan.matrices[v].terms
-        self._has_other_terms = bool(chain.plan.nonconjugate) or len(terms) > len(stacks)
-        self.stats = {name: kind for move in self._moves for name, kind in move.stats.items()}
+        self._has_other_terms = bool(plan.nonconjugate) or len(plan.matrices[v].terms) > len(stacks)
+        moves = [move for stack in stacks for move in stack.moves]
+        self.stats = {name: kind for move in moves for name, kind in move.stats.items()}
 
     @property
     def state(self) -> CollapsedState:
@@ -267,85 +291,79 @@ class CollapsedIndividuals(Move):
     def state(self, state: CollapsedState) -> None:
         self._pace = state.pace
         for stack, (sampler, moves) in zip(self._stacks, state.stacks, strict=True):
-            stack.chain.resume(sampler)
+            stack.chain = stack.chain.with_state(sampler)
             for move, saved in zip(stack.moves, moves, strict=True):
                 move.state = saved
 
-    @property
-    def _inner_cycles(self) -> int:
-        return max((move.cycles for move in self._moves), default=1)
+    def _inner_cycles(self, chain: Chain) -> int:
+        wanted = (move.cycles(stack.enter(chain)) for stack in self._stacks for move in stack.moves)
+        return max(wanted, default=1)
 
-    @property
-    def cycles(self) -> int:
-        return max(self._inner_cycles, round(self._pace.slowness))
+    def cycles(self, chain: Chain) -> int:
+        return self._cycles
 
-    def init(self, rng: np.random.Generator) -> None:
-        chain, self._pace = self.chain, _Tuning([SlicePace() for _ in self._nus])
+    def init(self, rng: np.random.Generator, chain: Chain) -> Chain:
+        self._pace = _Tuning([SlicePace() for _ in self._nus])
         for stack in self._stacks:
-            stack.chain.refresh()
-            stack.follow(chain)
-            if stack.term.own_scales is not None:
-                stack.term.own_scales.prior.refresh()
-            spread_latents(rng, stack.chain.plan, chain.point)
-            stack.chain.begin()
-            for move in stack.moves:
-                move.init(rng)
-            stack.chain.start(rng)
-            stack.read(chain.sampler.read(chain.point, self.v))
-            self._supply(stack, stack.chain.state.evidence)
+            chain = stack.init(rng, chain)
+            stack.read(chain.point, chain.sampler.read(chain.point, self.v))
+            chain = self._pooled(chain, stack, stack.chain.state.evidence)
+        return chain
 
-    def begin(self) -> None:
+    def begin(self, chain: Chain) -> Chain:
         for stack in self._stacks:
-            stack.follow(self.chain)
-            stack.chain.begin()
-            for move in stack.moves:
-                move.begin()
-        self._cycle, self._cycles = 0, self.cycles
+            chain = stack.begin(chain)
+        self._cycle, self._inner = 0, self._inner_cycles(chain)
+        self._cycles = max(self._inner, round(self._pace.slowness))
+        return chain
 
-    def _supply(self, stack: _Stack, evidence: Scatters) -> None:
+    def _pooled(self, chain: Chain, stack: _Stack, evidence: Scatters) -> Chain:
         (n, scatter), term = stack.frames.pooled(evidence), stack.term
         statistics = n.reshape(term.batch), scatter.reshape(*term.batch, term.p, term.p)
-        self.chain.likelihoods[self.v].supply(term, statistics)
+        return chain.with_statistics(self.v, term, statistics)
 
-    def step(self, rng: np.random.Generator) -> Stats:
+    def step(self, rng: np.random.Generator, chain: Chain) -> Chain:
         """The individuals' own latent variables move in as many of the cycles as they ask for."""
-        precision, is_first = self.precision, self._cycle == 0
-        has_latents = (self._cycle * self._inner_cycles) % self._cycles < self._inner_cycles
+        precision, is_first = chain.precision(self.v), self._cycle == 0
+        has_latents = (self._cycle * self._inner) % self._cycles < self._inner
         for stack in self._stacks:
             if is_first:
-                stack.read(precision)
+                stack.read(chain.point, precision)
             stack.centre_on(precision)
             if has_latents:
                 if not is_first or self._pace.is_new:
                     stack.redraw(rng)
-                stack.move_latents(rng)
+                chain = stack.move_latents(rng, chain)
         if is_first:
-            self._move_nus(rng, precision)
+            chain = self._move_nus(rng, chain, precision)
         for stack in self._stacks:
-            self._weigh(rng, stack, is_first)
+            chain = self._weigh(rng, chain, stack, is_first)
         self._cycle, self._pace.is_new = self._cycle + 1, False
-        return {}
+        return chain
 
-    def _move_nus(self, rng: np.random.Generator, precision: np.ndarray) -> None:
-        chain, stacks = self.chain, {stack.term.rv: stack for stack in self._stacks}
+    def _move_nus(self, rng: np.random.Generator, chain: Chain, precision: np.ndarray) -> Chain:
+        stacks = {stack.term.rv: stack for stack in self._stacks}
         for scalar, pace in zip(self._nus, self._pace.slices, strict=True):
             users = [stacks[rv] for rv in scalar.users]
             curve = scalar.posterior(chain.point, [stack.nu_curve() for stack in users])
             new = pace.move(rng, curve, float(chain.point[scalar.key]), chain.tune)
-            chain.point[scalar.key] = np.asarray(new, chain.point[scalar.key].dtype)
+            chain = chain.with_values({scalar.key: np.asarray(new, chain.point[scalar.key].dtype)})
             for stack in users:
-                stack.read(precision)
+                stack.read(chain.point, precision)
         if chain.tune:
             counts = np.concatenate([stack.counts for stack in self._stacks])
             nu = np.concatenate([stack.nu for stack in self._stacks])
             slowness = counts.sum() / max(np.sum(counts * nu / (counts + nu)), 1.0)
             wanted = np.clip(2.0 * slowness, _FEWEST_CYCLES, _MOST_CYCLES)
             self._pace.slowness += 0.1 * float(wanted - self._pace.slowness)
+        return chain
 
-    def _weigh(self, rng: np.random.Generator, stack: _Stack, is_first: bool) -> None:
+    def _weigh(
+        self, rng: np.random.Generator, chain: Chain, stack: _Stack, is_first: bool
+    ) -> Chain:
         """Draw the weights given which the centre is conjugate, and move the scales given them."""
-        chain, scales, counts = self.chain, stack.term.own_scales, stack.counts
-        stack.centre_on(self.precision)
+        scales, counts = stack.term.own_scales, stack.counts
+        stack.centre_on(chain.precision(self.v))
         centres = stack.chain.state.centres
         weighted = Scatters(counts, draw_weighted(rng, counts, stack.roots, centres, stack.nu))
         if scales is not None:
@@ -357,7 +375,7 @@ class CollapsedIndividuals(Move):
             if is_first and self._stands_alone(stack):
                 with rescaling(rng, chain.sampler, chain.state, self.v) as scaling:
                     stack.scales.shift(rng, scaling)
-        self._supply(stack, weighted)
+        return self._pooled(chain, stack, weighted)
 
     def _stands_alone(self, stack: _Stack) -> bool:
         """Tell whether nothing but these individuals has evidence about the centre."""
@@ -366,30 +384,23 @@ class CollapsedIndividuals(Move):
         others = (other for other in self._stacks if other is not stack)
         return not any(other.chain.likelihoods[0].terms for other in others)
 
-    def store(self, rng: np.random.Generator) -> None:
-        self._reported: Stats = {}
+    def store(self, rng: np.random.Generator, chain: Chain) -> Chain:
         for stack in self._stacks:
-            stack.centre_on(self.precision)
+            stack.centre_on(chain.precision(self.v))
             stack.redraw(rng)
-            stack.chain.store()
-            self._add_to_totals(stack)
+            if chain.totals is not None and self._stands_alone(stack):
+                _add_influences(chain.totals, chain.sampler.variables[self.v], stack)
             if stack.term.own_scales is not None:
-                stack.scales.store()
-            for move in stack.moves:
-                move.store(rng)
-                self._reported |= move.report()
-                if move.stage >= Stage.POINT:
-                    self._reported |= move.step(rng)
+                chain = chain.with_values(stack.scales.values(chain.point))
+            chain = stack.leave(finish_draw(rng, stack.enter(chain), stack.moves), chain)
+        return chain
 
-    def _add_to_totals(self, stack: _Stack) -> None:
-        variable, state = self.chain.sampler.variables[self.v], stack.chain.state
-        if self.chain.totals is not None and self._stands_alone(stack):
-            influences = edge_influences(state.evidence, state.centres, state.nu, variable.kind)
-            ratios = np.ones(stack.frames.matrices.shape)
-            ratios[np.unique(stack.frames.owners)] = np.sum(influences**2, axis=0)
-            whole = ratios.reshape(*variable.batch, variable.p, variable.p)
-            self.chain.totals.add(variable.name, trace_format.VARIANCE_RATIO, whole)
-            self.chain.totals.add(variable.name, trace_format.INFLUENCE, influences)
 
-    def report(self) -> Stats:
-        return self._reported
+def _add_influences(totals: Totals, centre: MatrixVariable, stack: _Stack) -> None:
+    state = stack.chain.state
+    influences = edge_influences(state.evidence, state.centres, state.nu, centre.kind)
+    ratios = np.ones(stack.frames.matrices.shape)
+    ratios[np.unique(stack.frames.owners)] = np.sum(influences**2, axis=0)
+    whole = ratios.reshape(*centre.batch, centre.p, centre.p)
+    totals.add(centre.name, trace_format.VARIANCE_RATIO, whole)
+    totals.add(centre.name, trace_format.INFLUENCE, influences)

@@ -1,4 +1,4 @@
-"""Missing cells of centred normal rows, handled a pattern at a time."""
+"""Missing cells of normal or Student t rows, which may be independent or form a series."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
-from pymc_graphs.kernels.numerics.jit import kernel
+from pymc_graphs.kernels.latent.series import Laws, Links, fill_imprint, unlinked
+from pymc_graphs.kernels.numerics.jit import inner, kernel
 from pymc_graphs.kernels.numerics.linalg import (
     cholesky,
     dot,
-    factor_block,
+    factor_in_place,
     inverse,
     list_true,
     solve_lower,
@@ -39,31 +40,87 @@ def each_pattern(patterns: Patterns) -> Iterator[tuple[Mask, Indices]]:
 
 
 @kernel
+def draw_gaps(
+    rng: np.random.Generator,
+    table: Array,
+    errors: Array,
+    patterns: Patterns,
+    spreads: Array,
+    links: Links,
+    laws: Laws,
+) -> None:
+    """Redraw each row's missing cells in place, given all other rows, and keep the errors current.
+
+    The error of row ``i`` has its stratum's precision over ``spreads[i]**2``. Without lags or
+    means, ``errors`` may be the table itself.
+    """
+    p, lags = table.shape[1], len(links.following)
+    cells, change, pull = np.empty(p, np.int64), np.empty(p), np.empty(p)
+    imprints, factor = np.empty((lags, p, p)), np.empty((p, p))
+    for g in range(len(patterns.masks)):
+        size, factored = list_true(patterns.masks[g], cells), -1
+        for i in patterns.rows[patterns.starts[g] : patterns.starts[g + 1] if size else 0]:
+            # Independent rows of one pattern and stratum share a factor, apart from their spread.
+            c = links.strata[i]
+            weight, spread = (spreads[i] ** -2.0, 1.0) if lags else (1.0, spreads[i])
+            for a in range(size):
+                change[a] = -weight * dot(laws.precisions[c, cells[a]], errors[i], p)
+            if lags or c != factored:
+                for a in range(size):
+                    for b in range(a + 1):
+                        factor[a, b] = weight * laws.precisions[c, cells[a], cells[b]]
+                work = imprints, pull, change, factor
+                _heed_later_rows(i, cells[:size], errors, spreads, links, laws, *work)
+                factor_in_place(factor, size)
+                factored = c
+            solve_lower(factor, size, change)
+            for a in range(size):
+                change[a] += spread * rng.standard_normal()
+            solve_upper(factor, size, change)
+            for a in range(size):
+                j = cells[a]
+                table[i, j], errors[i, j] = table[i, j] + change[a], errors[i, j] + change[a]
+                for lag in range(lags):
+                    t = links.following[lag, i]
+                    if t >= 0:
+                        for k in range(p):
+                            errors[t, k] += change[a] * imprints[lag, a, k]
+
+
+@inner
+def _heed_later_rows(
+    i: int,
+    cells: Indices,
+    errors: Array,
+    spreads: Array,
+    links: Links,
+    laws: Laws,
+    imprints: Array,
+    pull: Array,
+    gradient: Array,
+    curvature: Array,
+) -> None:
+    """Add what the rows that follow row ``i`` say of its cells, and write the cells' imprints."""
+    p = len(pull)
+    for lag in range(len(links.following)):
+        t = links.following[lag, i]
+        if t < 0:
+            continue
+        c, weight = links.strata[t], spreads[t] ** -2.0
+        for a in range(len(cells)):
+            fill_imprint(laws, c, lag + 1, cells[a], imprints[lag, a])
+            for k in range(p):
+                pull[k] = weight * dot(laws.precisions[c, k], imprints[lag, a], p)
+            gradient[a] -= dot(pull, errors[t], p)
+            for b in range(a + 1):
+                curvature[a, b] += dot(pull, imprints[lag, b], p)
+
+
 def impute(
     rng: np.random.Generator, rows: Array, omega: Array, patterns: Patterns, spread: Array
 ) -> None:
-    """Redraw the missing cells in place. Row ``i`` has the precision ``omega / spread[i]**2``.
-
-    The cells ``m`` have the precision ``omega[m, m]`` and the linear term ``-omega[m, o] @ x[o]``.
-    """
-    p = len(omega)
-    cells, factor, vector = np.empty(p, np.int64), np.empty((p, p)), np.empty(p)
-    for g in range(len(patterns.masks)):
-        size = list_true(patterns.masks[g], cells)
-        if size == 0:
-            continue
-        factor_block(omega, cells, size, factor)
-        for i in patterns.rows[patterns.starts[g] : patterns.starts[g + 1]]:
-            for a in range(size):
-                rows[i, cells[a]] = 0.0
-            for a in range(size):
-                vector[a] = -dot(omega[cells[a]], rows[i], p)
-            solve_lower(factor, size, vector)
-            for a in range(size):
-                vector[a] += spread[i] * rng.standard_normal()
-            solve_upper(factor, size, vector)
-            for a in range(size):
-                rows[i, cells[a]] = vector[a]
+    """Call `draw_gaps` for centred independent rows. Their missing cells must be finite."""
+    draw_gaps(rng, rows, rows, patterns, spread, *unlinked(len(rows), omega))
 
 
 def distances(rows: Array, omega: Array) -> Array:
@@ -72,8 +129,15 @@ def distances(rows: Array, omega: Array) -> Array:
 
 
 def draw_spread(rng: np.random.Generator, rows: Array, omega: Array, nu: Array) -> Array:
-    """Draw the factors given which complete Student t rows are normal: see `impute`."""
-    return np.sqrt((nu + distances(rows, omega)) / rng.chisquare(nu + len(omega), len(rows)))
+    """Draw the factors given which complete Student t rows are normal: see `draw_gaps`."""
+    return spreads_at(rng, distances(rows, omega), nu, len(omega))
+
+
+def spreads_at(
+    rng: np.random.Generator, squares: Array, nu: Array, p: int, powers: Array | float = 1.0
+) -> Array:
+    """Draw those factors from the `distances`. A power of a t density is such a mixture too."""
+    return np.sqrt(powers * (nu + squares) / rng.chisquare(powers * (nu + p), len(squares)))
 
 
 def expect(rows: Array, omega: Array, patterns: Patterns) -> tuple[Array, float]:

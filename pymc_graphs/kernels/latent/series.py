@@ -9,14 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_graphs.kernels.arrays import Array, Indices, Mask
+from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.latent.regression import Mixture, draw_coefficients
 from pymc_graphs.kernels.numerics.jit import inner, kernel
 from pymc_graphs.kernels.numerics.linalg import (
     dot,
-    draw_gaussian,
     factor_in_place,
-    list_true,
     solve_lower,
     solve_upper,
 )
@@ -40,6 +38,13 @@ class Laws(NamedTuple):
     means: Array
     lags: Array
     precisions: Array
+
+
+def unlinked(n: int, precision: Array) -> tuple[Links, Laws]:
+    """Describe centred independent rows as a series of one stratum, without lags."""
+    none, p = np.empty((0, n), np.int64), len(precision)
+    laws = Laws(np.zeros((1, p)), np.empty((1, 0, p)), np.array(precision[None], order="C"))
+    return Links(none, none, np.zeros(n, np.int64)), laws
 
 
 @kernel
@@ -104,48 +109,6 @@ def fill_imprint(laws: Laws, c: int, step: int, j: int, out: Array) -> None:
     p = len(out)
     for k in range(p):
         out[k] = -laws.lags[c, (step - 1) * p + j, k] if step else 1.0 * (k == j)
-
-
-@kernel
-def impute_linked(
-    rng: np.random.Generator,
-    table: Array,
-    errors: Array,
-    missing: Mask,
-    weights: Array,
-    links: Links,
-    laws: Laws,
-) -> None:
-    """Redraw each row's missing cells, given all other rows. The errors are kept current."""
-    (n, p), steps = table.shape, 1 + len(links.previous)
-    cells, change, pull = np.empty(p, np.int64), np.empty(p), np.empty(p)
-    imprints, curvature = np.empty((steps, p, p)), np.empty((p, p))
-    for i in range(n):
-        size = list_true(missing[i], cells)
-        if size == 0:
-            continue
-        curvature[:] = 0.0
-        change[:] = 0.0
-        for step in range(steps):
-            t = links.following[step - 1, i] if step else i
-            if t < 0:
-                continue
-            c = links.strata[t]
-            for a in range(size):
-                fill_imprint(laws, c, step, cells[a], imprints[step, a])
-                for k in range(p):
-                    pull[k] = weights[t] * dot(laws.precisions[c, k], imprints[step, a], p)
-                change[a] -= dot(pull, errors[t], p)
-                for b in range(a + 1):
-                    curvature[a, b] += dot(pull, imprints[step, b], p)
-        draw_gaussian(rng, curvature, size, change, True)
-        for a in range(size):
-            table[i, cells[a]] += change[a]
-            for step in range(steps):
-                t = links.following[step - 1, i] if step else i
-                if t >= 0:
-                    for k in range(p):
-                        errors[t, k] += change[a] * imprints[step, a, k]
 
 
 # Lags that vary between strata: ``contrasts[c] @ population + deviations[c]``.

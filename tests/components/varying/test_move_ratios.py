@@ -31,6 +31,7 @@ from pymc_graphs.components.series.term import lag_classes
 from pymc_graphs.components.varying.moves import ScaleMoves
 from pymc_graphs.components.varying.term import wishart_log_density
 from pymc_graphs.kernels.latent import series, varying
+from pymc_graphs.kernels.latent.missing import find_patterns
 from pymc_graphs.kernels.latent.scores import Scores, sweep_linked
 from pymc_graphs.kernels.latent.varying import Scatters
 from pymc_graphs.study.designs.covariates import _declare_contrasts
@@ -56,12 +57,11 @@ class Run:
         return self._factors(self._terms, point).sum()
 
     def series(self):
-        """Return the move of the series, begun at a copy of the point, with the strata' laws."""
-        (move,) = (move for move in self.individuals._moves if isinstance(move, SeriesRows))
-        move.chain.point = dict(self.point)
-        move.chain.begin()
-        move.begin()
-        return move, move._laws(move.chain.precision(0))
+        """Return the move of the series and the strata's laws, at the point ``moved``, a copy."""
+        (stack,), self.moved = self.individuals._stacks, dict(self.point)
+        (move,) = (move for move in stack.moves if isinstance(move, SeriesRows))
+        chain = move.begin(stack.chain.entering(self.moved, True, None).begun())
+        return move, move._laws(chain.precision(0))
 
 
 def diary_run(likelihood):
@@ -93,11 +93,9 @@ def check_means(run):
     totals = []
     for seed in range(3):
         move, laws = run.series()
-        move._means.draw(
-            GENERATOR(seed), move.chain.point, move._now, laws, products_of(move, laws)
-        )
+        move._means.draw(GENERATOR(seed), run.moved, move._now, laws, products_of(move, laws))
         normals = GENERATOR(seed).normal(size=move._now.slopes.size + move._now.means.size)
-        totals.append(run.logp(move.chain.point) + normals @ normals / 2)
+        totals.append(run.logp(run.moved) + normals @ normals / 2)
     assert_constant(totals)
 
 
@@ -131,7 +129,7 @@ def regressions_of(run):
     """Products that were taken before the means moved have other origins, as in a chain."""
     move, laws = run.series()
     products = products_of(move, laws._replace(means=laws.means + 0.3))
-    regressions, point = move._lags._regressions(move._now, laws, products), move.chain.point
+    regressions, point = move._lags._regressions(move._now, laws, products), run.moved
     centres = point["lagged"] + np.tensordot(
         move._layout.contrasts[:, 1:], point["lagged_contrast"], 1
     )
@@ -251,7 +249,8 @@ def test_the_trade_between_the_spread_and_its_ratios(kernels, run):
 
 
 @catches(
-    "latent.series: -= <<dot(pull, errors[t], p)>>",
+    "latent.missing: -= <<dot(pull, errors[t], p)>>",
+    "latent.missing: = <<weight * laws.precisions[c, cells[a], cells[b]]>>",
     "latent.series: <<-laws.lags[c, (step - 1) * p + j, k]>>",
 )
 def test_the_gaps_of_a_row_heed_the_rows_that_follow(kernels, run):
@@ -262,11 +261,11 @@ def test_the_gaps_of_a_row_heed_the_rows_that_follow(kernels, run):
             move, laws = run.series()
             gaps = move._latent & (np.arange(36) == i)[:, None]
             errors = move._strata.errors(move._table, move._now.slopes, laws)
-            arrays = move._table, errors, gaps, np.ones(36), move._strata.links, laws
-            kernels["latent.series"].impute_linked(GENERATOR(seed), *arrays)
-            move._write_cells()
+            arrays = move._table, errors, find_patterns(gaps), np.ones(36), move._strata.links, laws
+            kernels["latent.missing"].draw_gaps(GENERATOR(seed), *arrays)
+            run.moved |= move._cells(run.moved)
             normals = GENERATOR(seed).normal(size=gaps.sum())
-            totals.append(run.logp(move.chain.point) + normals @ normals / 2)
+            totals.append(run.logp(run.moved) + normals @ normals / 2)
             assert_close(errors, move._strata.errors(move._table, move._now.slopes, laws))
         assert_constant(totals)
 
@@ -289,7 +288,7 @@ def test_the_scores_are_proposed_and_judged_by_the_model(kernels, copula):
     def logp(z):
         moved = table.copy()
         moved[rows, 1] = z
-        return copula.logp(move.chain.point | {"y_copula_scores__": moved})
+        return copula.logp(copula.moved | {"y_copula_scores__": moved})
 
     def extended(z):
         return logp((z - z.mean()) / z.std()) - z @ z / 2
@@ -383,7 +382,7 @@ def test_nu_has_the_density_with_the_individuals_integrated_out(kernels, hierarc
         hierarchy.individuals._nus,
         hierarchy.point,
     )
-    stack.read(hierarchy.chain.precision(0))
+    stack.read(hierarchy.point, hierarchy.chain.precision(0))
     spectra = varying.spectra(stack.roots, stack.frames.centres())
     density = kernels["latent.varying"].collapsed_log_density
     curve = scalar.posterior(point, [lambda nu: density(nu, stack.counts, spectra)])
@@ -397,7 +396,7 @@ def test_the_weights_are_wishart_and_make_the_centre_conjugate(kernels, hierarch
     (stack,), point, totals = hierarchy.individuals._stacks, hierarchy.point, []
     module, bartlett = kernels["latent.varying"], np.tril(GENERATOR(0).uniform(1, 2, (3, 3)))
     freedoms = kernels.watch("latent.varying", "wishart_root", lambda rng, df, p: df)
-    stack.read(hierarchy.chain.precision(0))
+    stack.read(hierarchy.point, hierarchy.chain.precision(0))
     roots, counts, nu, centres = stack.roots, stack.counts, stack.nu, stack.frames.centres()
     module.draw_weighted(GENERATOR(0), counts, roots, centres, nu)
     assert_close(freedoms, nu + counts)
@@ -425,7 +424,7 @@ def test_the_weights_are_wishart_and_make_the_centre_conjugate(kernels, hierarch
 
 def scale_moves(run):
     (stack,), point = run.individuals._stacks, dict(run.point)
-    stack.read(run.chain.precision(0))
+    stack.read(point, run.chain.precision(0))
     weighted = Scatters(stack.counts, stack.roots @ stack.roots.mT)
     priors = stack.term.own_scales.variables
 
@@ -451,7 +450,7 @@ def test_the_ratio_of_a_scale(kernels, hierarchy):
         kernels["latent.varying"].sweep_scales(
             rng, weighted, moves._frames, moves._excess, moves._widths
         )
-        moves.store()
+        point |= moves.values(point)
         return logp(point) - logp(hierarchy.point)
 
     log_ratio = move(np.inf)
@@ -471,7 +470,7 @@ def test_the_ratio_of_a_spread_that_takes_its_scales_along(kernels, hierarchy):
         )
         arrays = weighted, moves._frames, moves._excess, spreads, np.full(3, 0.5)
         kernels["latent.varying"].stretch_scales(rng, *arrays)
-        moves.store()
+        point |= moves.values(point)
         point["spread_log__"] = np.log(spreads)
         # The Jacobians of the two scales, and of the logarithm.
         jacobian = (2 - 1) * np.sum(point["spread_log__"] - old)
@@ -490,7 +489,7 @@ def assert_that_the_prior_proposes_the_shift(run):
         omega, centres, asked = run.chain.precision(0), stack.frames.centres(), []
         rng = SimpleNamespace(normal=lambda mean, width, normals=normals: mean + width * normals)
         moves.shift(rng, SimpleNamespace(propose=asked.append, settle=lambda *_: True))
-        moves.store()
+        point |= moves.values(point)
         factors = np.exp(-np.sum(asked, axis=0))
         moved = stack.term.frames(stack.term.inputs(point), omega * np.outer(factors, factors))
         assert_close(moved.centres(), centres)
