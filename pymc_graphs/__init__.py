@@ -31,6 +31,8 @@ from pymc_graphs.stats.estimates import partial_correlations, predict, stein_est
 from pymc_graphs.stats.prior_odds import calibrate_pi
 from pymc_graphs.study.learn import graph_model, learn_graph
 from pymc_graphs.study.rolling import rolling_graphs
+from pymc_graphs.study.sample_size import plan_sample
+from pymc_graphs.study.sensitivity import prior_sensitivity
 from pymc_graphs.tables.reading import DataWarning
 
 if TYPE_CHECKING:
@@ -43,7 +45,9 @@ if TYPE_CHECKING:
         plot_graph_size,
         plot_inclusion,
         plot_path,
+        plot_prior_sensitivity,
         plot_rolling,
+        plot_sample_plan,
         plot_validation,
     )
     from pymc_graphs.plots.network import plot_graph
@@ -68,7 +72,9 @@ _LAZY = {
     "plot_graph_size": "plots.charts",
     "plot_inclusion": "plots.charts",
     "plot_path": "plots.charts",
+    "plot_prior_sensitivity": "plots.charts",
     "plot_rolling": "plots.charts",
+    "plot_sample_plan": "plots.charts",
     "plot_validation": "plots.charts",
     "select_graph": "stats.selection",
     "top_graphs": "stats.selection",
@@ -110,15 +116,19 @@ __all__ = [
     "gwishart_log_normalizer",
     "learn_graph",
     "partial_correlations",
+    "plan_sample",
     "plot_centrality",
     "plot_edge_intervals",
     "plot_graph",
     "plot_graph_size",
     "plot_inclusion",
     "plot_path",
+    "plot_prior_sensitivity",
     "plot_rolling",
+    "plot_sample_plan",
     "plot_validation",
     "predict",
+    "prior_sensitivity",
     "rolling_graphs",
     "sample",
     "sample_prior_predictive",

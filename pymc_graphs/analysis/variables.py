@@ -74,7 +74,7 @@ class MatrixVariable(Compilable):
         """Refuse an edge parameter that is symmetric only at the start."""
         for values in self.values(perturbed(start)):
             for key, value in values.items():
-                if value.ndim == 2:
+                if value.ndim == 2 and key not in self.op.shared_arrays:
                     off_diagonal = np.tril(value, -1) + np.triu(value, 1)
                     check_symmetric(f"{key} of {self.name!r}", off_diagonal)
 

@@ -11,6 +11,7 @@ _MODULES = (
     "gwishart",
     "hyperparameters",
     "latent_layer.moves",
+    "learned_slab",
     "missing_cells",
     "nonconjugate.sweep",
     "nonconjugate.variance_components",

@@ -1,4 +1,4 @@
-"""The hyperpriors that have a conjugate update: on ``pi``, ``lam`` and ``v1**2``."""
+"""The hyperpriors that have a conjugate update: on ``pi``, ``lam``, ``v1**2`` and ``weights``."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,8 +12,8 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pytensor.graph.op import Op
-from pytensor.tensor.random.basic import BetaRV, GammaRV, InvGammaRV
-from scipy.special import expit, log_expit
+from pytensor.tensor.random.basic import BetaRV, DirichletRV, GammaRV, InvGammaRV
+from scipy.special import expit, log_expit, logsumexp
 
 from pymc_graphs.analysis.check import Check
 from pymc_graphs.analysis.inputs import Compilable, Inputs
@@ -35,6 +35,11 @@ from pymc_graphs.backend.symbolic import (
 )
 from pymc_graphs.distributions.matrix import MatrixRV, PositiveDefinite
 from pymc_graphs.kernels.arrays import Array, Indices
+from pymc_graphs.kernels.columns.sizes import (
+    LEAST_LOG_WEIGHT,
+    MOST_LOG_ODDS,
+    component_log_densities,
+)
 from pymc_graphs.kernels.latent.regression import slab_probability
 from pymc_graphs.kernels.numerics.linalg import unpack
 from pymc_graphs.kernels.numerics.variates import gamma_below
@@ -45,9 +50,18 @@ _RULES = {
     BetaRV: ("pi", transforms.logodds),
     GammaRV: ("lam", transforms.log),
     InvGammaRV: ("v1", transforms.log),
+    DirichletRV: ("weights", transforms.simplex),
 }
 
-_NEEDED = {"pi": ("v0", "v1", "scale"), "v1": ("v0", "pi", "scale"), "lam": ("scale",)}
+# The parameters that may differ from edge to edge.
+_SPREAD = ("pi", "v1")
+
+_NEEDED = {
+    "pi": ("v0", "v1", "scale"),
+    "v1": ("v0", "pi", "scale"),
+    "lam": ("scale",),
+    "weights": ("v1", "pi", "signs", "classes", "sizes", "scale"),
+}
 
 
 def _square(tensor: Tensor) -> Tensor | None:
@@ -95,15 +109,17 @@ def _hyperprior(rv: Tensor) -> tuple[type, list[Tensor]]:
 
 
 def is_conjugate(model: pm.Model, rv: Tensor) -> bool:
-    """Tell whether a variable with fixed parameters serves only as ``pi``, ``lam`` or ``v1**2``.
+    """Tell whether a variable with fixed parameters serves only as its law's parameter in `_RULES`.
 
-    The last two must be scalars. A ``pi`` or a ``v1**2`` may be spread over the edges in any way,
-    even at random.
+    A ``lam`` or a ``v1**2`` must be a scalar. A ``pi`` or a ``v1**2`` may be spread over the edges
+    in any way, even at random.
     """
     law, parameters = _hyperprior(rv)
-    if law not in _RULES or (rv.ndim and law is not BetaRV) or any(map(is_random, parameters)):
+    if law not in _RULES or any(map(is_random, parameters)):
         return False
     role, transform = _RULES[law]
+    if rv.ndim and role in ("lam", "v1"):
+        return False
     children = dependents(model, rv)
     for child in children:
         if child not in model.free_RVs or role not in getattr(
@@ -113,7 +129,7 @@ def is_conjugate(model: pm.Model, rv: Tensor) -> bool:
         others = _named_parameters(child)
         use = unwrap(others.pop(role))
         use = _square(use) if role == "v1" else use
-        direct = use is rv if role == "lam" else use is not None and _arranges(model, use, rv)
+        direct = use is not None and _arranges(model, use, rv) if role in _SPREAD else use is rv
         if not direct or rv in value_ancestors(others.values(), model.basic_RVs):
             return False
         if not isinstance(model.rvs_to_transforms[child], PositiveDefinite | None):
@@ -150,8 +166,8 @@ class Hyperparameter(Block):
 
     @classmethod
     def find(cls, check: Check, plan: Plan) -> list[Self]:
-        found = []
-        for rv in check.model.free_RVs:
+        found, moved = [], plan.moved_with_graphs
+        for rv in (rv for rv in check.model.free_RVs if rv not in moved):
             with suppress(Refusal), check.attempt(rv.name, rv):
                 if is_conjugate(check.model, rv):
                     hyper = cls(check.model, rv)
@@ -172,7 +188,7 @@ class Hyperparameter(Block):
                 # Under point masses an entry shows its own indicator, whatever the other one is.
                 other = "v1" if self.role == "pi" else "pi"
                 wanted[other] = pt.constant(np.full((1,) * wanted[other].ndim, 0.5))
-            if self.role != "lam":  # its own entries show as -1, -2, ...
+            if self.role in _SPREAD:  # its own entries show as -1, -2, ...
                 shape = tuple(evaluate(rv.shape))
                 marks = -1.0 - np.arange(np.prod(shape, dtype=int)).reshape(shape)
                 marked = rv.type.filter_variable(pt.constant(marks, dtype=rv.dtype))
@@ -228,6 +244,19 @@ class Hyperparameter(Block):
             entries, values = entries[marks < 0], {k: v[marks < 0] for k, v in values.items()}
             yield entries, values
 
+    def sized_edges(self, point: Point, weights: Array) -> Iterator[tuple[Indices, Array]]:
+        """Yield the class of each child's edges, and their `component_log_densities`."""
+        for _, matrix, values in self._matrices(point):
+            pairs, sizes = _pairs(len(matrix)), values.pop("sizes")
+            pairs = pairs[
+                (matrix.take(pairs) != 0) | (values.pop("pi").take(pairs, mode="clip") == 1)
+            ]
+            values = {key: value.take(pairs, mode="clip") for key, value in values.items()}
+            logs = component_log_densities(
+                matrix.take(pairs), sizes=sizes, weights=weights, **values
+            )
+            yield values["classes"].astype(int), logs
+
     def inverse_gamma(self) -> tuple[float, float, float]:
         """Return the shape, the rate and the lower bound of the prior on ``v1**2``."""
         shape, rate, *lower = map(float, self.prior)
@@ -257,11 +286,27 @@ def mixture_log_densities(entries: Array, v0: Array, v1: Array, pi: Array) -> Ar
     return np.logaddexp(np.log1p(-pi) + spike, np.log(pi) + slab)
 
 
+def simplex_value(logs: Array) -> Array:
+    """Apply PyMC's simplex transform, given the logs of weights in any unit."""
+    return (logs - logs.mean(axis=-1, keepdims=True))[..., :-1]
+
+
+def _log_weights(value: Array) -> Array:
+    """Undo PyMC's simplex transform, and return a row for each class."""
+    value = np.atleast_2d(value)
+    logs = np.concatenate([value, -value.sum(axis=1, keepdims=True)], axis=1)
+    return logs - np.logaddexp.reduce(logs, axis=1, keepdims=True)
+
+
 def _hyper_log_density(hyper: Hyperparameter, point: Point, value: Array) -> float:
     """Return the log density of its unconstrained ``value``, given the rest of the point."""
     if hyper.role == "lam":
         shape, rate = hyper.gamma(point)
         return float(shape * value - rate * np.exp(value))
+    if hyper.role == "weights":
+        logs = _log_weights(value)
+        edges = hyper.sized_edges(point, np.exp(logs))
+        return float(np.sum(hyper.prior[0] * logs) + sum(logsumexp(x, -1).sum() for _, x in edges))
     if hyper.role == "v1":
         shape, rate, lower = hyper.inverse_gamma()
         variance = lower + np.exp(value)
@@ -280,11 +325,7 @@ def _hyper_log_density(hyper: Hyperparameter, point: Point, value: Array) -> flo
     return float(total)
 
 
-# Conjugate updates of ``pi``, ``lam`` and ``v1**2``, which `pymc_graphs.sample` uses.
-
-
-# Beyond these log odds a probability would round to 0 or 1, where PyMC's logp can be infinite.
-_MOST_LOG_ODDS = 30.0
+# The conjugate updates, which `pymc_graphs.sample` uses.
 
 
 class _HyperUpdater(Updater):
@@ -293,8 +334,8 @@ class _HyperUpdater(Updater):
         self._hyper = hyper
 
     def update(self, rng: np.random.Generator, point: Point, sweeps: int, tune: bool) -> Stats:
-        draw = {"pi": _draw_pi, "v1": _draw_variance, "lam": _draw_lam}[self._hyper.role]
-        point[self._hyper.key] = np.asarray(draw(rng, self._hyper, point))
+        draws = {"pi": _draw_pi, "v1": _draw_variance, "lam": _draw_lam, "weights": _draw_weights}
+        point[self._hyper.key] = np.asarray(draws[self._hyper.role](rng, self._hyper, point))
         return {}
 
 
@@ -310,7 +351,7 @@ def _draw_pi(rng: np.random.Generator, hyper: Hyperparameter, point: Point) -> A
     if old.ndim == 0:  # NumPy draws for a number far more quickly than for an array
         a, b = a[0], b[0]
     odds = _log_gamma(rng, a) - _log_gamma(rng, b)
-    return np.clip(odds, -_MOST_LOG_ODDS, _MOST_LOG_ODDS).reshape(old.shape)
+    return np.clip(odds, -MOST_LOG_ODDS, MOST_LOG_ODDS).reshape(old.shape)
 
 
 def _draw_variance(rng: np.random.Generator, hyper: Hyperparameter, point: Point) -> Array:
@@ -329,6 +370,19 @@ def _draw_lam(rng: np.random.Generator, hyper: Hyperparameter, point: Point) -> 
     """Return the log of a Gamma draw."""
     shape, rate = hyper.gamma(point)
     return _log_gamma(rng, shape) - np.log(rate)
+
+
+def _draw_weights(rng: np.random.Generator, hyper: Hyperparameter, point: Point) -> Array:
+    """Give each edge a size, and return Dirichlet draws under PyMC's simplex transform."""
+    old = np.exp(_log_weights(point[hyper.key]))
+    counts = np.full(old.shape, hyper.prior[0])
+    for classes, logs in hyper.sized_edges(point, old):
+        ends = np.exp(logs - logs.max(axis=1, keepdims=True)).cumsum(axis=1)
+        chosen = np.sum(rng.random((len(ends), 1)) * ends[:, -1:] > ends, axis=1)
+        np.add.at(counts, (classes, chosen), 1.0)
+    logs = _log_gamma(rng, counts)
+    logs = np.maximum(logs - logs.max(axis=1, keepdims=True), LEAST_LOG_WEIGHT)
+    return simplex_value(logs).reshape(point[hyper.key].shape)
 
 
 def _log_gamma(rng: np.random.Generator, shape: float | Array) -> Array:

@@ -33,6 +33,7 @@ from pymc_graphs.distributions.parameters import Dims, Size, is_graph_prior, pla
 from pymc_graphs.distributions.recording import record
 from pymc_graphs.distributions.stepping import OwnStep
 from pymc_graphs.kernels.arrays import Array, Indices, outer
+from pymc_graphs.kernels.columns.sizes import component_log_densities
 from pymc_graphs.kernels.latent import partitions
 from pymc_graphs.kernels.latent.partitions import EVENNESS, log_weights_by_count
 from pymc_graphs.step.base import GraphStep, Stats, Updater
@@ -72,7 +73,7 @@ class Partition(Distribution):
 
     ``pm.sample`` gives it a step of its own, which moves single nodes and splits and merges
     communities. Any expression of the labels may enter the model. The step is fastest where they
-    enter ``pi`` and ``v1`` only through ``pt.eq(labels[:, None], labels)``, as below.
+    enter ``pi``, ``v1`` or ``classes`` only through ``pt.eq(labels[:, None], labels)``, as below.
 
     Under the spike-and-slab priors the labels are tilted, like any hyperparameter: towards
     partitions with few pairs that have frequent or large edges. Under a `GWishart` they are not.
@@ -147,6 +148,8 @@ class Partition(Distribution):
 
 # An impossible pair gets this log density, so that sums and differences stay finite.
 _IMPOSSIBLE = -1e8
+# The parameters that have a value for each pair.
+_BY_PAIR = ("v0", "v1", "pi", "signs", "classes")
 
 
 @register
@@ -181,12 +184,14 @@ class PartitionBlock(Block):
     def _read_child(self, model: pm.Model, child: Tensor) -> None:
         """Read its edges' parameters where all nodes share a label, and where none do."""
         named = child.owner.op.named_parameters(child.owner)
-        edge = {key: named.pop(key) for key in ("v0", "v1", "pi") if key in named}
+        edge = {key: named.pop(key) for key in _BY_PAIR if key in named}
         if self.rv in value_ancestors(named.values(), model.basic_RVs):
             self.is_pairwise = False
             return
         self.is_pairwise &= all(_is_pairwise(model, tensor, self.rv) for tensor in edge.values())
-        tensors = {"matrix": child} | ({"scale": named["scale"]} if "scale" in named else {})
+        tensors = {"matrix": child} | {
+            k: named[k] for k in ("scale", "sizes", "weights") if k in named
+        }
         for case, labels in (("together", np.zeros(self.p, int)), ("apart", np.arange(self.p))):
             changes = {self.rv: pt.constant(labels, dtype=self.rv.dtype)}
             changed = substitute(list(edge.values()), changes)
@@ -244,9 +249,18 @@ class PartitionBlock(Block):
 
 def _log_densities(child: Tensor, values: Point, case: str) -> Array:
     matrix, pi = values["matrix"], values[f"pi {case}"]
-    if "scale" in values:
-        units = child.owner.op.units(values["scale"])
-        entries = matrix * outer(units)
+    if "sizes" in values:
+        entries = matrix * outer(values["scale"])
+        is_edge = (entries != 0) | (pi == 1)
+        by_pair = (values[f"{key} {case}"] for key in ("v1", "signs", "classes"))
+        parts = [np.broadcast_to(part, matrix.shape)[is_edge] for part in (entries, *by_pair)]
+        weights = values["weights"].reshape(values["weights"].shape[-2:])
+        parts[-1] = parts[-1].clip(0, len(weights) - 1)  # which only the diagonal can need
+        slab = component_log_densities(*parts, sizes=values["sizes"].ravel(), weights=weights)
+        logs = np.log(np.where(is_edge, pi, 1.0 - pi))
+        logs[is_edge] += np.logaddexp.reduce(slab, axis=-1)
+    elif "scale" in values:
+        entries = matrix * outer(child.owner.op.units(values["scale"]))
         logs = mixture_log_densities(entries, values[f"v0 {case}"], values[f"v1 {case}"], pi)
     else:
         logs = np.log(np.where(matrix, pi, 1.0 - pi))

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from scipy.special import exp1, expit, logit
+from scipy.special import exp1, logit
 
 from pymc_graphs.analysis.plan import GraphPlan, MatrixPlan, Statistics
 from pymc_graphs.analysis.variables import stacked
 from pymc_graphs.backend.aliases import Point, Seed, Tensor
+from pymc_graphs.components.learned_slab import LearnedSlab
 from pymc_graphs.components.scalars import Curve, Use, register_use
 from pymc_graphs.distributions.horseshoe import GraphicalHorseshoeRV
 from pymc_graphs.distributions.shrinkage import support_correlation
@@ -20,7 +21,7 @@ from pymc_graphs.kernels.columns import reversible
 from pymc_graphs.kernels.columns.chain import CHEAP_TO_COLLAPSE, MatrixChain, dispersed_start
 from pymc_graphs.kernels.columns.chain import METHODS as COLUMN_METHODS
 from pymc_graphs.kernels.columns.entries import EntryPrior
-from pymc_graphs.kernels.columns.priors import Shrinkage, SpikeSlab
+from pymc_graphs.kernels.columns.priors import Shrinkage, SizedSlab, SpikeSlab
 from pymc_graphs.kernels.numerics.linalg import cholesky, inverse, pack, unpack
 from pymc_graphs.step.driver import MatrixGibbs
 from pymc_graphs.step.monitors import inflated_columns, warn_about_scale
@@ -53,6 +54,7 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
         self._variable = variable = plan.variable
         self.variables, self.has_edges = [variable], variable.op.has_edges
         self._op, self._method = variable.op, method
+        self._learned = next(iter(plan.of_kind(LearnedSlab)), None)
         if variable.transform is None:
             for index in variable.indices:
                 start = point[variable.key][index]
@@ -66,6 +68,8 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
 
     def refresh(self) -> None:
         self._variable.parameters.refresh()
+        if self._learned is not None:
+            self._learned.refresh()
         for values in self._variable.fixed_values():
             self._op.check(values)
 
@@ -74,6 +78,11 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
             raise ValueError(
                 f"v0 of {self._variable.name!r} is 0, which it must be from the start, and without "
                 "a transform. Declare the prior again with v0=0."
+            )
+        if self._method != "auto" and not self._op.kernel.suits_scanning:
+            raise ValueError(
+                f"method={self._method!r} cannot sample the sizes of {self._variable.name!r}. "
+                "Leave out method."
             )
         if self._method == "block":
             raise ValueError(
@@ -93,7 +102,11 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
         least = most = covariance.diagonal()
         if self._op.kind == "precision":
             least, most = 1.0 / least, inverse(covariance + 1e-3 * np.diag(least)).diagonal()
-        low, high = (0.0, np.inf) if random - {"pi", "lam", "v1"} else law.resolution()
+        low, high = (
+            (0.0, np.inf)
+            if random - {"pi", "lam", "v1", "weights", "classes"}
+            else law.resolution()
+        )
         swamped = (least > high) | (most < low)
         if "lam" not in random:
             swamped |= least > max(n, 20.0) / law.lam
@@ -143,6 +156,7 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
                 if has_point_mass and "pi" in variable.parameters.random:
                     law = _for_a_sparse_start(law)
             chain = MatrixChain(self._op.kind, symmetric(matrix), self._method)
+            law = self._with_hyperpriors(law, point)
             matrices.append(_MatrixState(law, np.array(units, float), factors, chain))
         return ShrinkageState(matrices, point[variable.key].copy()), blank
 
@@ -152,7 +166,8 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
         moved = not np.array_equal(value, state.value)
         if variable.parameters.random:
             for held, values in zip(state.matrices, variable.values(point), strict=True):
-                held.law, units = self._op.numeric(**values)
+                law, units = self._op.numeric(**values)
+                held.law = self._with_hyperpriors(law, point)
                 if not np.array_equal(units, held.units):
                     held.units, held.factors = np.array(units, float), np.outer(units, units)
                     moved = True
@@ -160,6 +175,11 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
             for index, held in zip(variable.indices, state.matrices, strict=True):
                 held.chain.load(symmetric(self._scaled(value[index], held.units)))
         return moved
+
+    def _with_hyperpriors(self, law: Shrinkage, point: Point) -> Shrinkage:
+        if self._learned is None or not isinstance(law, SizedSlab):
+            return law
+        return self._learned.with_hyperpriors(law, point)
 
     def observe(self, state: ShrinkageState, v: int, statistics: Statistics) -> None:
         n, scatter = statistics
@@ -180,7 +200,7 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
         plain = [held.law for held in state.matrices]
         for held in state.matrices:
             assert isinstance(held.law, SpikeSlab)
-            held.law = replace(held.law, pi=expit(logit(held.law.pi) + bonus))
+            held.law = held.law.favouring_edges(bonus)
         yield
         for held, law in zip(state.matrices, plain, strict=True):
             held.law = law
@@ -211,6 +231,8 @@ class ShrinkageSampler(Sampler[ShrinkageState]):
             parts = [pack(f, held.units) for f, held in zip(roots, state.matrices, strict=True)]
             value = stacked(parts, variable.batch)
         point[variable.key], state.value = value, value.copy()
+        if self._learned is not None and isinstance(law := state.matrices[0].law, SizedSlab):
+            point |= self._learned.values(law, point)
 
     def proposers(
         self, rng: np.random.Generator, state: ShrinkageState, stack: Array
@@ -233,13 +255,17 @@ class _ShrinkageProposer(Proposer):
     def __init__(
         self, rng: np.random.Generator, slot: int, held: _MatrixState, matrix: Array, kind: str
     ) -> None:
-        entries = held.law.draw_latents(rng, matrix * held.factors)
+        entries = held.law.draw_all_latents(rng, matrix * held.factors)
         self._masses = held.law.point_masses
         self._zeros = self._before = self._masses & (matrix == 0)
         self.slots, self._is_covariance = [slot], kind == "covariance"
         squares = held.factors**2
         self._lam = held.law.lam * held.units**2
         self._entries = EntryPrior(entries.spike * squares, entries.slab * squares, entries.odds)
+        if entries.sizes.centres.size:
+            # The components stay as they were drawn, so the rest of the mixture is not read.
+            sizes = entries.sizes._replace(centres=entries.sizes.centres / held.factors)
+            self._entries = self._entries._replace(sizes=sizes)
 
     def propose(
         self,
@@ -267,7 +293,10 @@ class _ShrinkageProposer(Proposer):
         in_slab = reversible.indicators(rng, matrix, self._entries)
         precisions = np.where(in_slab, self._entries.slab, self._entries.spike)
         np.fill_diagonal(precisions, 0.0)
-        return SmoothPrior(0.0, np.diag(self._lam), precisions)
+        # A slab's centre adds a term that is linear in the entry.
+        centres = self._entries.centres
+        pulls = np.where(centres != 0, self._entries.slab, 0.0) * centres
+        return SmoothPrior(0.0, np.diag(self._lam) - pulls, precisions)
 
     def point_mass_prior(self) -> EntryPrior | None:
         return self._entries if self._masses.any() else None

@@ -58,6 +58,8 @@ class MatrixRV(RandomVariable, OwnStep):
     # The parameters that summaries do not need, and those that can have a conjugate hyperprior.
     unrecorded: ClassVar[tuple[str, ...]] = ()
     conjugate_parameters: ClassVar[tuple[str, ...]] = ()
+    # The arrays among the parameters whose axes are not the nodes'. A batch shares them.
+    shared_arrays: ClassVar[tuple[str, ...]] = ()
     # Whether each pair is an edge or not, and whether a pair that is none has a spike's law.
     has_edges: ClassVar[bool] = False
     has_spike: ClassVar[bool] = False

@@ -54,6 +54,9 @@ def record_prior(rv: Tensor, graph: Tensor | None, population: Tensor | None) ->
     for (key, value), rank in zip(parameters.items(), op.ndims_params, strict=True):
         if key in op.unrecorded:
             continue
+        if key in op.shared_arrays:
+            record(trace_format.entry(rv.name, key), value[(0,) * (value.ndim - rank)])
+            continue
         if value.type.shape[-2:] == (1, 1) and rank == 2:
             value, rank = value[..., 0, 0], 0
         if not is_constant(value):

@@ -45,7 +45,7 @@ _WRONG_STEP = (
 
 
 class ShrinkageRV(MatrixRV):
-    """A family's parameters are its edge parameters, then ``lam`` and ``scale``."""
+    """A family's parameters are those of the edges, any shared arrays, ``lam`` and ``scale``."""
 
     __props__ = (*MatrixRV.__props__, "tilted", "objection")
 
@@ -118,6 +118,7 @@ class ShrinkagePrior(MatrixPrior):
         lam: TensorLike,
         scale: TensorLike,
         kwargs: dict[str, Any],
+        shared: dict[str, Tensor] | None = None,
     ) -> Tensor:
         labels = first_labels([*edge.values(), scale])
         batch = batch_shape(kwargs)
@@ -126,6 +127,7 @@ class ShrinkagePrior(MatrixPrior):
             name: edge_parameter(name, align(name, value, labels), p, batch)
             for name, value in edge.items()
         }
+        parameters |= shared or {}
         parameters["lam"] = scalar_parameter("lam", lam, batch)
         parameters["scale"] = node_parameter("scale", scale, p, batch)
         cls.rv_op.check(fixed_values(parameters))
@@ -170,7 +172,10 @@ def _shrinkage_logp(
     *matrices, lam, scale = inputs[2:]
     p = scale.type.shape[-1]
     units = op.units(scale)
-    edge = {name: below_diagonal(m, p) for name, m in zip(op.parameters, matrices, strict=False)}
+    edge = {
+        name: given if name in op.shared_arrays else below_diagonal(given, p)
+        for name, given in zip(op.parameters, matrices, strict=False)
+    }
     scaled = value * units[..., :, None] * units[..., None, :]
     diagonal = pt.diagonal(scaled, axis1=-2, axis2=-1)
     logp = (

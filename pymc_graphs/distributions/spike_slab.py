@@ -1,18 +1,29 @@
 """The continuous spike-and-slab prior of Wang (2015)."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 from pymc_graphs.backend.aliases import Tensor, TensorLike
-from pymc_graphs.backend.symbolic import example_value, is_random
+from pymc_graphs.backend.symbolic import (
+    as_float_tensor,
+    evaluate,
+    example_value,
+    is_constant,
+    is_random,
+)
 from pymc_graphs.distributions.parameters import default_pi, off_diagonal, resolve_size, safe_log
 from pymc_graphs.distributions.shrinkage import ShrinkagePrior, ShrinkageRV
 from pymc_graphs.kernels.arrays import Array
-from pymc_graphs.kernels.columns.priors import SpikeSlab
-from pymc_graphs.tables.checks import check_positive, check_probability
+from pymc_graphs.kernels.columns.priors import SizedSlab, SpikeSlab
+from pymc_graphs.kernels.columns.sizes import RELATIVE_WIDTH
+from pymc_graphs.tables.checks import check_finite, check_positive, check_probability
+
+# How far the sum of some weights may be from 1.
+_ROUNDING = 1e-5
 
 
 def has_point_mass(v0: Tensor, relevant: Callable[[Array], Array] = np.ravel) -> bool:
@@ -64,8 +75,8 @@ def check_mixture(values: dict[str, Array], relevant: Callable[[Array], Array]) 
 
 class SpikeSlabRV(ShrinkageRV):
     signature = "(a,a),(b,b),(c,c),(),(p)->(p,p)"
-    parameters = ("v0", "v1", "pi", "lam", "scale")
-    kernel = SpikeSlab
+    parameters: ClassVar[tuple[str, ...]] = ("v0", "v1", "pi", "lam", "scale")
+    kernel: ClassVar[type[SpikeSlab]] = SpikeSlab
     conjugate_parameters = ("pi", "v1", "lam")
     has_edges = has_spike = True
 
@@ -76,7 +87,7 @@ class SpikeSlabRV(ShrinkageRV):
         return mixture_conditions(**edge)
 
     def point_masses(self, *edge: Tensor) -> tuple[Tensor, Tensor] | None:
-        v0, _, pi = edge
+        v0, _, pi, *_ = edge
         if not has_point_mass(v0, off_diagonal):
             return None
         can_be_zero = pt.eq(v0, 0)
@@ -99,6 +110,101 @@ class SpikeSlabCovarianceRV(SpikeSlabRV):
     family = "spike_slab_covariance"
     kind = step_family = "covariance"
     _print_name = ("SpikeSlabCovariance", "\\operatorname{SpikeSlabCovariance}")
+
+
+class SizedSlabPrecisionRV(SpikeSlabPrecisionRV):
+    name = "graphs_sized_slab_precision"
+    family = "sized_slab_precision"
+    signature = "(a,a),(b,b),(c,c),(d,d),(e,e),(k),(g,k),(),(p)->(p,p)"
+    parameters = ("v0", "v1", "pi", "signs", "classes", "sizes", "weights", "lam", "scale")
+    shared_arrays = ("sizes", "weights")
+    kernel = SizedSlab
+    conjugate_parameters = ("pi", "weights", "lam")
+
+    def entry_logp(self, entries: Tensor, lam: Tensor, **edge: Tensor) -> Tensor:
+        sizes, weights = edge["sizes"].ravel(), edge["weights"].reshape(edge["weights"].shape[-2:])
+        widths = pt.switch(pt.eq(sizes, 0), edge["v1"][..., None], RELATIVE_WIDTH * pt.abs(sizes))
+        x, chances = entries[..., None], 0.5 + 0.5 * edge["signs"][..., None]
+        logs = safe_log(weights)[edge["classes"].astype("int64")] - pt.log(widths)
+        as_given = logs + safe_log(chances) - 0.5 * ((x + sizes) / widths) ** 2
+        reversed_ = logs + safe_log(1.0 - chances) - 0.5 * ((x - sizes) / widths) ** 2
+        largest = disconnected_grad(pt.maximum(as_given, reversed_).max(axis=-1, keepdims=True))
+        total = pt.sum(pt.exp(as_given - largest) + pt.exp(reversed_ - largest), axis=-1)
+        slab = safe_log(edge["pi"]) + largest[..., 0] + pt.log(total / np.sqrt(2.0 * np.pi))
+        # A forced edge may start at 0.
+        return pt.switch(pt.eq(entries, 0) & (edge["pi"] < 1), safe_log(1.0 - edge["pi"]), slab)
+
+    def conditions(self, **edge: Tensor) -> list[Tensor]:
+        weights = edge["weights"]
+        return [
+            *mixture_conditions(edge["v0"], edge["v1"], edge["pi"]),
+            pt.abs(edge["signs"]) <= 1,
+            edge["classes"] >= 0,
+            weights >= 0,
+            pt.abs(weights.sum(axis=-1) - 1.0) < _ROUNDING,
+        ]
+
+    def check(self, values: dict[str, Array]) -> None:
+        values = dict(values)
+        signs, classes, sizes, weights = (values.pop(name, None) for name in self.parameters[3:7])
+        if signs is not None and np.any(np.abs(off_diagonal(signs)) > 1):
+            raise ValueError("signs must lie between -1 and 1. Pass np.sign of your matrix.")
+        if sizes is not None:
+            check_finite("sizes", sizes)
+        if weights is not None:
+            check_probability("weights", weights)
+            if np.any(np.abs(weights.sum(axis=-1) - 1.0) > _ROUNDING):
+                raise ValueError("weights must sum to 1 over the sizes. Divide them by their sum.")
+            if classes is not None:
+                _check_classes(classes, weights.shape[-2])
+        super().check(values)
+
+
+def _check_classes(classes: Array, count: int) -> None:
+    if not np.isin(off_diagonal(classes), np.arange(count)).all():
+        raise ValueError(
+            f"classes must hold whole numbers from 0 to {count - 1}, since each names a row of "
+            "weights."
+        )
+
+
+class _SizedSlab(ShrinkagePrior):
+    rv_op = SizedSlabPrecisionRV()
+
+    @classmethod
+    def with_sizes(
+        cls,
+        p: int,
+        edge: dict[str, TensorLike],
+        sizes: TensorLike,
+        weights: TensorLike,
+        others: tuple[TensorLike, TensorLike, dict[str, Any]],
+    ) -> Tensor:
+        v0, sizes = as_float_tensor("v0", edge["v0"]), as_float_tensor("sizes", sizes)
+        if not is_constant(v0) or off_diagonal(evaluate(v0)).any():
+            raise ValueError("sizes need a point mass for the spike. Pass v0=0.")
+        values = evaluate(sizes) if is_constant(sizes) and sizes.ndim == 1 else np.empty(0)
+        if not 0 < (count := len(np.unique(values))) == len(values):
+            raise ValueError(
+                "sizes must be a fixed vector of different numbers, such as [-0.2, 0, 0.2]. To "
+                "learn them, list many and give weights a pm.Dirichlet."
+            )
+        weights = np.full(count, 1.0 / count) if weights is None else weights
+        weights = pt.atleast_2d(as_float_tensor("weights", weights))
+        example = example_value(weights)
+        shape = (weights.type.shape[0] or 1, count) if example is None else example.shape
+        if shape[1:] != (count,):
+            raise ValueError(
+                f"weights must have an entry for each of the {count} sizes, or a row of them for "
+                f"each of the classes; its shape is {shape[-1:] if shape[0] == 1 else shape}."
+            )
+        if edge["classes"] is None and shape[0] > 1:
+            raise ValueError("weights has several rows. Say in classes which each pair takes.")
+        classes = 0 if edge["classes"] is None else edge["classes"]
+        edge = edge | {"signs": 1.0 if edge["signs"] is None else edge["signs"], "classes": classes}
+        if (example := example_value(as_float_tensor("classes", classes))) is not None:
+            _check_classes(example, shape[0])
+        return cls._build(p, edge, *others, {"sizes": sizes, "weights": weights})
 
 
 class _SpikeSlabDistribution(ShrinkagePrior):
@@ -146,6 +252,17 @@ class SpikeSlabPrecision(_SpikeSlabDistribution):
     scale : vector, optional
         The size of each variable in the data's units, such as its standard deviation. The prior
         applies to ``diag(scale) @ omega @ diag(scale)``; ``omega`` stays in the data's units.
+    sizes : vector, optional
+        With ``v0=0``, makes the slab a mixture with a normal for each size. An entry is then near
+        minus its size, give or take a fifth of it. If ``scale`` holds the residual standard
+        deviations, a size is a partial correlation. The size 0 stands for ``N(0, v1**2)``.
+    weights : vector or matrix, optional
+        The sizes' probabilities, by default equal. A ``pm.Dirichlet`` learns them.
+    signs : scalar or symmetric matrix, default 1
+        The sign that each pair's sizes are multiplied by. Between -1 and 1 it is the expected
+        value of that sign, so that 0 makes the slab symmetric.
+    classes : symmetric matrix, optional
+        Where ``weights`` has several rows, the number of each pair's row.
 
     See Also
     --------
@@ -167,6 +284,32 @@ class SpikeSlabPrecision(_SpikeSlabDistribution):
     """
 
     rv_op = SpikeSlabPrecisionRV()
+
+    @classmethod
+    def dist(
+        cls,
+        p: int | None = None,
+        v0: TensorLike = 0.02,
+        v1: TensorLike = 1.0,
+        pi: TensorLike = None,
+        lam: TensorLike = 1.0,
+        scale: TensorLike = None,
+        *,
+        sizes: TensorLike = None,
+        weights: TensorLike = None,
+        signs: TensorLike = None,
+        classes: TensorLike = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        """Create the distribution outside a model."""
+        if sizes is None:
+            if not (weights is None and signs is None and classes is None):
+                raise ValueError("weights, signs and classes describe sizes. Pass those too.")
+            return super().dist(p, v0, v1, pi, lam, scale, **kwargs)
+        p = resolve_size(p, kwargs)
+        pi = default_pi(p) if pi is None else pi
+        edge = {"v0": v0, "v1": v1, "pi": pi, "signs": signs, "classes": classes}
+        return _SizedSlab.with_sizes(p, edge, sizes, weights, (lam, scale, kwargs))
 
 
 class SpikeSlabCovariance(_SpikeSlabDistribution):

@@ -6,8 +6,9 @@ lists. A hyperparameter that is not constant is stored beside the draws, as ``om
 Format 1 gave each item a variable of its own. Coefficients ``B`` have the table ``B__mixture``,
 and the labels ``z`` of a partition have the constant ``z__partition``.
 
-`pymc_graphs.sample` adds two variables to ``sample_stats``: ``omega__inclusion``, each pair's mean
-over the sweeps behind a stored draw, and ``omega__mean``, each chain's mean matrix. Where
+`pymc_graphs.sample` adds to ``sample_stats``: ``omega__inclusion``, each pair's mean over the
+sweeps behind a draw; ``omega__mean``, each chain's mean matrix; and if all terms are conjugate,
+``omega__rows`` and ``omega__scatter``, each chain's mean of their ``n`` and ``S``. Where
 individuals vary about ``omega`` or ``lagged``, ``omega__variance_ratio`` is each chain's mean
 sandwich factor, and ``omega__influence`` holds each individual's part in it.
 
@@ -17,6 +18,7 @@ Saved traces depend on these names.
 FORMAT_VERSION = 2
 RECORD, MIXTURE, PARTITION, LEVELS = "record", "mixture", "partition", "levels"
 VARIANCE_RATIO, INFLUENCE = "variance_ratio", "influence"
+ROWS, SCATTER = "rows", "scatter"
 
 
 def entry(variable: str, item: str) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from pymc_graphs.backend.resources import one_blas_thread
-from pymc_graphs.kernels.arrays import Array, Indices, unit_diagonal
+from pymc_graphs.kernels.arrays import Array, Indices, outer, symmetric, unit_diagonal
 from pymc_graphs.kernels.columns.chain import CHEAP_TO_COLLAPSE, MatrixChain
 from pymc_graphs.kernels.columns.entries import EntryPrior
 from pymc_graphs.modes.climb import CopulaEvidence, Evidence, NormalEvidence
@@ -18,6 +18,8 @@ _SLAB, _SPIKE = 0.3, 0.1
 _LAM = 0.1
 # The prior expects no more neighbours than this for each row, or they would explain noise.
 _NEIGHBOURS_A_ROW = 0.1
+# An indirect correlation of about so many sampling errors has a clear sign.
+_CLEAR_SIGN = 1.5
 
 
 class Pilot(NamedTuple):
@@ -27,6 +29,8 @@ class Pilot(NamedTuple):
     # The mean number of edges, and the mean sum of their squared partial correlations.
     edges: float
     squares: float
+    # From -1 to 1: how surely the other nodes alone would give each pair a positive covariance.
+    signs: Array
 
 
 def run_pilot(rows: Array, likelihood: str, point_mass: bool = False) -> Pilot:
@@ -44,7 +48,7 @@ def run_pilot(rows: Array, likelihood: str, point_mass: bool = False) -> Pilot:
         values = np.ascontiguousarray((values * signs)[:, order])
         evidence = CopulaEvidence(rng, values) if copula else NormalEvidence(values, free=True)
         pilot = _average(rng, evidence, point_mass)
-    return pilot._replace(scale=spread * pilot.scale[np.argsort(order)])
+    return _as_given(pilot, spread, order, signs)
 
 
 def run_pilot_on_matrix(covariance: Array, n: int, point_mass: bool = False) -> Pilot:
@@ -58,7 +62,25 @@ def run_pilot_on_matrix(covariance: Array, n: int, point_mass: bool = False) -> 
     evidence.scatter = n * correlation[np.ix_(order, order)] * np.outer(signs, signs)
     with one_blas_thread():
         pilot = _average(np.random.default_rng(0), evidence, point_mass)
-    return pilot._replace(scale=spread * pilot.scale[np.argsort(order)])
+    return _as_given(pilot, spread, order, signs)
+
+
+def _as_given(pilot: Pilot, spread: Array, order: Indices, signs: Array) -> Pilot:
+    """Undo the standardising, the ordering and the reversing of the columns."""
+    back = np.argsort(order)
+    return pilot._replace(
+        scale=spread * pilot.scale[back], signs=pilot.signs[np.ix_(back, back)] * outer(signs)
+    )
+
+
+def indirect_covariances(omega: Array, sigma: Array) -> Array:
+    """Return each pair's covariance, less that given all the other nodes.
+
+    It is the covariance of the two nodes' regressions on the others. It must come from a fitted
+    graph: that of the sample holds noise which a sparse model would count again as the edge's own.
+    """
+    determinants = outer(omega.diagonal()) - omega**2 + np.eye(len(omega))
+    return symmetric(sigma + omega / determinants) * (1.0 - np.eye(len(omega)))
 
 
 def _average(rng: np.random.Generator, evidence: Evidence, point_mass: bool) -> Pilot:
@@ -69,7 +91,7 @@ def _average(rng: np.random.Generator, evidence: Evidence, point_mass: bool) -> 
     spike = np.full((p, p), np.inf if collapses else n / _SPIKE**2)
     densest = min(0.5, _NEIGHBOURS_A_ROW * n / p)
     pi = min(2.0 / p, densest)
-    log_diagonal, edges, squares = np.zeros(p), 0.0, 0.0
+    log_diagonal, edges, squares, indirect = np.zeros(p), 0.0, 0.0, np.zeros((p, p))
     for sweep in range(_BURN_IN + _KEPT):
         slab = 1.0 / (_SLAB**2 * np.outer(chain.matrix.diagonal(), chain.matrix.diagonal()))
         entries = EntryPrior(spike, slab, np.full((p, p), pi / (1.0 - pi)))
@@ -86,7 +108,9 @@ def _average(rng: np.random.Generator, evidence: Evidence, point_mass: bool) -> 
             log_diagonal += np.log(chain.matrix.diagonal())
             edges += chain.z.sum() / 2
             squares += np.sum(unit_diagonal(chain.matrix)[chain.z] ** 2) / 2
-    return Pilot(np.exp(-0.5 * log_diagonal / _KEPT), edges / _KEPT, squares / _KEPT)
+            indirect += indirect_covariances(chain.matrix, chain.inverse)
+    signs = np.tanh(indirect / _KEPT * np.sqrt(n) / _CLEAR_SIGN)
+    return Pilot(np.exp(-0.5 * log_diagonal / _KEPT), edges / _KEPT, squares / _KEPT, signs)
 
 
 # An order and a direction for the columns that the data alone decide.

@@ -1,6 +1,7 @@
-"""The plots that have axes: of edges, centralities, paths of modes and moving windows."""
+"""The plots that have axes: of edges, centralities, paths of modes, windows and sample sizes."""
 
 import math
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from pymc_graphs.plots.style import (
     first_individuals,
     legend_above,
     panel_title,
+    panels,
     short,
     text_style,
 )
@@ -141,15 +143,66 @@ def _intervals(trace: GraphTrace, count: int, interval: float, ax: Axes | None) 
         label += f", with {interval:.0%} interval"
     fills = np.where(kept, colours, "white")
     ax.scatter(table[name], places, 24, fills, edgecolors=list(colours), zorder=3)
-    link = "\u2192" if trace.is_directed else "\u2013"
-    names = [
-        f"{short(a)} {link} {short(b)}"
-        for a, b in zip(table["source"], table["target"], strict=True)
-    ]
-    ax.set_yticks(places, names, fontsize=8, **text_style(names))
+    _label_pairs(ax, table, "\u2192" if trace.is_directed else "\u2013")
     ax.set_xlabel(label)
-    ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def plot_prior_sensitivity(
+    table: pd.DataFrame, *, count: int = 25, ax: Panels | None = None
+) -> Panels:
+    """Draw the edges that other priors move most, with the range over those priors.
+
+    An edge whose verdict changes is orange and hollow.
+
+    Parameters
+    ----------
+    table
+        From `prior_sensitivity`.
+    count : int, default 25
+    ax : matplotlib.axes.Axes, optional
+        For a batch, an array with one for each graph. They are returned.
+
+    See Also
+    --------
+    prior_sensitivity : The numbers behind it.
+    """
+    if not {"source", "lowest", "robust"} <= set(getattr(table, "columns", ())):
+        raise TypeError("Pass the result of prior_sensitivity.")
+    count = check_count("count", count)
+    if leading := list(table.columns[: table.columns.get_loc("source")]):
+        parts = dict(iter(table.groupby(leading, sort=False)))
+        size = 4.5, 1.4 + 0.22 * min(count, len(table) // len(parts))
+        return panels(parts, lambda part, ax: _ranges(part, count, ax), ax, size, leading)
+    return _ranges(table, count, cast(Axes | None, ax))
+
+
+def _ranges(table: pd.DataFrame, count: int, ax: Axes | None) -> Axes:
+    name = table.columns[table.columns.get_loc("lowest") - 1]
+    table = table.assign(width=table["highest"] - table["lowest"]).nlargest(count, "width")
+    table, places = table.sort_values(name), np.arange(len(table))
+    ax = axes(ax, 6.5, 1.4 + 0.22 * len(table))
+    colours = np.where(table["robust"], POSITIVE, NEGATIVE)
+    ax.hlines(places, table["lowest"], table["highest"], colors=list(colours))
+    fills = np.where(table["robust"], colours, "white")
+    ax.scatter(table[name], places, 24, fills, edgecolors=list(colours), zorder=3)
+    _label_pairs(ax, table, "\u2013")
+    ax.set_xlabel(f"{name.replace('_', ' ')}, with its range over the priors")
+    if name == "probability":
+        ax.set_xlim(-0.02, 1.02)
+    keys = [
+        Line2D([], [], color=POSITIVE, marker="o", label="verdict holds"),
+        Line2D([], [], color=NEGATIVE, marker="o", mfc="white", label="verdict changes"),
+    ]
+    legend_above(ax, 2, handles=keys)
+    return ax
+
+
+def _label_pairs(ax: Axes, table: pd.DataFrame, link: str) -> None:
+    ends = zip(table["source"], table["target"], strict=True)
+    names = [f"{short(source)} {link} {short(target)}" for source, target in ends]
+    ax.set_yticks(np.arange(len(table)), names, fontsize=8, **text_style(names))
+    ax.spines[["top", "right"]].set_visible(False)
 
 
 def plot_graph_size(
@@ -381,6 +434,37 @@ def plot_rolling(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     if result.sizes["kind"] > 1:
         ax.plot(ends, result["n_common"], color="#444444", ls=":", label="in both")
     ax.set(xlabel="end of the window", ylabel="edges", ylim=(0, None))
+    legend_above(ax, 3)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def plot_sample_plan(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw what a study can expect against its size. The band holds 80% of the sensitivities.
+
+    Parameters
+    ----------
+    table
+        From `plan_sample`.
+    ax : matplotlib.axes.Axes, optional
+
+    See Also
+    --------
+    plan_sample : The numbers behind it.
+    """
+    if not {"sensitivity", "conclusive"} <= set(getattr(table, "columns", ())):
+        raise TypeError("Pass the result of plan_sample.")
+    ax = axes(ax, 6.0, 3.8)
+    ax.fill_between(table.index, table["lower"], table["upper"], color=POSITIVE, alpha=0.15, lw=0)
+    for name, colour, style, label in (
+        ("sensitivity", POSITIVE, "o-", "edges found"),
+        ("conclusive", "#444444", "s:", "pairs decided"),
+        ("false_discovery", NEGATIVE, "^--", "finds that are false"),
+    ):
+        ax.plot(table.index, table[name], style, color=colour, ms=4, label=label)
+    ax.set(xscale="log", xlabel="rows", ylabel="share", ylim=(-0.02, 1.02))
+    ax.set_xticks(table.index, [f"{size:,}" for size in table.index])
+    ax.minorticks_off()
     legend_above(ax, 3)
     ax.spines[["top", "right"]].set_visible(False)
     return ax

@@ -164,9 +164,9 @@ class Labeller:
             if name in self._example:
                 example, count = self._example[name], len(chains) * len(chains[0])
                 values = np.array([mean[name, item] for mean in means])
-                key, dims = trace_format.entry(name, item), example.dims
+                key, dims = trace_format.entry(name, item), example.dims[: values.ndim - 1]
                 if item == trace_format.INFLUENCE:  # one for all graphs of a batch
-                    dims = (f"{key}_member", *dims[len(dims) + 2 - values.ndim :])
+                    dims = (f"{key}_member", *example.dims[example.ndim + 2 - values.ndim :])
                 coords = {dim: example.coords[dim] for dim in dims if dim in example.coords}
                 stats.coords[key] = xr.DataArray(
                     values, coords, ("chain", *dims), attrs={"stored_draws": count}

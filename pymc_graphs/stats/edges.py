@@ -130,8 +130,7 @@ def edge_summary(
     Wang, H. (2012). Bayesian graphical lasso models and efficient posterior computation. *Bayesian
     Analysis* 7.
     """
-    if isinstance(bayes_factor, bool) or not 1 <= bayes_factor < np.inf:
-        raise ValueError(f"bayes_factor must be a number of at least 1; got {bayes_factor!r}.")
+    check_bayes_factor(bayes_factor)
     if negligible is not None:
         check_positive("negligible", negligible)
     if names_coefficients(idata, var_name):
@@ -144,12 +143,20 @@ def edge_summary(
             lambda trace: _summary(trace, interval, data, negligible),
         )
     if "bayes_factor" in table:
-        factors = table["bayes_factor"]
-        codes = np.select(
-            [factors.isna(), factors > bayes_factor, factors < 1 / bayes_factor], [-1, 0, 2], 1
-        )
-        table["evidence"] = pd.Categorical.from_codes(codes, ["for", "inconclusive", "against"])
+        table["evidence"] = verdicts(table["bayes_factor"].to_numpy(), bayes_factor)
     return table
+
+
+def check_bayes_factor(bayes_factor: float) -> None:
+    if isinstance(bayes_factor, bool) or not 1 <= bayes_factor < np.inf:
+        raise ValueError(f"bayes_factor must be a number of at least 1; got {bayes_factor!r}.")
+
+
+def verdicts(factors: Array, threshold: float) -> pd.Categorical:
+    cases = [np.isnan(factors), factors > threshold, factors < 1 / threshold]
+    return pd.Categorical.from_codes(
+        np.select(cases, [-1, 0, 2], 1), ["for", "inconclusive", "against"]
+    )
 
 
 def traces_for(idata: Trace, var_name: str | None, data: TableLike) -> list[GraphTrace]:

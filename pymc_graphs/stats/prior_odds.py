@@ -1,7 +1,7 @@
 """The prior probability of an edge, and the Bayes factor that is taken against it."""
 
 import math
-from functools import lru_cache
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import expit, logit
@@ -12,7 +12,8 @@ from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.spike_slab import SpikeSlabPrecision
 from pymc_graphs.kernels.arrays import Array, Indices
 from pymc_graphs.kernels.columns.chain import CHEAP_TO_COLLAPSE, MatrixChain
-from pymc_graphs.kernels.columns.priors import SpikeSlab
+from pymc_graphs.kernels.columns.priors import SizedSlab, SpikeSlab
+from pymc_graphs.kernels.columns.sizes import RELATIVE_WIDTH
 from pymc_graphs.stats.trace import GraphTrace
 from pymc_graphs.tables.checks import check_count, check_fraction
 
@@ -26,37 +27,57 @@ from pymc_graphs.tables.checks import check_count, check_fraction
 _LEAST_STAND_IN, _NODES_A_NEIGHBOUR = 100, 20
 
 
+def mean_parameter(trace: GraphTrace, parameter: str) -> Array:
+    """Return the posterior mean of an edge parameter, as a matrix with 1 on its diagonal."""
+    pairs = np.arange(len(trace.rows))
+    values = trace.pair_parameter(parameter, pairs).mean(axis=(0, 1))
+    return trace.symmetric(np.broadcast_to(values, pairs.shape)) + np.eye(trace.p)
+
+
+def shared_pi(trace: GraphTrace) -> Array:
+    """Where groups share a pi for each edge, its posterior has learned from that very edge."""
+    by_edge = trace_format.entry(trace.name, "mean_pi") in get_group(trace.idata, "constant_data")
+    return mean_parameter(trace, "mean_pi" if by_edge else "pi")
+
+
+def mean_slab(trace: GraphTrace, pi: Array) -> SpikeSlab:
+    """Return a spike-and-slab prior, with its other hyperparameters at their posterior means."""
+    lam = float(trace.parameter("lam").mean())
+    common = trace.p, lam, mean_parameter(trace, "v0"), mean_parameter(trace, "v1"), pi
+    if not trace.has_sizes:
+        return SpikeSlab(*common)
+    signs, classes = mean_parameter(trace, "signs"), mean_parameter(trace, "classes").round()
+    sizes, weights = (trace.parameter(item).mean(axis=(0, 1)) for item in ("sizes", "weights"))
+    return SizedSlab(*common, signs, classes, sizes, weights)
+
+
 def prior_inclusion(trace: GraphTrace) -> Array:
     """Return each pair's prior probability, with hyperparameters at their posterior means."""
-    pairs = np.arange(len(trace.rows))
+    pairs = trace.rows, trace.columns
     if trace.family == "gwishart" and trace.graph_name == trace.name:
-        return trace.inclusion(pairs).mean(axis=(0, 1))  # a known graph
-
-    def mean(parameter: str) -> Array:
-        values = trace.pair_parameter(parameter, pairs).mean(axis=(0, 1))
-        return np.broadcast_to(values, pairs.shape)
-
-    # Where groups share a pi for each edge, its posterior has learned from that very edge.
-    shared = trace_format.entry(trace.name, "mean_pi") in get_group(trace.idata, "constant_data")
-    pi_name = "mean_pi" if shared else "pi"
-    if not trace.is_spike_slab:
-        return mean(pi_name)
-    lam, parameters = float(trace.parameter("lam").mean()), list(map(mean, ("v0", "v1", pi_name)))
-    if all(np.ptp(values) == 0 for values in parameters):
-        v0, v1, pi = (values[0] for values in parameters)
-        return np.full(len(pairs), common_inclusion(trace.p, lam, v0, v1, pi))
-    matrices = (trace.symmetric(values) + np.eye(trace.p) for values in parameters)
-    prior = SpikeSlab(trace.p, lam, *matrices)
-    return implied_inclusion(prior, int(np.clip(1e9 / trace.p**3, 30, 4000)))
+        return trace.inclusion(np.arange(len(trace.rows))).mean(axis=(0, 1))  # a known graph
+    pi = shared_pi(trace)
+    return slab_inclusion(mean_slab(trace, pi)) if trace.is_spike_slab else pi[pairs]
 
 
-@lru_cache(maxsize=64)
-def common_inclusion(p: int, lam: float, v0: float, v1: float, pi: float) -> float:
-    """Return the probability of every pair, where all have the same parameters.
+def slab_inclusion(prior: SpikeSlab) -> Array:
+    """Return the probability of each pair of the upper triangle. Parameters are p x p."""
+    pairs = np.triu_indices(prior.p, 1)
+    parameters = prior.v0, prior.v1, prior.pi, getattr(prior, "classes", prior.pi)
+    if all(np.ptp(values[pairs]) == 0 for values in parameters):
+        return np.full(len(pairs[0]), common_inclusion(prior))
+    # Collapsed sweeps cost more than the scan, and tell more.
+    effort = 1.0 if prior.suits_scanning else 0.1
+    return implied_inclusion(prior, max(30, int(effort * min(1e9 / prior.p**3, 4000))))
+
+
+def common_inclusion(prior: SpikeSlab) -> float:
+    """Return the mean probability of the pairs, where they differ at most in their signs.
 
     In a large sparse graph the factor depends only on what one node can expect: its neighbours,
     and the variance of its other entries. So a smaller graph that matches those stands in for it.
     """
+    p, v0, v1, pi = prior.p, prior.v0[0, 1], prior.v1[0, 1], float(prior.pi[0, 1])
     if pi in (0.0, 1.0):
         return pi
     size = min(p, max(_LEAST_STAND_IN, math.ceil(_NODES_A_NEIGHBOUR * pi * p)))
@@ -64,7 +85,11 @@ def common_inclusion(p: int, lam: float, v0: float, v1: float, pi: float) -> flo
     if v0 * np.sqrt(ratio) > 0.1 * v1:  # the wider spike would not be clear of the slab
         size, ratio = p, 1.0
     parameters = v0 * np.sqrt(ratio), v1, expit(logit(pi) + np.log(ratio))
-    prior = SpikeSlab(size, lam, *(np.full((size, size), value) for value in parameters))
+    v0, v1, denser = (np.full((size, size), value) for value in parameters)
+    prior = replace(prior, p=size, v0=v0, v1=v1, pi=denser)
+    if isinstance(prior, SizedSlab):
+        chosen = np.ix_(*2 * [np.arange(size) * p // size])
+        prior = replace(prior, signs=prior.signs[chosen], classes=prior.classes[chosen])
     i, j = np.triu_indices(size, 1)
     sweeps = int(np.clip(4e4 / len(i), 30 if size > _LEAST_STAND_IN else 100, 4000))
     chance = _average(np.random.default_rng(0), prior, i, j, sweeps).mean()
@@ -96,7 +121,9 @@ def _average(
     no_scatter = np.zeros((prior.p, prior.p))
     for t in range(-min(2 * sweeps, 100), sweeps):
         chain.sweep(rng, 0.0, no_scatter, prior)
-        if t >= 0:
+        if t >= 0 and not prior.suits_scanning:
+            total += chain.inclusion[i, j]
+        elif t >= 0:
             total += _conditional(prior, chain, i, j) if t % 2 else _conditional(prior, chain, j, i)
     return total / sweeps
 
@@ -115,10 +142,20 @@ def _conditional(prior: SpikeSlab, chain: MatrixChain, j: Indices, k: Indices) -
     return expit(logit(prior.pi[j, k]) + evidence(prior.v1[j, k]) - evidence(prior.v0[j, k]))
 
 
+def slab_widths(prior: SpikeSlab) -> Array:
+    """Return the root mean square of each pair's slab."""
+    if not isinstance(prior, SizedSlab):
+        return prior.v1
+    classes = prior.classes.astype(int).clip(0, len(prior.weights) - 1)
+    narrow = (1.0 + RELATIVE_WIDTH**2) * prior.weights @ prior.sizes**2
+    return np.sqrt(narrow[classes] + (prior.weights @ (prior.sizes == 0))[classes] * prior.v1**2)
+
+
 def _features(prior: SpikeSlab, i: Indices, j: Indices) -> Array:
     """Return what the factor depends on: the pair's parameters, and how full its rows are."""
-    spike, slab = np.log(prior.v0[i, j] + 1e-4 * prior.v1[i, j]), np.log(prior.v1[i, j])
-    sizes = prior.pi * prior.v1 + (1.0 - prior.pi) * prior.v0
+    widths = slab_widths(prior)
+    spike, slab = np.log(prior.v0[i, j] + 1e-4 * widths[i, j]), np.log(widths[i, j])
+    sizes = prior.pi * widths + (1.0 - prior.pi) * prior.v0
     load = np.log(sizes.sum(axis=1) - sizes.diagonal())
     low, high = np.minimum(load[i], load[j]), np.maximum(load[i], load[j])
     features = np.column_stack([spike, slab, logit(prior.pi[i, j]), low, high])
@@ -255,7 +292,8 @@ def _entries(trace: GraphTrace, pairs: Indices) -> tuple[Array, Array, Array, Ar
         return trace.pair_parameter(item, pairs).mean(axis=(0, 1))
 
     if trace.is_spike_slab:
-        return trace.entries(pairs), mean("v0"), mean("v1"), mean("pi")
+        widths = slab_widths(mean_slab(trace, np.zeros(1)))[trace.rows, trace.columns]
+        return trace.entries(pairs), mean("v0"), widths[pairs], mean("pi")
     # Under a G-Wishart, the partial correlation of a lone edge has the variance 1 / (b + 1). Only
     # learn_graph records b, but a sure edge's odds hardly depend on it.
     pi = mean("pi") if trace.graph_name != trace.name else np.ones(1)

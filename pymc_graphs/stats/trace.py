@@ -154,6 +154,7 @@ class GraphTrace:
         law = FAMILIES[record.family]
         self.family, self.kind = record.family, law.kind
         self.is_varying = record.is_varying
+        self.parameters, self.has_sizes = law.parameters, "sizes" in law.parameters
         self.is_spike_slab, self.has_indicators = law.has_spike, law.has_edges
         constants = get_group(idata, "constant_data")
         draws = get_group(idata, "posterior")[self.name]

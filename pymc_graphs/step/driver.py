@@ -12,6 +12,7 @@ from pymc_graphs.analysis.plan import GraphPlan
 from pymc_graphs.analysis.planning import read_plan
 from pymc_graphs.analysis.variables import Start
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
+from pymc_graphs.distributions import trace_format
 from pymc_graphs.step.base import GraphStep, Stats, Updater
 from pymc_graphs.step.moves import Chain, Move, Stage, find_moves, finish_draw, register_move
 from pymc_graphs.step.sampler import Sampler, SamplerState
@@ -148,6 +149,10 @@ class Sweep(Move):
         if (totals := chain.totals) is not None:
             for v, variable in enumerate(chain.sampler.variables):
                 totals.add(variable.name, "mean", chain.sampler.matrix(chain.state, v))
+                if not chain.plan.nonconjugate:
+                    n, scatter = chain.likelihoods[v].current
+                    totals.add(variable.name, trace_format.ROWS, n)
+                    totals.add(variable.name, trace_format.SCATTER, scatter)
             if chain.sampler.has_edges:
                 totals.add(chain.plan.name, "inclusion", chain.sampler.inclusion(chain.state))
         return chain

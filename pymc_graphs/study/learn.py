@@ -280,10 +280,14 @@ def _build(study: Study, fit: Fit | None, *, compact: bool) -> tuple[pm.Model, s
         "prior": study.prior.name,
         "kind": study.kind,
         "likelihood": study.likelihood.name,
-        **study.prior.attributes(sizes.within),
+        "information": float(sizes.information),
         **comparison_attributes(study, None if fit is None else fit.residuals),
         "data_warnings": "\n".join(findings),
     }
+    for suffix, level in (("", sizes.within), ("_between", sizes.between)):
+        if level is not None:
+            measured = {"effective_rows": float(level.n)} | study.prior.attributes(level)
+            settings |= {name + suffix: value for name, value in measured.items()}
     if study.likelihood.takes_exposure:
         settings["has_exposure"] = int(study.exposure is not None)
     matrices = [

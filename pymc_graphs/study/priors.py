@@ -8,7 +8,11 @@ from pymc_graphs.backend.aliases import Tensor, TensorLike
 from pymc_graphs.distributions.gwishart import BernoulliGraph, GWishart
 from pymc_graphs.distributions.horseshoe import GraphicalHorseshoe
 from pymc_graphs.distributions.lasso import AdaptiveGraphicalLasso, CovarianceLasso, GraphicalLasso
+from pymc_graphs.distributions.parameters import default_pi
 from pymc_graphs.distributions.spike_slab import SpikeSlabCovariance, SpikeSlabPrecision
+from pymc_graphs.kernels.arrays import Array
+from pymc_graphs.kernels.columns.priors import SizedSlab
+from pymc_graphs.kernels.columns.sizes import RELATIVE_WIDTH, Hyperpriors, folding
 from pymc_graphs.study.study import NODES, Level, Network, Prior, Study
 
 SPIKE = 0.005
@@ -33,13 +37,17 @@ def slab_variance(level: Level) -> float:
     return max(variance, least_slab_variance(level.n))
 
 
-def declare_pi(network: Network) -> TensorLike:
-    """Return ``pi``. Groups share one for each edge, and so their evidence about it."""
+def declare_pi(network: Network, first_shape: float = 1.0) -> TensorLike:
+    """Return ``pi``. Groups share one for each edge, and so their evidence about it.
+
+    A ``first_shape`` of its Beta prior below 1 leaves more room for a graph without edges.
+    """
     level, known = network.level, network.pi
     if network.together is not None and known is None:
-        return pt.where(network.together, pm.Beta("pi", 2, 1), pm.Beta("pi_across", 1, 1))
+        inside, across = pm.Beta("pi", 2 * first_shape, 1), pm.Beta("pi_across", first_shape, 1)
+        return pt.where(network.together, inside, across)
     if network.groups is None:
-        return pm.Beta(f"pi{network.suffix}", 1, 1) if known is None else known
+        return pm.Beta(f"pi{network.suffix}", first_shape, 1) if known is None else known
     p = level.scale.shape[-1]
     density = np.clip((level.edges + 1) / (p * (p - 1) / 2 + 2), 0.001, 0.9)
     mean = np.broadcast_to(density if known is None else known, (p, p))
@@ -54,7 +62,86 @@ def declare_pi(network: Network) -> TensorLike:
     return pt.concatenate([shared, np.array([0, 1], shared.dtype)])[places]
 
 
-# The spike and slab, with a learned slab. A precision matrix has a point mass for its spike.
+# A point mass, and a slab that learns the sizes of the edges, for a precision matrix.
+#
+# The constants were chosen on simulated graphs and on questionnaires other than those in the
+# manual's tables. Smaller sizes, or more weight on the smallest, estimate a questionnaire's edges
+# better, but give absent pairs too high a probability.
+
+
+# The smallest size in sampling errors, and its bounds; the ratio of two sizes; and their limit.
+_SMALLEST, _BOUNDS, _RATIO, _LARGEST = 1.5, (0.015, 0.3), 1.7, 0.8
+# Beyond so many nodes the smallest size grows, up to so many sampling errors.
+_FEW_NODES, _MOST_ERRORS = 20, 2.6
+# The Dirichlet prior is worth so many edges. Of those, this share have the indirect correlation's
+# sign. The smallest size counts for less, since the data can hardly tell it from no edge.
+_PRIOR_EDGES, _AGREEING, _SMALLEST_SHARE = 5.0, 0.75, 0.6
+# The normal about 0, which takes edges that no size suits: its width, and its edges in that prior.
+_WIDE, _WIDE_EDGES = 0.5, 0.3
+_FIRST_SHAPE = 0.5
+# Across communities, each size is expected to be rarer than the one below it, by this factor.
+_FALL_ACROSS = 0.3
+
+
+def edge_sizes(n: float, p: int) -> tuple[Array, Array]:
+    """Return the signed sizes for so many rows and nodes, and the Dirichlet parameter of each.
+
+    Among many nodes the smallest is larger. Edges that no data could show would otherwise give each
+    node dozens of neighbours, whose square is the cost of a sweep.
+    """
+    errors = np.clip(_SMALLEST * np.cbrt(p / _FEW_NODES), _SMALLEST, _MOST_ERRORS)
+    sizes = np.clip(errors / np.sqrt(n), *_BOUNDS) * _RATIO ** np.arange(10)
+    sizes = sizes[sizes < _LARGEST].round(4)
+    counts = np.full(len(sizes), _PRIOR_EDGES / len(sizes))
+    counts[0] *= _SMALLEST_SHARE
+    counts = np.r_[(1.0 - _AGREEING) * counts[::-1], _WIDE_EDGES, _AGREEING * counts]
+    return np.r_[-sizes[::-1], 0.0, sizes], counts
+
+
+def default_law(n: float, signs: Array) -> SizedSlab:
+    """Return the prior of a lone network as the sweeps take it, at a sparse start."""
+    p, (sizes, counts) = len(signs), edge_sizes(n, len(signs))
+    pi, first = default_pi(p), np.zeros((p, p), np.int64)
+    dirichlet, beta = counts[None] @ folding(tuple(sizes))[1], np.array([[_FIRST_SHAPE, 1.0]])
+    hyperpriors = Hyperpriors(dirichlet, beta, np.array([pi / (1.0 - pi)]), first)
+    v0, v1, start = (np.full((p, p), value) for value in (0.0, _WIDE, pi))
+    weights = counts[None] / counts.sum()
+    return SizedSlab(p, 1.0, v0, v1, start, signs, np.zeros((p, p)), sizes, weights, hyperpriors)
+
+
+def _declare_sized_slab(network: Network) -> Tensor:
+    """Pairs across communities have weights of their own."""
+    level, suffix, model = network.level, network.suffix, pm.modelcontext(None)
+    sizes, counts = edge_sizes(level.n, level.scale.shape[-1])
+    model.add_coord(dim := f"edge_size{suffix}", sizes)
+    dims, classes = [dim], None
+    if network.together is not None:
+        model.add_coord("edge_class", ["across", "inside"])
+        dims, classes = ["edge_class", dim], network.together
+        ranks = np.abs(np.arange(len(sizes)) - len(sizes) // 2)
+        across = counts * _FALL_ACROSS ** np.where(ranks, ranks, 2)
+        counts = np.array([across * counts.sum() / across.sum(), counts])
+    weights = pm.Dirichlet(f"slab_weights{suffix}", counts, dims=dims)
+    variances = weights @ np.where(sizes == 0, _WIDE**2, (1.0 + RELATIVE_WIDTH**2) * sizes**2)
+    if network.together is not None:
+        pm.Deterministic("slab_variance_across", variances[0])
+        variances = variances[1]
+    pm.Deterministic(f"slab_variance{suffix}", variances)
+    return SpikeSlabPrecision(
+        network.name,
+        v0=0.0,
+        v1=_WIDE,
+        pi=declare_pi(network, _FIRST_SHAPE),
+        scale=level.scale,
+        sizes=sizes,
+        weights=weights,
+        signs=level.signs,
+        classes=classes,
+        dims=network.dims,
+    )
+
+
+# A narrow spike, and a normal slab of a learned width, for a covariance matrix.
 
 
 # With communities the slabs may be this few sampling errors wide. Edges across them are many and
@@ -69,12 +156,14 @@ def _declare_variance(name: str, rate: float, least: float) -> Tensor:
 
 class SpikeSlabPrior(Prior):
     name = "spike_slab"
-    variables = ("pi", "slab_variance")
+    variables = ("pi", "slab_variance", "slab_weights", "edge_size", "edge_class")
     kinds = ("precision", "covariance")
     piloted_kinds = ("precision",)
     has_point_mass = has_edges = True
 
     def declare(self, study: Study, network: Network) -> Tensor:
+        if study.kind == "precision":
+            return _declare_sized_slab(network)
         level = network.level
         if network.together is None:
             least = least_slab_variance(level.n)
@@ -85,11 +174,10 @@ class SpikeSlabPrior(Prior):
             least = least_slab_variance(level.n, _ERRORS_ACROSS, 4 * SPIKE)
             across = _declare_variance("slab_variance_across", _RATE_ACROSS, least)
             variance = pt.where(network.together, inside, across)
-        slab = pt.sqrt(variance)
-        pi = declare_pi(network)
-        family = SpikeSlabPrecision if study.kind == "precision" else SpikeSlabCovariance
-        spike = 0.0 if study.kind == "precision" else SPIKE
-        return family(network.name, v0=spike, v1=slab, pi=pi, scale=level.scale, dims=network.dims)
+        slab, pi = pt.sqrt(variance), declare_pi(network)
+        return SpikeSlabCovariance(
+            network.name, v0=SPIKE, v1=slab, pi=pi, scale=level.scale, dims=network.dims
+        )
 
 
 class GWishartPrior(Prior):

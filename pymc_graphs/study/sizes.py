@@ -54,9 +54,10 @@ def measure(study: Study, fit: Fit) -> Sizes:
     seen = study.column_means(1.0 * ~np.isnan(study.rows))
     share = float(np.mean(seen * study.likelihood.information(study))) ** 2
     lagged = None if fit.lagged is None else fit.lagged._replace(n=fit.lagged.n * share)
-    level = level._replace(n=level.n * share)
-    sizes = Sizes(centre, fit.spread, level, fit.between, fit.unlagged, lagged)
-    return study.likelihood.resize(study, sizes)
+    within = level._replace(n=level.n * share)
+    sizes = Sizes(centre, fit.spread, within, fit.between, fit.unlagged, lagged)
+    sizes = study.likelihood.resize(study, sizes)
+    return sizes._replace(information=sizes.within.n / level.n)
 
 
 def measure_level(study: Study, rows: Array, *, ranks: bool = False) -> Level:
@@ -64,8 +65,8 @@ def measure_level(study: Study, rows: Array, *, ranks: bool = False) -> Level:
     rows = rows[~np.isnan(rows).all(axis=1)]
     if study.kind in study.prior.piloted_kinds:
         likelihood = "copula" if ranks else "normal"
-        scale, edges, squares = run_pilot(rows, likelihood, study.prior.has_point_mass)
-        return Level(scale, len(rows), edges, squares)
+        scale, edges, squares, signs = run_pilot(rows, likelihood, study.prior.has_point_mass)
+        return Level(scale, len(rows), edges, squares, signs)
     spread, edges = np.nanstd(rows, axis=0), 0
     if study.groups is not None:
         scores = np.nan_to_num((rows - np.nanmean(rows, axis=0)) / spread)
@@ -76,10 +77,10 @@ def measure_level(study: Study, rows: Array, *, ranks: bool = False) -> Level:
 def measure_covariance(study: Study, covariance: Array, n: float) -> Level:
     """Measure the network of ``n`` rows that have this covariance."""
     if study.kind in study.prior.piloted_kinds:
-        scale, edges, squares = run_pilot_on_matrix(
+        scale, edges, squares, signs = run_pilot_on_matrix(
             covariance, round(n), study.prior.has_point_mass
         )
-        return Level(scale, n, edges, squares)
+        return Level(scale, n, edges, squares, signs)
     spread = np.sqrt(covariance.diagonal())
     return Level(spread, n, _clear_edges(unit_diagonal(covariance), n))
 

@@ -33,6 +33,8 @@ class Level(NamedTuple):
     # The number of edges, and the sum of their squared partial correlations.
     edges: float = 0.0
     squares: float = 0.0
+    # The expected sign of each pair's indirect correlation, where a pilot has run.
+    signs: Array | None = None
 
 
 class Fit(NamedTuple):
@@ -60,6 +62,8 @@ class Sizes(NamedTuple):
     # The spreads within subjects. With lags, ``lagged.scale`` is each coefficient's unit.
     unlagged: Array | None = None
     lagged: Level | None = None
+    # What a row tells of an edge, as a share of what a whole normal row would.
+    information: float = 1.0
 
 
 class Network(NamedTuple):

@@ -62,8 +62,8 @@ def test_collapsed_sweeps_against_importance_sampling(v0):
 @pytest.mark.parametrize(
     ("right", "wrong"),
     [
-        ("return occam, min(", "return np.sqrt(1.0 + curvature / spike), min("),
-        ("np.sqrt(wide[old] * variance)", "1.0"),
+        ("factors[i] *= occams[i]", "pass"),
+        ("prior.odds[j, old] * weights[0]", "prior.odds[j, old]"),
     ],
     ids=["a flip without Occam's factor", "a swap without it"],
 )

@@ -223,7 +223,7 @@ def collapse(kernels, width, visits, numbers):
 @catches(
     "columns.collapsed: <<1.0 / variance>> - wide",
     "columns.collapsed: <<-1.0 / c>>",
-    "columns.collapsed: _flip_chance(<<1.0 / odds>>)",
+    "columns.collapsed: _flip_chance(<<1.0 / odds>> if",
 )
 def test_the_collapsed_flip(kernels, width):
     def flips(uniform, k):
@@ -275,9 +275,9 @@ def test_the_collapsed_column_after_a_flip(kernels, width, k):
 
 
 @catches(
-    "columns.collapsed: <<np.sqrt(wide[old] * variance)>>",
-    "columns.collapsed: <<np.sqrt(wide[k] * spread)>>",
-    "columns.collapsed: <<shift * shift * spread>>",
+    "columns.collapsed: <<prior.odds[j, old]>> * weights[0]",
+    "columns.collapsed: + <<direction[k] ** 2>>",
+    "columns.collapsed: + <<white * direction[k]>>",
     "numerics.variates: rivals - <<weights[new]>>",
 )
 def test_the_collapsed_swap(kernels):

@@ -71,14 +71,14 @@ def test_jitter_in_pi_does_not_move_the_prior_odds(jitter):
 
 def test_a_common_prior_probability_against_rejection():
     expected = exact.spike_slab_prior(600_000, 4, 0.0, 2.0, 0.4)[1].mean()
-    assert common_inclusion(4, 1.0, 0.0, 2.0, 0.4) == pytest.approx(expected, rel=0.03)
+    assert common_inclusion(full(4, 0.0, 2.0, 0.4)) == pytest.approx(expected, rel=0.03)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("v0", "v1", "pi"), [(0, 0.3, 0.003), (0, 0.3, 0.015), (0.01, 1, 0.01)])
 def test_a_smaller_graph_has_the_prior_odds_of_a_large_sparse_one(v0, v1, pi):
     expected = implied_inclusion(full(300, v0, v1, pi), 120).mean()
-    assert common_inclusion(300, 1.0, v0, v1, pi) == pytest.approx(expected, rel=0.05)
+    assert common_inclusion(full(300, v0, v1, pi)) == pytest.approx(expected, rel=0.05)
 
 
 def t_rows(n, seed, nu=4):

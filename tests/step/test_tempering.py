@@ -79,7 +79,11 @@ def test_a_step_of_the_ladder_has_the_ratio_of_the_levels_densities(prior, monke
 
     def note_the_odds():
         state = chain.state
-        odds = state.log_odds[0] if prior == "G-Wishart" else logit(state.matrices[0].law.pi)
+        odds = (
+            state.log_odds[0]
+            if prior == "G-Wishart"
+            else np.log(state.matrices[0].law._mixture.odds)
+        )
         bonuses.append(odds[0, -1] - logit(0.9))
 
     def climbs(exponential):

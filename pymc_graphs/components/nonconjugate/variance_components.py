@@ -219,7 +219,8 @@ def flip_edges(
     entries: EntryPrior,
 ) -> Array:
     """Offer a flip to some of the uncertain entries whose spike is a point mass."""
-    spike, slab, odds = (part[ridge.cells] for part in entries)
+    parts = entries.spike, entries.slab, entries.odds, entries.centres
+    spike, slab, odds, centres = (part[ridge.cells] for part in parts)
     is_open = (ridge.copies == 2) & (spike == np.inf) & (odds > 0) & (odds < np.inf)
     if not is_open.any():
         return place
@@ -233,6 +234,7 @@ def flip_edges(
         is_free[: len(is_open)] &= ~is_open | (place[: len(is_open)] != 0)
         line, curvature = _line(mass, is_free, cell)
         weight = float(np.log(odds[cell]) + 0.5 * np.log(slab[cell] / curvature))
+        weight -= 0.5 * float(slab[cell] * centres[cell] ** 2)
         place, visit = _flip(rng, ridge, prior, place, visit, cell, line, curvature, weight)
     return place
 

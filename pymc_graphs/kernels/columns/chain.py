@@ -53,7 +53,7 @@ class MatrixChain:
     ) -> None:
         """Draw the latent scales and then every column. A collapsed sweep has ``repeats``."""
         entries, self._chances = prior.draw_latents(rng, self.matrix), None
-        collapses = self._collapses and prior.suits_collapsing
+        collapses = (self._collapses and prior.suits_collapsing) or not prior.suits_scanning
         alone = collapses and bool(prior.point_masses.all())
         if not alone:
             self.update(rng, n, scatter, prior.lam, entries, random=True)

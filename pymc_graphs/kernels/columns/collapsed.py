@@ -5,9 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
-from pymc_graphs.kernels.columns.entries import EntryPrior, entry_law, slab_gain
+from pymc_graphs.kernels.columns import sizes
+from pymc_graphs.kernels.columns.entries import (
+    EntryPrior,
+    entry_law,
+    has_sizes,
+    slab_centre,
+    slab_gain,
+)
 from pymc_graphs.kernels.numerics.jit import inline, inner, kernel
-from pymc_graphs.kernels.numerics.linalg import dot, exp_in_place, list_true, position
+from pymc_graphs.kernels.numerics.linalg import clipped_exp_in_place, dot, list_true, position
 from pymc_graphs.kernels.numerics.panels import (
     CHUNK,
     Covariance,
@@ -81,15 +88,15 @@ def open_column(column: Column, j: int, c: float, scatter: Array, u: Array) -> N
 
 
 @inline
-def admit(column: Column, k: int, c: float, slab: float) -> None:
-    """Make ``k`` active, with this prior precision."""
+def admit(column: Column, k: int, c: float, slab: float, centre: float) -> None:
+    """Make ``k`` active, with this prior precision and mean."""
     vectors, rows, root, size = column.vectors, column.whitened, column.root, column.size[0]
     curvature, slope, held = vectors[CURVATURE], vectors[SLOPE], vectors[VALUE, k]
     row, root_row, mean = rows[size], root[size], vectors[MEAN]
     covariance_row(column.covariance, k, row)
     combine(rows, rows[:size, k], -1.0 / c, row, row)
     scale = 1.0 / np.sqrt(c * row[k] + slab)
-    new = mean[size] = (slope[k] + c * row[k] * held) * scale
+    new = mean[size] = (slope[k] + c * row[k] * held + slab * centre) * scale
     for b in range(size):
         root_row[b] = 0.0
     for a in range(size):
@@ -200,11 +207,12 @@ def close_column(
 # Sweeps of a spike-and-slab precision in which indicators move with the whole slab integrated out.
 #
 # Entries in a continuous spike are held, except when their own indicator flips, so these sweeps
-# must alternate with the scan. Under a point mass they need nothing else.
+# must alternate with the scan. Under a point mass they need nothing else. Where the slab is a
+# mixture of sizes, an indicator moves with its own entry's component summed out too.
 
 
 # Odds are cut off here, so that they stay finite.
-_MOST_ODDS, _MOST_EXPONENT = 1e290, 600.0
+_MOST_ODDS = 1e290
 
 
 @kernel
@@ -225,17 +233,18 @@ def sweep(
     """Redraw the columns ``visits``, which begin with every node, ``count`` times over.
 
     ``chances`` gets each edge's conditional probability, averaged over the visits to its ends.
+    Any components of the slab change in place, and so does whatever has a hyperprior there.
     """
     p = len(omega)
-    scores, places = np.empty((3, CHUNK)), np.empty(p, np.int64)
-    weights, totals, counts = np.empty((2, p)), np.zeros(p), np.zeros(p)
+    work, places = np.empty((4, p)), np.empty(p, np.int64)
+    counts = np.zeros(p)
     load_covariance(column.covariance, sigma)
     for j in range(p):
         for k in range(p):
             chances[j, k] = 0.0
-            if k != j and _is_swappable(prior, j, k):
-                totals[j] += prior.odds[j, k]
     for _ in range(count):
+        if has_sizes(prior):
+            sizes.draw_components(rng, prior.sizes, prior.slab, omega, z)
         for t in range(len(visits)):
             j = visits[t]
             counts[j] += 1.0
@@ -243,12 +252,16 @@ def sweep(
             open_column(column, j, c, scatter[j], omega[j])
             size = list_true(z[j], places)
             for k in places[:size]:
-                admit(column, k, c, prior.slab[j, k])
-            _flip_edges(rng, column, j, c, prior, z, scores, chances[j])
-            if t >= p and totals[j] > 0.0:
+                admit(column, k, c, prior.slab[j, k], slab_centre(prior, j, k))
+            _flip_edges(rng, column, j, c, prior, z, work, chances[j])
+            total_odds = _swappable_odds(prior, j) if t >= p else 0.0
+            if total_odds > 0.0:
                 for _ in range((column.size[0] + 3) // 4):
-                    _swap(rng, column, j, c, prior, z, totals[j], weights)
+                    _swap(rng, column, j, c, prior, z, total_odds, work)
             close_column(rng, column, omega, j, n, c, scatter[j])
+            if has_sizes(prior) and (t + 1) % ((p + 1) // 2) == 0:
+                sizes.redraw_pi(rng, prior.sizes.hyperpriors, z, prior.odds)
+                sizes.redraw_weights(rng, prior.sizes, z)
     flush(column.covariance)
     for j in range(p):
         for k in range(j + 1):
@@ -258,11 +271,22 @@ def sweep(
             )
 
 
-@inline
-def _odds_parts(curvature: float, shift: float, spike: float, wide: float) -> tuple[float, float]:
-    """Return the slab's Bayes factor as a multiplier and an exponent, given two precisions."""
-    in_spike, in_slab, occam = entry_law(curvature, spike, wide)
-    return occam, min(slab_gain(shift, in_spike, in_slab), _MOST_EXPONENT)
+@inner
+def _bayes_factors(
+    prior: EntryPrior, j: int, top: int, count: int, offset: float, work: Array
+) -> None:
+    """Write the slab's Bayes factors over ``exp(offset)``, given the likelihoods in ``work``."""
+    curvatures, shifts, factors = work[sizes.CURVATURES], work[sizes.SHIFTS], work[sizes.FACTORS]
+    spike, occams = prior.spike[j, top:], work[-1]
+    wide = (prior.sizes.wide if has_sizes(prior) else prior.slab)[j, top:]
+    for i in range(count):
+        in_spike, in_slab, occams[i] = entry_law(curvatures[i], spike[i], wide[i])
+        factors[i] = slab_gain(shifts[i], in_spike, in_slab) - offset
+    clipped_exp_in_place(factors[:count])
+    for i in range(count):
+        factors[i] *= occams[i]
+    if has_sizes(prior):
+        sizes.add_narrow_factors(prior.sizes, j, top, count, offset, work)
 
 
 @inline
@@ -275,20 +299,18 @@ def _flip_chance(odds: float) -> float:
 
 
 @inline
-def _score(column: Column, j: int, prior: EntryPrior, top: int, end: int, scores: Array) -> None:
-    """Tabulate, for entries outside the slab, the chances of staying there and of being in it."""
-    vectors, count = column.vectors, end - top
+def _score(column: Column, j: int, prior: EntryPrior, top: int, end: int, work: Array) -> None:
+    """Write the Bayes factors of some entries, each with all the active ones integrated out."""
+    vectors, curvatures, shifts = column.vectors, work[sizes.CURVATURES], work[sizes.SHIFTS]
     curvature, slope, value = vectors[CURVATURE, top:], vectors[SLOPE, top:], vectors[VALUE, top:]
-    spike, wide, odds = prior.spike[j, top:], prior.slab[j, top:], prior.odds[j, top:]
-    stay, inside = scores[0], scores[1]
-    for i in range(count):
-        precision = max(curvature[i], 0.0)
-        shift = slope[i] + precision * value[i]
-        stay[i], inside[i] = _odds_parts(precision, shift, spike[i], wide[i])
-    exp_in_place(inside)
-    for i in range(count):
-        total = min(odds[i] * stay[i] * inside[i], _MOST_ODDS)
-        stay[i], inside[i] = 1.0 - _flip_chance(total), total / (1.0 + total)
+    for i in range(end - top):
+        curvatures[i] = max(curvature[i], 0.0)
+        shifts[i] = slope[i] + curvatures[i] * value[i]
+    for place in range(column.size[0]):
+        k = column.active[place]
+        if top <= k < end:
+            curvatures[k - top], shifts[k - top] = _active_likelihood(column, place, prior, j)
+    _bayes_factors(prior, j, top, end - top, 0.0, work)
 
 
 @inline
@@ -299,71 +321,82 @@ def _flip_edges(
     c: float,
     prior: EntryPrior,
     z: Mask,
-    scores: Array,
+    work: Array,
     chances: Array,
 ) -> None:
     """Offer each indicator a flip in turn. One uniform number finds the next that takes it."""
-    p, top, row, active = len(z), 0, z[j], column.active
-    stay, inside = scores[0], scores[1]
+    p, top, row = len(z), 0, z[j]
+    factors, stay = work[sizes.FACTORS], work[-1]
     unchanged, threshold = 1.0, rng.random()
     while top < p:
         end = min(top + CHUNK, p)
-        _score(column, j, prior, top, end, scores)
-        if top <= j < end:
-            stay[j - top], inside[j - top] = 1.0, 0.0
-        for place in range(column.size[0]):
-            k = active[place]
-            if top <= k < end:
-                curvature, shift = _active_likelihood(column, place, prior.slab[j, k])
-                factor, exponent = _odds_parts(
-                    curvature, shift, prior.spike[j, k], prior.slab[j, k]
-                )
-                odds = min(prior.odds[j, k] * factor * np.exp(exponent), _MOST_ODDS)
-                stay[k - top], inside[k - top] = 1.0 - _flip_chance(1.0 / odds), odds / (1.0 + odds)
-        sums = chances[top:]
+        _score(column, j, prior, top, end, work)
+        prior_odds, is_active, sums = prior.odds[j, top:], row[top:], chances[top:]
         for i in range(end - top):
-            sums[i] += inside[i]
+            odds = min(prior_odds[i] * factors[i], _MOST_ODDS)
+            stay[i] = 1.0 - _flip_chance(1.0 / odds if is_active[i] else odds)
+            factors[i] = odds / (1.0 + odds)
+        if top <= j < end:
+            stay[j - top], factors[j - top] = 1.0, 0.0
+        for i in range(end - top):
+            sums[i] += factors[i]
             unchanged *= stay[i]
             if unchanged <= threshold:
                 k, end = top + i, top + i + 1
-                _flip(rng, column, k, c, prior.spike[j, k], prior.slab[j, k], row[k])
-                z[j, k] = z[k, j] = not row[k]
+                likelihood = work[sizes.CURVATURES, i], work[sizes.SHIFTS, i]
+                _flip(rng, column, j, k, c, prior, z, *likelihood)
                 unchanged, threshold = 1.0, rng.random()
                 break
         top = end
 
 
 @inline
-def _active_likelihood(column: Column, place: int, wide: float) -> tuple[float, float]:
-    mean, variance = active_law(column, place)
-    return max(1.0 / variance - wide, 0.0), mean / variance
+def _active_likelihood(
+    column: Column, place: int, prior: EntryPrior, j: int
+) -> tuple[float, float]:
+    (mean, variance), k = active_law(column, place), column.active[place]
+    wide = prior.slab[j, k]
+    return max(1.0 / variance - wide, 0.0), mean / variance - wide * slab_centre(prior, j, k)
 
 
 @inner
 def _flip(
     rng: np.random.Generator,
     column: Column,
+    j: int,
     k: int,
     c: float,
-    spike: float,
-    wide: float,
-    is_active: bool,
+    prior: EntryPrior,
+    z: Mask,
+    curvature: float,
+    shift: float,
 ) -> None:
-    """Move an entry to its other component. In the spike it gets a value."""
-    if not is_active:
-        admit(column, k, c, wide)
+    """Move an entry with this likelihood between spike and slab. In the spike it gets a value."""
+    z[j, k] = z[k, j] = not z[j, k]
+    if z[j, k]:
+        if has_sizes(prior):
+            variance = 1.0 / max(curvature, sizes.FLAT)
+            sizes.draw_component(rng, prior.sizes, prior.slab, j, k, shift * variance, variance)
+        admit(column, k, c, prior.slab[j, k], slab_centre(prior, j, k))
         return
-    place, held = position(column.active, k), 0.0
-    if spike < np.inf:
-        curvature, shift = _active_likelihood(column, place, wide)
-        variance = 1.0 / (curvature + spike)
+    held = 0.0
+    if prior.spike[j, k] < np.inf:
+        variance = 1.0 / (curvature + prior.spike[j, k])
         held = shift * variance + np.sqrt(variance) * rng.standard_normal()
-    dismiss(column, place, held)
+    dismiss(column, position(column.active, k), held)
 
 
 @inline
 def _is_swappable(prior: EntryPrior, j: int, k: int) -> bool:
     return prior.spike[j, k] == np.inf and prior.odds[j, k] < np.inf
+
+
+@inline
+def _swappable_odds(prior: EntryPrior, j: int) -> float:
+    total = 0.0
+    for k in range(len(prior.odds)):
+        total += prior.odds[j, k] if k != j and _is_swappable(prior, j, k) else 0.0
+    return total
 
 
 @inner
@@ -383,39 +416,40 @@ def _swap(
     neither are improbable.
     """
     place, p = int(rng.random() * column.size[0]), len(z)
-    old, wide = column.active[place], prior.slab[j]
+    old = column.active[place]
     if not _is_swappable(prior, j, old):
         return
     mean, variance = active_law(column, place)
     direction, white = column.vectors[SPARE], mean / np.sqrt(variance)
     active_direction(column, place, variance, direction)
     curvature, slope = column.vectors[CURVATURE], column.vectors[SLOPE]
-    # The rivals must together outweigh `chance` times the active entry. Most offers end here.
-    incumbent, chance = prior.odds[j, old] * np.sqrt(wide[old] * variance), rng.random()
-    least = white * white + 2.0 * np.log(chance * incumbent / total_odds)
-    direction[old], strong = 0.0, 0
+    curvatures, shifts, weights = work[sizes.CURVATURES], work[sizes.SHIFTS], work[sizes.FACTORS]
+    # All factors are divided by about the active entry's, so that they stay finite.
+    curvatures[0], shifts[0] = _active_likelihood(column, place, prior, j)
+    wide = (prior.sizes.wide if has_sizes(prior) else prior.slab)[j]
+    own, offset = (curvatures[0], shifts[0]), 0.5 * shifts[0] ** 2 / (curvatures[0] + wide[old])
+    _bayes_factors(prior, j, old, 1, offset, work)
+    # The rivals must together outweigh `chance` times the active entry. No Bayes factor is above
+    # the likelihood's maximum, so most offers end here.
+    incumbent, chance = prior.odds[j, old] * weights[0], rng.random()
+    least, strong = 2.0 * (offset + np.log(chance * incumbent / total_odds)), 0
     for k in range(p):  # this loop and the next have no branches, so that they vectorise
-        shift = slope[k] + white * direction[k]
-        strong += shift * shift > least * (curvature[k] + direction[k] ** 2 + wide[k])
+        curvatures[k] = max(curvature[k], 0.0) + direction[k] ** 2
+        shifts[k] = slope[k] + white * direction[k]
+    odds, spike, row = prior.odds[j], prior.spike[j], z[j]
+    for k in range(p):
+        strong += (shifts[k] ** 2 >= least * curvatures[k]) & ~row[k] & (k != j)
     if not strong:
         return
-    weights, factors, odds, spike, row = work[0], work[1], prior.odds[j], prior.spike[j], z[j]
+    _bayes_factors(prior, j, 0, p, offset, work)
+    rivals = 0.0
     for k in range(p):
-        shift = slope[k] + white * direction[k]
-        spread = 1.0 / (max(curvature[k], 0.0) + direction[k] ** 2 + wide[k])
-        weights[k] = min(0.5 * (shift * shift * spread - white * white), _MOST_EXPONENT)
-        free = (spike[k] == np.inf) & (odds[k] < np.inf) & ~row[k]
-        factors[k] = odds[k] * np.sqrt(wide[k] * spread) if free else 0.0
-    exp_in_place(weights)
-    factors[j], rivals = 0.0, 0.0
-    for k in range(p):
-        weights[k] *= factors[k]
+        is_free = (spike[k] == np.inf) & (odds[k] < np.inf) & ~row[k] & (k != j)
+        weights[k] = odds[k] * weights[k] if is_free else 0.0
         rivals += weights[k]
     if rivals <= chance * incumbent:
         return
-    new = choose_rival(rng, weights, rivals, incumbent, chance)
+    new = choose_rival(rng, weights[:p], rivals, incumbent, chance)
     if new >= 0:
-        dismiss(column, place, 0.0)
-        admit(column, new, c, wide[new])
-        z[j, old] = z[old, j] = False
-        z[j, new] = z[new, j] = True
+        _flip(rng, column, j, old, c, prior, z, *own)
+        _flip(rng, column, j, new, c, prior, z, curvatures[new], shifts[new])

@@ -1,6 +1,7 @@
 """The prior on off-diagonal entries as the sweeps see it, and the draws that they share.
 
-Given its latent scales, every shrinkage prior makes an entry a mixture of two centred normals.
+Given its latent scales, every shrinkage prior makes an entry a mixture of two normals. Both are
+centred, unless the slab has `Sizes`.
 """
 
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Indices, Mask
+from pymc_graphs.kernels.columns.sizes import NO_SIZES, Sizes
 from pymc_graphs.kernels.numerics.jit import inline, inner, kernel
 from pymc_graphs.kernels.numerics.linalg import dot, draw_gaussian, log_in_place
 from pymc_graphs.kernels.numerics.triangle import BAND, subtract_in_block
@@ -16,12 +18,30 @@ from pymc_graphs.kernels.numerics.triangle import BAND, subtract_in_block
 class EntryPrior(NamedTuple):
     """Symmetric p x p arrays: the precisions of both components, and the odds of the slab.
 
-    A spike of infinite precision is a point mass.
+    A spike of infinite precision is a point mass. Beside point masses the slab may be a mixture of
+    ``sizes``, and ``slab`` is then the precision of each pair's present component. The scan knows
+    nothing of such a slab.
     """
 
     spike: Array
     slab: Array
     odds: Array
+    sizes: Sizes = NO_SIZES
+
+    @property
+    def centres(self) -> Array:
+        """The mean of each pair's slab."""
+        return self.sizes.centres if self.sizes.centres.size else np.zeros(self.slab.shape)
+
+
+@inline
+def has_sizes(prior: EntryPrior) -> bool:
+    return len(prior.sizes.centres) > 0
+
+
+@inline
+def slab_centre(prior: EntryPrior, j: int, k: int) -> float:
+    return prior.sizes.centres[j, k] if has_sizes(prior) else 0.0
 
 
 @inner
@@ -53,7 +73,7 @@ def slab_gain(shift: float, narrow: float, wide: float) -> float:
 @inner
 def draw_indicators(rng: np.random.Generator, matrix: Array, prior: EntryPrior, z: Mask) -> None:
     """Draw every indicator given its own entry."""
-    spike, slab, odds = prior
+    spike, slab, odds = prior.spike, prior.slab, prior.odds
     for j in range(len(matrix)):
         for k in range(j):
             z[j, k] = z[k, j] = odds[j, k] > 0 and rng.random() < slab_probability(

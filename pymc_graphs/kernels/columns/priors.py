@@ -1,13 +1,23 @@
 """What a shrinkage prior must supply to the sweeps."""
 
 from abc import ABC, abstractmethod
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 
 from pymc_graphs.kernels.arrays import Array, Mask
 from pymc_graphs.kernels.columns.entries import EntryPrior
+from pymc_graphs.kernels.columns.sizes import (
+    NO_HYPERPRIORS,
+    RELATIVE_WIDTH,
+    Hyperpriors,
+    Sizes,
+    draw_components,
+    folding,
+)
 from pymc_graphs.kernels.numerics.jit import kernel
 from pymc_graphs.kernels.numerics.variates import horseshoe_precision, laplace_precision
 
@@ -18,10 +28,16 @@ class Shrinkage(ABC):
 
     p: int
     lam: float
+    # Whether the scan can sweep under it. If not, it needs point masses and collapsed sweeps.
+    suits_scanning: ClassVar[bool] = True
 
     @abstractmethod
     def draw_latents(self, rng: np.random.Generator, matrix: Array) -> EntryPrior:
         """Draw the latent scales given the matrix, and return the entries' prior given them."""
+
+    def draw_all_latents(self, rng: np.random.Generator, matrix: Array) -> EntryPrior:
+        """The same, with any that a collapsed sweep draws itself or sums out."""
+        return self.draw_latents(rng, matrix)
 
     @abstractmethod
     def draw_entries(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
@@ -52,9 +68,13 @@ class SpikeSlab(Shrinkage):
 
     @cached_property
     def _mixture(self) -> EntryPrior:
+        return self._plain_mixture()
+
+    def _plain_mixture(self) -> EntryPrior:
         with np.errstate(divide="ignore", invalid="ignore"):
             parts = (self.v0**-2.0, self.v1**-2.0, self.pi / (1.0 - self.pi))
-        return EntryPrior(*(np.full((self.p, self.p), part) for part in parts))
+        spike, slab, odds = (np.full((self.p, self.p), part) for part in parts)
+        return EntryPrior(spike, slab, odds)
 
     @cached_property
     def point_masses(self) -> Mask:
@@ -74,6 +94,13 @@ class SpikeSlab(Shrinkage):
     def draw_latents(self, rng: np.random.Generator, matrix: Array) -> EntryPrior:
         return self._mixture
 
+    def favouring_edges(self, bonus: float) -> Self:
+        """Return a law to sweep under, whose log odds are higher than the present ones."""
+        law, entries = copy(self), self._mixture
+        sizes = entries.sizes._replace(hyperpriors=NO_HYPERPRIORS)
+        law._mixture = entries._replace(odds=entries.odds * np.exp(bonus), sizes=sizes)
+        return law
+
     def draw_entries(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         return np.where(rng.random(shape) < self.pi, self.v1, self.v0) * rng.standard_normal(shape)
 
@@ -81,6 +108,46 @@ class SpikeSlab(Shrinkage):
         # Whatever the widths, standardised data are in range.
         spike, slab = float(np.median(self.v0)), float(np.median(self.v1))
         return min(0.1, 3.0 * spike), max(10.0, 50.0 * slab)
+
+
+@dataclass
+class SizedSlab(SpikeSlab):
+    """Point masses, and a slab that is a mixture of sizes: see `SpikeSlabPrecision`."""
+
+    signs: Array
+    classes: Array
+    sizes: Array
+    weights: Array
+    # What has one of these changes during the sweeps, in the arrays that `draw_latents` returns.
+    hyperpriors: Hyperpriors = NO_HYPERPRIORS
+    suits_scanning = False
+
+    @cached_property
+    def _mixture(self) -> EntryPrior:
+        shape, (sizes, layout) = (self.p, self.p), folding(tuple(self.sizes))
+        entries = self._plain_mixture()
+        # The diagonal of the classes means nothing, but is read.
+        classes = np.full(shape, self.classes, np.int64)
+        np.fill_diagonal(classes, 0)
+        by_pair = entries.slab.copy(), classes, np.full(shape, 0.5 + 0.5 * self.signs)
+        state = self.weights @ layout, np.zeros(shape), np.empty((2, self.p * layout.shape[1]))
+        return entries._replace(sizes=Sizes(*by_pair, sizes, *state, self.hyperpriors))
+
+    @property
+    def present_weights(self) -> Array:
+        return self._mixture.sizes.weights @ folding(tuple(self.sizes))[1].T
+
+    def draw_all_latents(self, rng: np.random.Generator, matrix: Array) -> EntryPrior:
+        entries = self._mixture
+        draw_components(rng, entries.sizes, entries.slab, matrix, np.ones(matrix.shape, bool))
+        return entries
+
+    def draw_entries(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        ends = np.cumsum(self.weights, axis=-1)[self._mixture.sizes.classes, :-1]
+        sizes = self.sizes[np.sum(rng.random(shape)[..., None] > ends, axis=-1)]
+        sizes *= np.where(rng.random(shape) < self._mixture.sizes.chances, -1.0, 1.0)
+        widths = np.where(sizes == 0, self.v1, RELATIVE_WIDTH * np.abs(sizes))
+        return (rng.random(shape) < self.pi) * (sizes + widths * rng.standard_normal(shape))
 
 
 # The lassos and the horseshoe, whose entries are normal given a latent variance.

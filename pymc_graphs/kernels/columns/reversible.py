@@ -19,6 +19,7 @@ from pymc_graphs.kernels.columns.entries import (
     draw_block,
     draw_indicators,
     entry_law,
+    slab_centre,
     slab_gain,
     slab_probability,
 )
@@ -123,8 +124,11 @@ def _draw_entry(
     """Draw from the mixture prior times ``exp(shift * x - curvature * x**2 / 2)``."""
     narrow, wide, occam = entry_law(curvature, prior.spike[j, k], prior.slab[j, k])
     variance, odds = narrow, prior.odds[j, k] * occam
-    if odds > 0.0 and rng.random() * (1.0 + np.exp(-slab_gain(shift, narrow, wide)) / odds) < 1.0:
-        variance = wide
+    centre = slab_centre(prior, j, k)
+    pull = prior.slab[j, k] * centre
+    gain = slab_gain(shift, narrow, wide) + pull * wide * (shift - 0.5 * curvature * centre)
+    if odds > 0.0 and rng.random() * (1.0 + np.exp(-gain) / odds) < 1.0:
+        variance, shift = wide, shift + pull
     return shift * variance + np.sqrt(variance) * rng.standard_normal()
 
 
@@ -150,7 +154,7 @@ def _draw_jointly(
             precision = slab
         if k != j and 4.0 * precision < a * reduced[k, k] + b * quadratic[k, k]:
             redrawn[size], precisions[size] = k, precision
-            gradient[size] = b * g[k] - a * w[k] - s[k]
+            gradient[size] = b * g[k] - a * w[k] - s[k] + precision * slab_centre(prior, j, k)
             size += 1
     # The bound keeps a sweep O(p^3). It does not look at the entries, so this is still Gibbs.
     if size > 1 and size**3 <= max(30**3, 8 * len(u) ** 2):
@@ -224,6 +228,7 @@ def log_prior(matrix: Array, lam: Array, prior: EntryPrior) -> float:
                 continue
             else:
                 spike = -np.inf
+            square = (matrix[j, k] - slab_centre(prior, j, k)) ** 2
             slab = 0.5 * (np.log(prior.slab[j, k]) - prior.slab[j, k] * square)
             total += np.logaddexp(spike - np.log1p(odds), slab - np.log1p(1.0 / odds))
     return total

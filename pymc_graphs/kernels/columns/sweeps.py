@@ -10,6 +10,7 @@ from pymc_graphs.kernels.columns.entries import (
     draw_block,
     draw_indicators,
     prepare_column,
+    slab_centre,
     store_column,
 )
 from pymc_graphs.kernels.numerics.jit import kernel
@@ -295,6 +296,7 @@ def move_pairs(
         # The log density is n/2 log(gamma) - linear * gamma - square * gamma**2 / 2.
         held = (prior.slab[j, k] if z[j, k] else prior.spike[j, k]) * a * b
         linear = 1.0 + a * b * scatter[j, k] + held * (omega[j, k] - old * a * b)
+        linear -= held * slab_centre(prior, j, k)
         square = held * a * b
         root = np.sqrt(linear * linear + 2.0 * n * square)
         mode = n / (linear + root) if linear > 0.0 else 0.5 * (root - linear) / square

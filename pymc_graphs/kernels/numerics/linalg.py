@@ -1,5 +1,7 @@
 """Cholesky factors and triangular solves, from Python and from inside compiled code."""
 
+import math
+
 import llvmlite.binding
 import numpy as np
 import scipy
@@ -147,6 +149,25 @@ def dot(x: Array, y: Array, size: int) -> float:
 def exp_in_place(values: Array) -> None:
     for i in range(len(values)):
         values[i] = np.exp(values[i])
+
+
+_EXP_SERIES = tuple(1.0 / math.factorial(power) for power in range(14, -1, -1))
+
+
+@inner
+def clipped_exp_in_place(values: Array) -> None:
+    """Exponentiate to 12 digits, after clipping to between -500 and 600.
+
+    The C library's ``exp`` does not vectorise. This is a Taylor series at ``x / 1024``, squared
+    ten times.
+    """
+    for i in range(len(values)):
+        x, total = min(max(values[i], -500.0), 600.0) / 1024.0, 0.0
+        for coefficient in _EXP_SERIES:
+            total = total * x + coefficient
+        for _ in range(10):
+            total *= total
+        values[i] = total
 
 
 @inner
