@@ -9,9 +9,7 @@ from common import QUIET, each, main, reference_data, seconds, stock_returns  # 
 from r_packages import require_r_package  # isort: skip
 
 import numpy as np
-import pandas as pd
 from scipy import stats
-from scipy.linalg import block_diag
 from sklearn.metrics import adjusted_rand_score
 
 import pymc_graphs as pg
@@ -127,34 +125,5 @@ def recovery():
         }
 
 
-def _calls(structure, seed, communities):
-    if structure == "cluster":
-        parts = (
-            pg.simulate.precision_matrix("random", 10, random_seed=3 * seed + k) for k in range(3)
-        )
-        truth = block_diag(*parts)
-    else:
-        truth = pg.simulate.precision_matrix(structure, 30, random_seed=seed)
-    rows = pg.simulate.normal_data(truth, 300, random_seed=seed)
-    idata = pg.learn_graph(rows, communities=communities, **SHORT, random_seed=seed)
-    pairs = np.triu_indices(30, 1)
-    return pg.edge_probabilities(idata).to_numpy()[pairs], truth[pairs] != 0
-
-
-def calibration():
-    """how many pairs are edges, by their probability: 12 graphs of 30 nodes, with 300 rows."""
-    for communities in (False, True):
-        cases = [(name, seed, communities) for name in ("random", "cluster") for seed in range(6)]
-        chances, edges = np.hstack(each(_calls, cases))
-        groups = pd.DataFrame({"chance": chances, "edge": edges}).groupby(
-            pd.cut(chances, [0, 0.1, 0.5, 0.9, 1], include_lowest=True), observed=False
-        )
-        cells = {
-            str(k).replace("(-0.001", "[0"): f"{g['edge'].mean():.2f} for {g['chance'].mean():.2f}"
-            for k, g in groups
-        }
-        yield {"communities": communities} | cells
-
-
 if __name__ == "__main__":
-    main(published, recovery, calibration)
+    main(published, recovery)

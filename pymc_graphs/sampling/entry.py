@@ -61,11 +61,12 @@ def sample(
 
     It differs from ``pm.sample`` in four ways. Stored draws are thinned to fit ``max_memory``,
     while edge probabilities and matrix means are averaged over every sweep. A ``pm.Beta`` whose
-    entries serve as ``pi``, a ``pm.Gamma`` that serves as ``lam`` and a ``pm.InverseGamma`` whose
-    root is ``v1`` get conjugate updates, and a Student t's ``nu`` and a horseshoe's ``tau`` get
-    slice moves. Slopes under a fixed ``pm.Normal``, in the mean of a graph's rows, are conjugate
-    too. The convergence checks are quick, and warn in words. And on Windows and macOS a short run
-    starts no processes, and a script needs no ``__main__`` guard.
+    entries serve as ``pi``, a ``pm.Gamma`` that serves as ``lam``, a ``pm.InverseGamma`` whose root
+    is ``v1`` and a ``pm.Dirichlet`` that serves as ``weights`` get conjugate updates, and a Student
+    t's ``nu`` and a horseshoe's ``tau`` get slice moves. Slopes under a fixed ``pm.Normal``, in the
+    mean of a graph's rows, are conjugate too. The convergence checks are quick, and warn in words.
+    And on Windows and macOS a short run starts no processes, and a script needs no ``__main__``
+    guard.
 
     After tuning, Ctrl-C returns what was drawn. An error is raised with what was drawn as its
     attribute ``idata``.

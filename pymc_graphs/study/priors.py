@@ -71,11 +71,10 @@ def declare_pi(network: Network, first_shape: float = 1.0) -> TensorLike:
 
 # The smallest size in sampling errors, and its bounds; the ratio of two sizes; and their limit.
 _SMALLEST, _BOUNDS, _RATIO, _LARGEST = 1.5, (0.015, 0.3), 1.7, 0.8
-# Beyond so many nodes the smallest size grows, up to so many sampling errors.
-_FEW_NODES, _MOST_ERRORS = 20, 2.6
-# The Dirichlet prior is worth so many edges. Of those, this share have the indirect correlation's
-# sign. The smallest size counts for less, since the data can hardly tell it from no edge.
-_PRIOR_EDGES, _AGREEING, _SMALLEST_SHARE = 5.0, 0.75, 0.6
+# Beyond so many nodes or rows, that number of errors grows, up to a limit.
+_FEW_NODES, _FEW_ROWS, _MOST_ERRORS = 20, 1200, 2.6
+# The Dirichlet prior is worth so many edges, of which this share have the indirect sign.
+_PRIOR_EDGES, _AGREEING = 5.0, 0.75
 # The normal about 0, which takes edges that no size suits: its width, and its edges in that prior.
 _WIDE, _WIDE_EDGES = 0.5, 0.3
 _FIRST_SHAPE = 0.5
@@ -86,14 +85,14 @@ _FALL_ACROSS = 0.3
 def edge_sizes(n: float, p: int) -> tuple[Array, Array]:
     """Return the signed sizes for so many rows and nodes, and the Dirichlet parameter of each.
 
-    Among many nodes the smallest is larger. Edges that no data could show would otherwise give each
-    node dozens of neighbours, whose square is the cost of a sweep.
+    With many of either, the smallest is more sampling errors. Edges of no interest would otherwise
+    fill the graph, and the square of a node's neighbours is the cost of a sweep.
     """
-    errors = np.clip(_SMALLEST * np.cbrt(p / _FEW_NODES), _SMALLEST, _MOST_ERRORS)
+    growth = max(1.0, np.cbrt(p / _FEW_NODES), np.sqrt(n / _FEW_ROWS))
+    errors = min(_SMALLEST * growth, _MOST_ERRORS)
     sizes = np.clip(errors / np.sqrt(n), *_BOUNDS) * _RATIO ** np.arange(10)
     sizes = sizes[sizes < _LARGEST].round(4)
     counts = np.full(len(sizes), _PRIOR_EDGES / len(sizes))
-    counts[0] *= _SMALLEST_SHARE
     counts = np.r_[(1.0 - _AGREEING) * counts[::-1], _WIDE_EDGES, _AGREEING * counts]
     return np.r_[-sizes[::-1], 0.0, sizes], counts
 

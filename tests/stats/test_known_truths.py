@@ -170,16 +170,20 @@ def test_the_slab_variance_against_importance_sampling(lower):
 DENSE = pytest.mark.xfail(
     strict=True,
     raises=AssertionError,
-    reason="The priors allow edges of any small size, and this truth has none: see validation.md.",
+    reason="The G-Wishart allows edges of any small size, and this truth has none.",
 )
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prior", ["spike_slab", "gwishart"])
 @pytest.mark.parametrize(
-    # In a dense graph few pairs fall below 0.5, so it takes more data sets.
-    ("share", "count"),
-    [(0.3, 5), pytest.param(0.6, 40, marks=[pytest.mark.exhaustive, DENSE])],
+    ("prior", "share", "count"),
+    [
+        ("spike_slab", 0.3, 5),
+        ("gwishart", 0.3, 5),
+        ("spike_slab", 0.6, 10),
+        # In a dense graph few of its pairs fall below 0.5, so it takes more data sets.
+        pytest.param("gwishart", 0.6, 40, marks=[pytest.mark.exhaustive, DENSE]),
+    ],
 )
 def test_probabilities_of_weak_edges_mean_what_they_say(prior, share, count):
     found, real, pairs = [], [], np.triu_indices(14, 1)
