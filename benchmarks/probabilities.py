@@ -214,7 +214,11 @@ def _held_prior(model, idata, width, odds):
     }
     given = model["omega"].owner.op.named_parameters(model["omega"].owner)
     fixed = {name: given[name].eval() for name in ("sizes", "signs", "scale")}
-    fixed |= {"v1": 0.5 * width, "sizes": fixed["sizes"] * width, "weights": means["slab_weights"]}
+    fixed |= {
+        "v1": given["v1"].eval().item() * width,
+        "sizes": fixed["sizes"] * width,
+        "weights": means["slab_weights"],
+    }
 
     class Held(priors.SpikeSlabPrior):
         def declare(self, study, network):

@@ -31,6 +31,8 @@ class Pilot(NamedTuple):
     squares: float
     # From -1 to 1: how surely the other nodes alone would give each pair a positive covariance.
     signs: Array
+    # The median over the nodes of a variance, over the variance given the other nodes.
+    inflation: float
 
 
 def run_pilot(rows: Array, likelihood: str, point_mass: bool = False) -> Pilot:
@@ -110,7 +112,8 @@ def _average(rng: np.random.Generator, evidence: Evidence, point_mass: bool) -> 
             squares += np.sum(unit_diagonal(chain.matrix)[chain.z] ** 2) / 2
             indirect += indirect_covariances(chain.matrix, chain.inverse)
     signs = np.tanh(indirect / _KEPT * np.sqrt(n) / _CLEAR_SIGN)
-    return Pilot(np.exp(-0.5 * log_diagonal / _KEPT), edges / _KEPT, squares / _KEPT, signs)
+    scale = np.exp(-0.5 * log_diagonal / _KEPT)
+    return Pilot(scale, edges / _KEPT, squares / _KEPT, signs, float(np.median(scale**-2.0)))
 
 
 # An order and a direction for the columns that the data alone decide.

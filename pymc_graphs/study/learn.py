@@ -36,6 +36,8 @@ from pymc_graphs.tables.reading import Table
 from pymc_graphs.tables.tails import tail_ratio
 
 _MANY_NODES = 500
+# A subject's mean is latent too. `prior_sensitivity` improves on this guess.
+_WORTH_OF_A_MEAN = 0.9
 
 
 def graph_model(
@@ -281,13 +283,14 @@ def _build(study: Study, fit: Fit | None, *, compact: bool) -> tuple[pm.Model, s
         "kind": study.kind,
         "likelihood": study.likelihood.name,
         "information": float(sizes.information),
+        "row_worth": float(sizes.row_worth),
+        **study.prior.attributes(sizes.within),
         **comparison_attributes(study, None if fit is None else fit.residuals),
         "data_warnings": "\n".join(findings),
     }
-    for suffix, level in (("", sizes.within), ("_between", sizes.between)):
-        if level is not None:
-            measured = {"effective_rows": float(level.n)} | study.prior.attributes(level)
-            settings |= {name + suffix: value for name, value in measured.items()}
+    if sizes.between is not None:
+        between = {"row_worth": _WORTH_OF_A_MEAN} | study.prior.attributes(sizes.between)
+        settings |= {f"{name}_between": value for name, value in between.items()}
     if study.likelihood.takes_exposure:
         settings["has_exposure"] = int(study.exposure is not None)
     matrices = [

@@ -70,40 +70,47 @@ def declare_pi(network: Network, first_shape: float = 1.0) -> TensorLike:
 
 
 # The smallest size in sampling errors, and its bounds; the ratio of two sizes; and their limit.
-_SMALLEST, _BOUNDS, _RATIO, _LARGEST = 1.5, (0.015, 0.3), 1.7, 0.8
+_SMALLEST, _BOUNDS, _RATIO, _LARGEST = 1.5, (0.015, 0.3), 1.7, 1.0
 # Beyond so many nodes or rows, that number of errors grows, up to a limit.
 _FEW_NODES, _FEW_ROWS, _MOST_ERRORS = 20, 1200, 2.6
 # The Dirichlet prior is worth so many edges, of which this share have the indirect sign.
 _PRIOR_EDGES, _AGREEING = 5.0, 0.75
-# The normal about 0, which takes edges that no size suits: its width, and its edges in that prior.
-_WIDE, _WIDE_EDGES = 0.5, 0.3
+# The normal about 0 has so many edges in that prior. Among collinear nodes an edge can leave only by
+# shrinking together with others, and a slab with no mass near 0 would hold it for thousands of
+# sweeps. So that normal gains as many edges as the pilot has at this variance inflation, and
+# steeply more beyond it, up to a limit.
+_WIDE_EDGES, _COLLINEAR, _STEEPNESS, _MOST_GAIN = 0.3, 4.0, 6, 20.0
 _FIRST_SHAPE = 0.5
 # Across communities, each size is expected to be rarer than the one below it, by this factor.
 _FALL_ACROSS = 0.3
 
 
-def edge_sizes(n: float, p: int) -> tuple[Array, Array]:
-    """Return the signed sizes for so many rows and nodes, and the Dirichlet parameter of each.
+def edge_sizes(level: Level) -> tuple[Array, Array]:
+    """Return the signed sizes, and the Dirichlet parameter of each.
 
-    With many of either, the smallest is more sampling errors. Edges of no interest would otherwise
+    With many rows or nodes, the smallest is more sampling errors. Edges of no interest would otherwise
     fill the graph, and the square of a node's neighbours is the cost of a sweep.
     """
+    n, p = level.n, level.scale.shape[-1]
     growth = max(1.0, np.cbrt(p / _FEW_NODES), np.sqrt(n / _FEW_ROWS))
     errors = min(_SMALLEST * growth, _MOST_ERRORS)
     sizes = np.clip(errors / np.sqrt(n), *_BOUNDS) * _RATIO ** np.arange(10)
     sizes = sizes[sizes < _LARGEST].round(4)
     counts = np.full(len(sizes), _PRIOR_EDGES / len(sizes))
-    counts = np.r_[(1.0 - _AGREEING) * counts[::-1], _WIDE_EDGES, _AGREEING * counts]
+    gain = min((level.inflation / _COLLINEAR) ** _STEEPNESS, _MOST_GAIN)
+    wide = _WIDE_EDGES + gain * level.edges
+    counts = np.r_[(1.0 - _AGREEING) * counts[::-1], wide, _AGREEING * counts]
     return np.r_[-sizes[::-1], 0.0, sizes], counts
 
 
-def default_law(n: float, signs: Array) -> SizedSlab:
+def default_law(level: Level) -> SizedSlab:
     """Return the prior of a lone network as the sweeps take it, at a sparse start."""
-    p, (sizes, counts) = len(signs), edge_sizes(n, len(signs))
+    assert level.signs is not None
+    p, signs, (sizes, counts) = len(level.scale), level.signs, edge_sizes(level)
     pi, first = default_pi(p), np.zeros((p, p), np.int64)
     dirichlet, beta = counts[None] @ folding(tuple(sizes))[1], np.array([[_FIRST_SHAPE, 1.0]])
     hyperpriors = Hyperpriors(dirichlet, beta, np.array([pi / (1.0 - pi)]), first)
-    v0, v1, start = (np.full((p, p), value) for value in (0.0, _WIDE, pi))
+    v0, v1, start = (np.full((p, p), value) for value in (0.0, np.sqrt(slab_variance(level)), pi))
     weights = counts[None] / counts.sum()
     return SizedSlab(p, 1.0, v0, v1, start, signs, np.zeros((p, p)), sizes, weights, hyperpriors)
 
@@ -111,7 +118,7 @@ def default_law(n: float, signs: Array) -> SizedSlab:
 def _declare_sized_slab(network: Network) -> Tensor:
     """Pairs across communities have weights of their own."""
     level, suffix, model = network.level, network.suffix, pm.modelcontext(None)
-    sizes, counts = edge_sizes(level.n, level.scale.shape[-1])
+    sizes, counts = edge_sizes(level)
     model.add_coord(dim := f"edge_size{suffix}", sizes)
     dims, classes = [dim], None
     if network.together is not None:
@@ -121,7 +128,9 @@ def _declare_sized_slab(network: Network) -> Tensor:
         across = counts * _FALL_ACROSS ** np.where(ranks, ranks, 2)
         counts = np.array([across * counts.sum() / across.sum(), counts])
     weights = pm.Dirichlet(f"slab_weights{suffix}", counts, dims=dims)
-    variances = weights @ np.where(sizes == 0, _WIDE**2, (1.0 + RELATIVE_WIDTH**2) * sizes**2)
+    variances = weights @ np.where(
+        sizes == 0, slab_variance(level), (1.0 + RELATIVE_WIDTH**2) * sizes**2
+    )
     if network.together is not None:
         pm.Deterministic("slab_variance_across", variances[0])
         variances = variances[1]
@@ -129,7 +138,7 @@ def _declare_sized_slab(network: Network) -> Tensor:
     return SpikeSlabPrecision(
         network.name,
         v0=0.0,
-        v1=_WIDE,
+        v1=np.sqrt(slab_variance(level)),
         pi=declare_pi(network, _FIRST_SHAPE),
         scale=level.scale,
         sizes=sizes,

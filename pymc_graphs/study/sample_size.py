@@ -23,7 +23,7 @@ from pymc_graphs.stats.prior_odds import SURE, bayes_factors, common_inclusion
 from pymc_graphs.stats.trace import sampled_traces
 from pymc_graphs.study.priors import default_law
 from pymc_graphs.study.sensitivity import worth_of_rows
-from pymc_graphs.study.study import FEWEST_ROWS
+from pymc_graphs.study.study import FEWEST_ROWS, Level
 from pymc_graphs.tables.checks import check_count, check_fraction, check_positive_definite
 from pymc_graphs.tables.labels import align
 
@@ -162,6 +162,8 @@ def _draws(
             "which are too small to matter, as in negligible=0.05."
         )
     attributes = get_group(idata, "posterior").attrs
+    if trace.name != "omega":  # gaps and ties cost the network between subjects hardly anything
+        return truths, 1.0
     information = float(attributes.get("information", 1.0))
     # Where subjects vary, the edges' spread shows how many they are, and not what a row tells.
     if information < 1.0 and "varying_subjects" not in attributes:
@@ -191,7 +193,10 @@ def fit_by_default(rng: np.random.Generator, scatter: Array, n: int) -> tuple[Ar
     Returns the pairs' probabilities, and the prior at its hyperparameters' posterior means.
     """
     pilot = run_pilot_on_matrix(scatter / (n - 1), n, point_mass=True)
-    law, scatter = default_law(n, pilot.signs), scatter / outer(pilot.scale)
+    law, scatter = (
+        default_law(Level(pilot.scale, n, *pilot[1:])),
+        scatter / outer(pilot.scale),
+    )
     chain = MatrixChain("precision", np.diag(n / scatter.diagonal()), "auto")
     chain.sweep(rng, n - 1, scatter, law, _BURN_IN)
     inclusion, weights, pi = np.zeros(scatter.shape), np.zeros(law.weights.shape), 0.0

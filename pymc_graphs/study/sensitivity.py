@@ -85,7 +85,8 @@ def prior_sensitivity(
 
     It tries four: a slab that is ``factor`` times as wide or as narrow as the one that was learned,
     and odds of an edge that are ``factor`` times as high or as low. That takes about as long as
-    two fits. For latent rows, as under the copula or with subjects, it is an approximation.
+    two fits. For latent rows, as under the copula or with subjects, it is an approximation. A
+    G-Wishart gets no wider than at ``b=3``, where an edge's standard deviation is 0.5.
 
     Parameters
     ----------
@@ -190,8 +191,8 @@ def worth_of_rows(traces: list[GraphTrace], seed: Seed) -> float:
     `learn_graph` has guessed that. A short run shows by how much the guess makes the edges'
     posteriors too narrow or too wide.
     """
-    guess = _setting(traces[0], "effective_rows") / _typical_rows(traces[0])
-    if guess >= 1.0:
+    guess = _setting(traces[0], "row_worth")
+    if guess > 1.0 - 1e-9:
         return 1.0
     options = _LENGTHS | {"chains": 1, "cores": 1, "quiet": True, "random_seed": seed}
     trials = _refit(traces, [_Variant(1.0, 1.0)], guess, options)
@@ -231,14 +232,6 @@ def _statistics(trace: GraphTrace, share: float) -> tuple[float, Array]:
     units = outer(root_diagonal(covariance))
     values, vectors = np.linalg.eigh((scatter - (1.0 - share) * n * covariance) / units)
     return share * n, symmetric((vectors * values.clip(1e-6 * n)) @ vectors.T * units)
-
-
-def _typical_rows(trace: GraphTrace) -> float:
-    """Return the mean count of the groups."""
-    counts = get_group(trace.idata, "sample_stats")[
-        trace_format.entry(trace.name, trace_format.ROWS)
-    ]
-    return float(counts.mean())
 
 
 def _refit(

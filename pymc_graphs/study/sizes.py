@@ -47,6 +47,7 @@ def measure(study: Study, fit: Fit) -> Sizes:
     else:
         ranks = study.is_plain and study.likelihood.uses_ranks
         level = measure_level(study, fit.residuals, ranks=ranks)
+    rows = level.n / study.membership.shape[1]
     for design in study.designs:
         level = design.resize(study, level, fit.residuals)
     # An edge is learned from the rows that show both its ends. The slab must stay clear of that
@@ -57,7 +58,7 @@ def measure(study: Study, fit: Fit) -> Sizes:
     within = level._replace(n=level.n * share)
     sizes = Sizes(centre, fit.spread, within, fit.between, fit.unlagged, lagged)
     sizes = study.likelihood.resize(study, sizes)
-    return sizes._replace(information=sizes.within.n / level.n)
+    return sizes._replace(information=sizes.within.n / level.n, row_worth=sizes.within.n / rows)
 
 
 def measure_level(study: Study, rows: Array, *, ranks: bool = False) -> Level:
@@ -65,8 +66,8 @@ def measure_level(study: Study, rows: Array, *, ranks: bool = False) -> Level:
     rows = rows[~np.isnan(rows).all(axis=1)]
     if study.kind in study.prior.piloted_kinds:
         likelihood = "copula" if ranks else "normal"
-        scale, edges, squares, signs = run_pilot(rows, likelihood, study.prior.has_point_mass)
-        return Level(scale, len(rows), edges, squares, signs)
+        pilot = run_pilot(rows, likelihood, study.prior.has_point_mass)
+        return Level(pilot.scale, len(rows), *pilot[1:])
     spread, edges = np.nanstd(rows, axis=0), 0
     if study.groups is not None:
         scores = np.nan_to_num((rows - np.nanmean(rows, axis=0)) / spread)
@@ -77,10 +78,8 @@ def measure_level(study: Study, rows: Array, *, ranks: bool = False) -> Level:
 def measure_covariance(study: Study, covariance: Array, n: float) -> Level:
     """Measure the network of ``n`` rows that have this covariance."""
     if study.kind in study.prior.piloted_kinds:
-        scale, edges, squares, signs = run_pilot_on_matrix(
-            covariance, round(n), study.prior.has_point_mass
-        )
-        return Level(scale, n, edges, squares, signs)
+        pilot = run_pilot_on_matrix(covariance, round(n), study.prior.has_point_mass)
+        return Level(pilot.scale, n, *pilot[1:])
     spread = np.sqrt(covariance.diagonal())
     return Level(spread, n, _clear_edges(unit_diagonal(covariance), n))
 

@@ -35,6 +35,8 @@ class Level(NamedTuple):
     squares: float = 0.0
     # The expected sign of each pair's indirect correlation, where a pilot has run.
     signs: Array | None = None
+    # A typical node's variance, over its variance given the others.
+    inflation: float = 1.0
 
 
 class Fit(NamedTuple):
@@ -64,6 +66,8 @@ class Sizes(NamedTuple):
     lagged: Level | None = None
     # What a row tells of an edge, as a share of what a whole normal row would.
     information: float = 1.0
+    # The same of the population's edge, which is less where individuals vary.
+    row_worth: float = 1.0
 
 
 class Network(NamedTuple):

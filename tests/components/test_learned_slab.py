@@ -432,9 +432,24 @@ def test_so_do_the_probabilities():
     assert np.abs(first - second[::-1, ::-1]).max() < 0.04
 
 
+@pytest.mark.parametrize(("family", "is_normal"), [("circle", True), ("ar2", False)])
+def test_collinear_nodes_get_a_normal_slab(family, is_normal):
+    """On a ring, a slab with next to no mass near 0 keeps a false edge for thousands of draws."""
+    rows = pg.simulate.normal_data(pg.simulate.precision_matrix(family, 30), 200, random_seed=0)
+    model = pg.graph_model(rows)
+    weights = model["slab_weights"]
+    counts = weights.owner.op.dist_params(weights.owner)[0].eval()
+    share = counts[model.coords["edge_size"].index(0.0)] / counts.sum()
+    assert share > 0.95 if is_normal else share < 0.15
+
+
 def test_the_trace_holds_the_variance_of_the_slab():
-    posterior = learn(ROWS, draws=5, tune=5, compute_convergence_checks=False)["posterior"]
+    idata = learn(ROWS, draws=5, tune=5, compute_convergence_checks=False)
+    posterior, v1 = (
+        idata["posterior"],
+        idata["constant_data"]["omega__record"].sel(omega__item="v1"),
+    )
     sizes = posterior["edge_size"]
-    variances = (1.04 * sizes**2).where(sizes != 0, 0.25)
+    variances = (1.04 * sizes**2).where(sizes != 0, float(v1[0]) ** 2)
     expected = (posterior["slab_weights"] * variances).sum("edge_size")
     np.testing.assert_allclose(posterior["slab_variance"], expected)

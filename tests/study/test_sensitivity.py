@@ -11,6 +11,7 @@ from scipy.special import expit, logit
 from support import ROWS, chain_precision, learn, sample
 
 import pymc_graphs as pg
+from pymc_graphs.stats.trace import sampled_traces
 from pymc_graphs.study import sensitivity
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_graphs.DataWarning")
@@ -30,7 +31,7 @@ def refit(idata, table, likelihood, width, odds):
     omega, posterior = pg.graph_model(table, likelihood=likelihood)["omega"], idata["posterior"]
     given = omega.owner.op.named_parameters(omega.owner)
     fixed = {name: given[name].eval() for name in ("signs", "scale", "sizes")}
-    fixed |= {"v1": 0.5 * width, "sizes": fixed["sizes"] * width}
+    fixed |= {"v1": given["v1"].eval().item() * width, "sizes": fixed["sizes"] * width}
     fixed["weights"] = posterior["slab_weights"].mean(("chain", "draw")).to_numpy()
     pi = expit(logit(float(posterior["pi"].mean())) + np.log(odds))
     with pm.Model():
@@ -79,7 +80,7 @@ def test_against_refits(likelihood, tolerance):
     ("case", "function", "right", "wrong"),
     [
         (("normal", 0.06), sensitivity._parameters, "-0.5 if", "-0.35 if"),
-        (("copula", 0.1), sensitivity.worth_of_rows, "guess >= 1.0", "guess >= 0.0"),
+        (("copula", 0.1), sensitivity.worth_of_rows, "guess > 1.0 - 1e-9", "guess > 0.0"),
     ],
 )
 def test_that_catches_a_wrong_batch(case, function, right, wrong, monkeypatch):
@@ -138,6 +139,14 @@ def test_a_short_run_asks_for_more_draws_and_those_suffice():
     pg.prior_sensitivity(
         idata, draws=int(re.search(r"draws=(\d+)", str(caught[0].message))[1]), **QUIET
     )
+
+
+@pytest.mark.slow
+def test_a_small_group_has_the_worth_of_its_rows_when_it_is_picked():
+    gappy = TABLE.mask(np.random.default_rng(0).random(TABLE.shape) < 0.3)
+    idata = learn(gappy, by=np.arange(200) < 50, likelihood="normal", draws=150, **UNCHECKED)
+    for part in (idata, idata.sel(group=True)):
+        assert 0.25 < sensitivity.worth_of_rows(sampled_traces(part, None), 0) < 0.75
 
 
 def test_what_it_refuses():

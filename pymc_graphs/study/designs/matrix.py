@@ -124,7 +124,7 @@ def measure_matrix(study: Study) -> Sizes:
     level = measure_covariance(study, study.rows, study.n)
     if study.studies is not None and study.varying:
         level = as_population(level, study.studies.sizes)
-    return Sizes(np.zeros(len(spread)), spread, level)
+    return Sizes(np.zeros(len(spread)), spread, level, row_worth=level.n / study.n)
 
 
 def observe_scatter(study: Study, matrix: Tensor, n: float | Array, scatter: Array) -> None:
