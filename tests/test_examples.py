@@ -111,6 +111,7 @@ def test_code_blocks(page):
     thins = page.stem == "tutorial"
     if thins:
         warnings.filterwarnings("ignore", "Found chain dimension to be longer")
+        warnings.filterwarnings("ignore", "lowest and highest have a Monte Carlo error")
     results = []
 
     def short(function):

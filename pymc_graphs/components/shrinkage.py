@@ -294,8 +294,8 @@ class _ShrinkageProposer(Proposer):
         precisions = np.where(in_slab, self._entries.slab, self._entries.spike)
         np.fill_diagonal(precisions, 0.0)
         # A slab's centre adds a term that is linear in the entry.
-        centres = self._entries.centres
-        pulls = np.where(centres != 0, self._entries.slab, 0.0) * centres
+        entries = self._entries
+        pulls = np.where(entries.centres != 0, entries.slab, 0.0) * entries.centres
         return SmoothPrior(0.0, np.diag(self._lam) - pulls, precisions)
 
     def point_mass_prior(self) -> EntryPrior | None:

@@ -75,9 +75,9 @@ _SMALLEST, _BOUNDS, _RATIO, _LARGEST = 1.5, (0.015, 0.3), 1.7, 1.0
 _FEW_NODES, _FEW_ROWS, _MOST_ERRORS = 20, 1200, 2.6
 # The Dirichlet prior is worth so many edges, of which this share have the indirect sign.
 _PRIOR_EDGES, _AGREEING = 5.0, 0.75
-# The normal about 0 has so many edges in that prior. Among collinear nodes an edge can leave only by
-# shrinking together with others, and a slab with no mass near 0 would hold it for thousands of
-# sweeps. So that normal gains as many edges as the pilot has at this variance inflation, and
+# The normal about 0 has so many edges in that prior. Among collinear nodes an edge can leave only
+# by shrinking together with others, and a slab with no mass near 0 would hold it for thousands of
+# sweeps. So at this variance inflation that normal gains as many edges as the pilot has, and
 # steeply more beyond it, up to a limit.
 _WIDE_EDGES, _COLLINEAR, _STEEPNESS, _MOST_GAIN = 0.3, 4.0, 6, 20.0
 _FIRST_SHAPE = 0.5
@@ -88,8 +88,8 @@ _FALL_ACROSS = 0.3
 def edge_sizes(level: Level) -> tuple[Array, Array]:
     """Return the signed sizes, and the Dirichlet parameter of each.
 
-    With many rows or nodes, the smallest is more sampling errors. Edges of no interest would otherwise
-    fill the graph, and the square of a node's neighbours is the cost of a sweep.
+    With many rows or nodes, the smallest is more sampling errors. Edges of no interest would
+    otherwise fill the graph, and the square of a node's neighbours is the cost of a sweep.
     """
     n, p = level.n, level.scale.shape[-1]
     growth = max(1.0, np.cbrt(p / _FEW_NODES), np.sqrt(n / _FEW_ROWS))

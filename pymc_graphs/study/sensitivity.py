@@ -98,7 +98,7 @@ def prior_sensitivity(
     bayes_factor : float, default 10
         As for `edge_summary`.
     **sample_kwargs
-        Passed to `sample`, such as ``random_seed``, ``cores`` and ``draws``, which is 250 here. A
+        Passed to `sample`, such as ``random_seed``, ``cores`` and ``draws``, here 250 to 500. A
         warning asks for more of those if the Monte Carlo error is above 0.05.
 
     Returns
@@ -130,7 +130,8 @@ def prior_sensitivity(
     variants = [_Variant(1.0, 1.0), _Variant(1 / factor, 1.0), _Variant(factor, 1.0)]
     if traces[0].has_indicators:
         variants += [_Variant(1.0, 1 / factor), _Variant(1.0, factor)]
-    options = _LENGTHS | sample_kwargs
+    # A large graph has more edges to average over, and each of its draws costs more.
+    options = _LENGTHS | {"draws": int(np.clip(15_000 / traces[0].p, 250, 500))} | sample_kwargs
     share = worth_of_rows(traces, options.get("random_seed"))
     refits = iter(_refit(traces, variants, share, options))
 

@@ -432,11 +432,11 @@ def test_so_do_the_probabilities():
     assert np.abs(first - second[::-1, ::-1]).max() < 0.04
 
 
-@pytest.mark.parametrize(("family", "is_normal"), [("circle", True), ("ar2", False)])
-def test_collinear_nodes_get_a_normal_slab(family, is_normal):
+@pytest.mark.parametrize("is_normal", [True, False], ids=["ring", "chain"])
+def test_collinear_nodes_get_a_normal_slab(is_normal):
     """On a ring, a slab with next to no mass near 0 keeps a false edge for thousands of draws."""
-    rows = pg.simulate.normal_data(pg.simulate.precision_matrix(family, 30), 200, random_seed=0)
-    model = pg.graph_model(rows)
+    truth = pg.simulate.precision_matrix("circle", 30) if is_normal else chain_precision(30)
+    model = pg.graph_model(pg.simulate.normal_data(truth, 200, random_seed=0))
     weights = model["slab_weights"]
     counts = weights.owner.op.dist_params(weights.owner)[0].eval()
     share = counts[model.coords["edge_size"].index(0.0)] / counts.sum()

@@ -158,7 +158,7 @@ def test_rings_show_the_true_predictability():
     truths = {"weak": chain_precision(4, 0.3), "strong": chain_precision(4, 0.55)}
     tables = [pg.simulate.normal_data(own, 5000, random_seed=0) for own in truths.values()]
     expected = [1 - 1 / np.linalg.inv(own).diagonal() for own in truths.values()]
-    idata = learn(np.vstack(tables), by=np.repeat(list(truths), 5000), draws=100, chains=1)
+    idata = learn(np.vstack(tables), by=np.repeat(list(truths), 5000), draws=500, chains=1)
     idata = idata.sel(group=list(truths))
     shares = pg.centrality(idata, measure="predictability")["mean"]
     for axes in (

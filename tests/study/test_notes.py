@@ -34,7 +34,8 @@ def funds():
         (
             network,
             {"pi": 0.3},
-            {"prior", "kind", "likelihood", "b", "data_warnings", "omega_variance_ratio"},
+            {"prior", "kind", "likelihood", "b", "data_warnings", "omega_variance_ratio"}
+            | {"information", "row_worth"},
         ),
         (funds, {"beta": np.zeros((1, 3))}, {"data_warnings", "likelihood"}),
     ],

@@ -216,12 +216,12 @@ def test_the_slab_is_clear_of_the_error_of_rare_answers_and_of_gaps():
         sizes = np.array(pg.graph_model(table, **options).coords["edge_size"])
         return sizes[sizes > 0].min()
 
-    rows = student_rows(0, np.inf, 2500, np.eye(4))
+    rows = student_rows(0, np.inf, 2500, np.eye(4))[:1156]
     gaps = np.random.default_rng(0).random(rows.shape) < [0.0, 0.5, 0.5, 0.0]
-    assert least_slab(rows, likelihood="copula") == pytest.approx(1.5 / 50, rel=0.01)
-    assert least_slab(np.where(gaps, np.nan, rows)) == pytest.approx(1.5 / 50 / 0.75, rel=0.02)
+    assert least_slab(rows, likelihood="copula") == pytest.approx(1.5 / 34, rel=0.01)
+    assert least_slab(np.where(gaps, np.nan, rows)) == pytest.approx(1.5 / 34 / 0.75, rel=0.02)
     # The standard error of a tetrachoric correlation near 0.
-    error = 0.1 * 0.9 / stats.norm.pdf(stats.norm.ppf(0.9)) ** 2 / 50
+    error = 0.1 * 0.9 / stats.norm.pdf(stats.norm.ppf(0.9)) ** 2 / 34
     rare = rows > np.quantile(rows, 0.9, axis=0)
     assert least_slab(rare, likelihood="copula") == pytest.approx(1.5 * error, rel=0.01)
 

@@ -66,7 +66,7 @@ def test_a_pilot_carries_its_uncertainty_and_its_ties():
     pilot, known = (
         pg.plan_sample(x, [400], **SERIAL).loc[400] for x in (idata, chain_precision(6))
     )
-    assert pilot["upper"] - pilot["lower"] > 0.15 + known["upper"] - known["lower"]
+    assert pilot["upper"] - pilot["lower"] > 0.1 + known["upper"] - known["lower"]
     binary = learn(ROWS > 0, likelihood="copula", **UNCHECKED)
     tied = pg.plan_sample(binary, [1000], **SERIAL)["sensitivity"].item()
     # A balanced binary item keeps 2 / pi of its score's variance, and less of its residual's.

@@ -43,7 +43,9 @@ def test_equal_weights_of_any_size_change_nothing():
     group, x = np.arange(600) % 2, np.random.default_rng(1).normal(size=600)
     rows, design = ROWS[:600] + x[:, None] + 3 * group[:, None], {"by": group, "covariates": x}
     plain, weighted = (
-        pg.edge_summary(learn(rows, **design, **weights)).set_index(["group", "source", "target"])
+        pg.edge_summary(learn(rows, draws=1000, **design, **weights)).set_index(
+            ["group", "source", "target"]
+        )
         for weights in ({}, {"weights": np.where(group, 1e6, 0.01)})
     )
     for column in ("partial_correlation", "lower", "upper"):
