@@ -241,7 +241,7 @@ def _against_refits(table, options):
     refits = [pg.edge_summary(idata).set_index(["source", "target"])]
     for width, odds in ((0.4, 1), (2.5, 1), (1, 0.4), (1, 2.5)):
         priors.PRIORS["held"] = _held_prior(model, idata, width, odds)
-        refit = pg.learn_graph(table, "held", random_seed=1, mcse=0.03, **options)
+        refit = pg.learn_graph(table, "held", random_seed=1, draws=500, tune=100, **options)
         refits.append(pg.edge_summary(refit).set_index(["source", "target"]))
     chances, verdicts = (
         pd.concat([refit[name] for refit in refits], axis=1).loc[found.index]

@@ -17,6 +17,7 @@ from pymc_graphs.analysis.logp import Logp
 from pymc_graphs.analysis.plan import Block, Plan, register
 from pymc_graphs.analysis.planning import read_plan
 from pymc_graphs.analysis.refusals import refusal
+from pymc_graphs.analysis.variables import flat_stack
 from pymc_graphs.backend.aliases import CompileOptions, Point, Tensor
 from pymc_graphs.backend.symbolic import (
     core_op,
@@ -32,7 +33,7 @@ from pymc_graphs.distributions import trace_format
 from pymc_graphs.distributions.parameters import Dims, Size, is_graph_prior, plain_lengths
 from pymc_graphs.distributions.recording import record
 from pymc_graphs.distributions.stepping import OwnStep
-from pymc_graphs.kernels.arrays import Array, Indices, outer
+from pymc_graphs.kernels.arrays import Array, Indices, outer, unit_diagonal
 from pymc_graphs.kernels.columns.sizes import component_log_densities
 from pymc_graphs.kernels.latent import partitions
 from pymc_graphs.kernels.latent.partitions import EVENNESS, log_weights_by_count
@@ -172,7 +173,7 @@ class PartitionBlock(Block):
         users = dependents(model, rv)
         self.users = list(dict.fromkeys(users + reached_through_bounds(model, rv, users)))
         self._children: list[tuple[Tensor, Inputs]] = []
-        self.is_pairwise = True
+        self.is_pairwise, self.has_sizes = True, False
         for user in self.users:
             has_pi = is_graph_prior(user) and "pi" in user.owner.op.parameters
             if has_pi and user in model.basic_RVs and user.type.shape[-1] == self.p:
@@ -196,6 +197,7 @@ class PartitionBlock(Block):
             changes = {self.rv: pt.constant(labels, dtype=self.rv.dtype)}
             changed = substitute(list(edge.values()), changes)
             tensors.update(zip((f"{key} {case}" for key in edge), changed, strict=True))
+        self.has_sizes |= "sizes" in tensors
         self._children.append((child, Inputs(model, tensors)))
 
     def __str__(self) -> str:
@@ -232,6 +234,12 @@ class PartitionBlock(Block):
     def refresh(self) -> None:
         for _, inputs in self._children:
             inputs.refresh()
+
+    def strengths(self, point: Point) -> Array:
+        """Return the mean size of each pair's partial correlation, in the children with sizes."""
+        parts = (inputs(point) for _, inputs in self._children)
+        matrices = flat_stack([values["matrix"] for values in parts if "sizes" in values])
+        return np.abs(unit_diagonal(matrices)).mean(axis=0) * (1.0 - np.eye(self.p))
 
     @np.errstate(all="ignore")
     def gains(self, point: Point) -> Array:
@@ -293,7 +301,25 @@ def _axis_of(tensor: Tensor, labels: Tensor) -> int | None:
 # The step of a `Partition`.
 
 
+# A slab of sizes fits all pairs of a single community so well that no split could pay at once. So
+# its tuning begins at clusters of the strong edges, which it holds while the classes' weights adapt.
+# Communities that the data do not support then merge readily.
+_HELD_DRAWS = 25
+
+
+def _clusters(rng: np.random.Generator, strengths: Array) -> Indices:
+    import networkx as nx
+
+    labels, graph = np.zeros(len(strengths), np.int64), nx.from_numpy_array(strengths)
+    for label, nodes in enumerate(nx.community.louvain_communities(graph, seed=rng)):
+        labels[list(nodes)] = label
+    return labels
+
+
 class _PartitionUpdater(Updater):
+    # The draws for which the labels are still held; None before the first.
+    state: int | None
+
     def __init__(self, plan: PartitionBlock) -> None:
         self.name, self.variables, self._plan = plan.rv.name, [plan.rv], plan
         self._count = f"{self.name}_n_communities"
@@ -308,11 +334,18 @@ class _PartitionUpdater(Updater):
 
     def start_chain(self) -> None:
         self._plan.refresh()
+        self.state = None
 
     def update(self, rng: np.random.Generator, point: Point, sweeps: int, tune: bool) -> Stats:
         labels, gains = np.array(point[self.name], np.int64), self._plan.gains(point)
         if labels.min() < 0 or labels.max() >= len(labels):
             raise ValueError(f"The initval of {self.name!r} must hold labels from 0 to p - 1.")
+        if self.state is None:
+            is_blank = not self._plan.has_initval and not labels.any()
+            self.state = _HELD_DRAWS if is_blank and self._plan.has_sizes else 0
+        if tune and self.state:
+            self.state, sweeps = self.state - 1, 0
+            labels = _clusters(rng, self._plan.strengths(point))
         for _ in range(sweeps):
             if self._plan.is_pairwise:
                 partitions.sweep(rng, labels, gains, self._by_count)

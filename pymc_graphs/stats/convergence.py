@@ -48,13 +48,20 @@ def convergence_problems(idata: Trace, names: list[str]) -> list[str]:
         elif name in partition_names(idata):
             problems += _partition_disagreement(posterior[name].to_numpy(), name)
             continue
-        elif name in posterior:
+        elif name in posterior and not _is_slab_weights(idata, name):
             worst = _worst_r_hat(posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1))
         else:
             continue
         if worst > limit:
             problems.append(f"{name!r} has an R-hat of {worst:.2f}. Raise tune and draws.")
     return problems
+
+
+def _is_slab_weights(idata: Trace, name: str) -> bool:
+    """Neighbouring sizes stand in for each other, so their weights mix long after the edges do."""
+    posterior, suffix = get_group(idata, "posterior"), trace_format.entry("", "weights")
+    recorded = (values for key, values in posterior.data_vars.items() if str(key).endswith(suffix))
+    return any(np.array_equal(np.ravel(values), np.ravel(posterior[name])) for values in recorded)
 
 
 def _matrix_r_hat(trace: GraphTrace) -> float:

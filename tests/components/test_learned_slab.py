@@ -16,7 +16,7 @@ from planted import plant
 from scipy import special, stats
 from scripted import Script, assert_close, assert_holds_below, catches, switch_point
 from step.test_any_model import features
-from support import MILD_ROWS, ROWS, chain_precision, learn, sample, values
+from support import MILD_ROWS, ROWS, chain_precision, learn, reference_data, sample, values
 
 import pymc_graphs as pg
 from pymc_graphs.analysis.planning import read_plan
@@ -26,6 +26,7 @@ from pymc_graphs.kernels.columns.chain import MatrixChain
 from pymc_graphs.kernels.columns.priors import SizedSlab
 from pymc_graphs.kernels.columns.sizes import Hyperpriors, folding
 from pymc_graphs.kernels.numerics.linalg import clipped_exp_in_place
+from pymc_graphs.stats.convergence import convergence_problems
 from pymc_graphs.stats.prior_odds import common_inclusion
 
 pytestmark = [
@@ -441,6 +442,23 @@ def test_collinear_nodes_get_a_normal_slab(is_normal):
     counts = weights.owner.op.dist_params(weights.owner)[0].eval()
     share = counts[model.coords["edge_size"].index(0.0)] / counts.sum()
     assert share > 0.95 if is_normal else share < 0.15
+
+
+def test_the_weights_alone_draw_no_warning():
+    idata = learn(ROWS, draws=200, tune=50, compute_convergence_checks=False)
+    for name in ("slab_weights", "omega__weights", "pi"):
+        idata["posterior"][name].data[0] += 1.0
+    (problem,) = convergence_problems(idata, ["slab_weights", "pi"])
+    assert problem.startswith("'pi' has an R-hat")
+
+
+@pytest.mark.slow
+def test_no_chain_stays_in_a_single_community():
+    """From one community, most chains on these items would never split."""
+    items = pd.read_csv(reference_data("bfi.csv")).loc[:, "A1":"O5"].dropna()
+    options = {"draws": 10, "tune": 100, "chains": 4, "compute_convergence_checks": False}
+    idata = learn(items, likelihood="normal", communities=True, **options)
+    assert values(idata, "community_n_communities", "sample_stats").min() >= 3
 
 
 def test_the_trace_holds_the_variance_of_the_slab():
