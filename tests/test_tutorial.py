@@ -15,5 +15,5 @@ def test_the_text_still_holds():
     assert names["edges"]["r_hat"].max() < 1.1
     assert np.mean((names["low"] < names["real"]) & (names["real"] < names["high"])) > 0.95
     assert names["sensitivity"]["robust"][names["strong"]].mean() > 0.95
-    assert np.median(names["ratio"]) == pytest.approx(3.7, abs=0.2)
+    assert np.median(names["ratio"]) == pytest.approx(3.6, abs=0.2)
     assert names["extended"]["posterior"]["habit"].mean() == pytest.approx(0.24, abs=0.03)

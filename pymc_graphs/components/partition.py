@@ -302,7 +302,7 @@ def _axis_of(tensor: Tensor, labels: Tensor) -> int | None:
 
 
 # A slab of sizes fits all pairs of a single community so well that no split could pay at once. So
-# its tuning begins at clusters of the strong edges, which it holds while the classes' weights adapt.
+# its tuning begins at clusters of the strong edges, which it holds while the weights adapt.
 # Communities that the data do not support then merge readily.
 _HELD_DRAWS = 25
 
