@@ -126,19 +126,16 @@ def _edge_fit(prior, graph, seed):
 
 
 def edge_calibration():
-    """The mean probability that learn_graph gives, and the share that is real; 20 data sets."""
-    for prior in ("spike_slab", "gwishart"):
-        for graph in _GRAPHS:
-            found, real, mcc = np.hstack(each(_edge_fit, [(prior, graph, s) for s in range(20)]))
-            bins = np.digitize(found, [0.1, 0.3, 0.5, 0.7, 0.9])
-            names = ("0 to 0.1", "to 0.3", "to 0.5", "to 0.7", "to 0.9", "to 1")
-            cells = {
-                name: f"{found[part].mean():.2f} / {real[part].mean():.2f}"
-                if part.sum() >= 20
-                else ""
-                for name, part in zip(names, bins == np.arange(6)[:, None], strict=True)
-            }
-            yield {"prior": prior, "graph": graph} | cells | {"Matthews": f"{mcc.mean():.2f}"}
+    """The mean probability under the G-Wishart, and the share that is real; 20 data sets."""
+    for graph in _GRAPHS:
+        found, real, mcc = np.hstack(each(_edge_fit, [("gwishart", graph, s) for s in range(20)]))
+        bins = np.digitize(found, [0.1, 0.3, 0.5, 0.7, 0.9])
+        names = ("0 to 0.1", "to 0.3", "to 0.5", "to 0.7", "to 0.9", "to 1")
+        cells = {
+            name: f"{found[part].mean():.2f} / {real[part].mean():.2f}" if part.sum() >= 20 else ""
+            for name, part in zip(names, bins == np.arange(6)[:, None], strict=True)
+        }
+        yield {"graph": graph} | cells | {"Matthews": f"{mcc.mean():.2f}"}
 
 
 def _tail_fit(nu, gaps, likelihood, seed):

@@ -26,7 +26,9 @@ BLOCK = re.compile(
     r"(?:\n!\[[^\]]*\]\((?P<image>[^)]+)\)\n)?",
     re.MULTILINE,
 )
-RUN = re.compile(r"\b(pg\.sample|pg\.learn_graph|pm\.sample_posterior_predictive)\(")
+RUN = re.compile(
+    r"\b(pg\.sample|pg\.learn_graph|pg\.prior_sensitivity|pm\.sample_posterior_predictive)\("
+)
 # The figure that is kept of some examples.
 EXAMPLES = {
     "funds": "fund_alphas.png",

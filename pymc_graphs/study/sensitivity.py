@@ -84,7 +84,7 @@ def prior_sensitivity(
     """Return, for each edge, how far other reasonable priors would move it.
 
     It tries four: a slab that is ``factor`` times as wide or as narrow as the one that was learned,
-    and odds of an edge that are ``factor`` times as high or as low. That takes about as long as
+    and odds of an edge that are ``factor`` times as high or as low. That takes less time than
     two fits. For latent rows, as under the copula or with subjects, it is an approximation. A
     G-Wishart gets no wider than at ``b=3``, where an edge's standard deviation is 0.5.
 
